@@ -1,0 +1,92 @@
+"""Argument checks whose messages name the argument and the cure."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
+
+DECIBEL_HINT = "It is a linear power: if yours is in dB, pass 10 ** (value / 10)."
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False for meta and fake tensors, which carry a shape and nothing to check."""
+    return not (tensor.is_meta or is_fake(tensor))
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """Tensors pass through; Python numbers keep their double precision."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        array = np.asarray(value)
+        return torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"Expected `{name}` to be a tensor or an array of numbers, but got {value!r:.60}."
+        ) from None
+
+
+def require_finite(name: str, tensor: Tensor) -> None:
+    # A sum is many times cheaper than isfinite, and is finite unless it merely overflowed.
+    if has_values(tensor) and not tensor.sum().isfinite() and not tensor.isfinite().all():
+        raise ValueError(
+            f"`{name}` holds NaN or infinite values. Remove or repair the entries that have them."
+        )
+
+
+def as_power(name: str, value: Any, *, allow_zero: bool = True) -> Tensor:
+    """A real, finite, non-negative tensor."""
+    tensor = as_tensor(name, value)
+    if tensor.is_complex():
+        raise ValueError(f"Expected `{name}` to be real, but it is complex. Pass abs(value) ** 2.")
+    require_finite(name, tensor)
+    if has_values(tensor) and tensor.numel():
+        least = tensor.min().item()
+        if least < 0 or (least == 0 and not allow_zero):
+            wanted = "non-negative" if allow_zero else "positive"
+            raise ValueError(f"Expected `{name}` to be {wanted}, but got {least:g}. {DECIBEL_HINT}")
+    return tensor
+
+
+def require_integer(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise ValueError(f"Expected `{name}` to be a whole number {span}, but got {value!r}.")
+    return int(value)
+
+
+def require_number(
+    name: str, value: Any, low: float, high: float = math.inf, *, above: bool = False, why: str = ""
+) -> float:
+    """A finite number in [low, high], or in (low, high] with `above`."""
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not (math.isfinite(number) and low <= number <= high) or (above and number == low):
+        span = f"{'above' if above else 'of at least'} {low:g}"
+        span += f" and at most {high:g}" if high < math.inf else ""
+        message = f"Expected `{name}` to be a finite number {span}, but got {value!r}. {why}"
+        raise ValueError(message.strip())
+    return number
+
+
+def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if value not in list(choices):
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"Expected `{name}` to be one of {listed}, but got {value!r}.")
+
+
+def require_flag(name: str, value: Any) -> bool:
+    require_choice(name, value, (True, False))
+    return bool(value)
+
+
+def require_type(name: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(
+            f"Expected `{name}` to be of type {kind.__name__}, such as {example}, "
+            f"but got {value!r:.60}."
+        )

@@ -1,0 +1,1 @@
+from gfd_torch.detectors.descent import *

@@ -1,0 +1,143 @@
+"""The one call that every detector answers."""
+
+import copy
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from gfd_torch._checks import has_values, require_flag, require_integer, require_type
+from gfd_torch.detectors.inputs import Blocks, Inputs
+from gfd_torch.priors import ActivityPrior, InterferencePrior
+from gfd_torch.solvers.problem import Solution
+
+# Chunks that stay near the cache run fastest on a CPU; a GPU wants as much as it can get.
+_CPU_BUDGET, _ACCELERATOR_BUDGET = 48 * 2**20, 2 * 2**30
+
+
+class Detection(NamedTuple):
+    """What a detector found.
+
+    Attributes:
+        activity: [..., N], in [0, 1]. With `gains=None`, each device's estimated gain times its
+            activity, in the input's units.
+        interference: [..., L] or [..., J, L] in the input's units, or None if not estimated.
+        iterations: [...], the sweeps or iterations that each block took.
+        converged: [...], whether each block met the tolerance.
+    """
+
+    activity: Tensor
+    interference: Tensor | None
+    iterations: Tensor
+    converged: Tensor
+
+
+class Detector(nn.Module):
+    """Checks the arguments, normalises them, and solves them in chunks.
+
+    A subclass implements `_solve`. Results take the precision and the device of `y`.
+
+    Attributes:
+        memory_budget: Roughly the bytes of working memory for one chunk of blocks. None means
+            48 MiB on a CPU and 2 GiB elsewhere. Autograd keeps every chunk's graph regardless.
+        threshold: The default for deciding `activity >= threshold`.
+    """
+
+    memory_budget: int | None = None
+    threshold: float = 0.5
+    needs_gains = True
+    estimates_interference = False
+
+    def __init__(self, cooperative: bool = False) -> None:
+        super().__init__()
+        self.cooperative = require_flag("cooperative", cooperative)
+
+    def forward(
+        self, y: Tensor, pilots: Tensor, gains: Tensor | None, noise_power: Tensor | float
+    ) -> Detection:
+        """Detects activity in Y = P diag(a √gains) H + interference + noise.
+
+        Args:
+            y: [..., L, M] complex, or [..., J, L, M] with cooperation.
+            pilots: [..., L, N], complex or real, in any normalisation.
+            gains: [..., N] or [..., J, N], as linear powers. None where they are unknown.
+            noise_power: A float, [...] or [..., J].
+        """
+        inputs = self._inputs(y, pilots, gains, noise_power, "y")
+        return self._detect(inputs, inputs.signal.shape[-1])
+
+    def from_covariance(
+        self,
+        covariance: Tensor,
+        num_antennas: int,
+        pilots: Tensor,
+        gains: Tensor | None,
+        noise_power: Tensor | float,
+    ) -> Detection:
+        """The same from Y Yᴴ / M: [..., L, L], or [..., J, L, L] with cooperation."""
+        inputs = self._inputs(covariance, pilots, gains, noise_power, "covariance")
+        return self._detect(inputs, require_integer("num_antennas", num_antennas))
+
+    def _solve(self, blocks: Blocks) -> Solution:
+        raise NotImplementedError
+
+    def _block_bytes(self, inputs: Inputs) -> int:
+        """The working memory of one block."""
+        return 64 * inputs.aps * inputs.length * (inputs.devices + 3 * inputs.length)
+
+    def _inputs(self, signal: Any, pilots: Any, gains: Any, noise_power: Any, name: str) -> Inputs:
+        if gains is None and (self.needs_gains or self.cooperative):
+            raise ValueError(
+                f"{'Cooperative detection' if self.cooperative else type(self).__name__} needs "
+                "`gains`. Without them, use JointML, CovarianceML, GroupLasso or NNLS at one AP."
+            )
+        return Inputs(signal, pilots, gains, noise_power, self.cooperative, name)
+
+    def _detect(self, inputs: Inputs, num_antennas: int) -> Detection:
+        device, dtype = inputs.signal.device, inputs.signal.dtype.to_real()
+        budget = self.memory_budget or (_CPU_BUDGET if device.type == "cpu" else _ACCELERATOR_BUDGET)
+        activity = torch.empty(inputs.count, inputs.devices, dtype=dtype, device=device)
+        powers = activity.new_empty(inputs.count, inputs.aps, inputs.length)
+        iterations = activity.new_empty(inputs.count, dtype=torch.long)
+        converged = activity.new_empty(inputs.count, dtype=torch.bool)
+        rows = slice(0, 0)
+        with _no_autocast(device):
+            for blocks in inputs.chunks(max(1, budget // self._block_bytes(inputs)), num_antennas):
+                found = self._solve(blocks)
+                rows = slice(rows.stop, rows.stop + len(found.activity))
+                activity[rows] = found.activity * (1 if inputs.known_gains else blocks.noise_power)
+                iterations[rows], converged[rows] = found.iterations, found.converged
+                if self.estimates_interference and found.interference is not None:
+                    powers[rows] = found.interference * blocks.noise_power[..., None]
+        if has_values(activity) and not activity.isfinite().all():
+            raise ValueError(
+                f"{type(self).__name__} ran out of floating-point range. Check that `y`, `gains` "
+                "and `noise_power` are in the same linear units."
+            )
+        per_ap = (inputs.aps,) if self.cooperative else ()
+        return Detection(
+            activity.view((*inputs.leading, inputs.devices)),
+            powers.view((*inputs.leading, *per_ap, inputs.length))
+            if self.estimates_interference
+            else None,
+            iterations.view(inputs.leading),
+            converged.view(inputs.leading),
+        )
+
+
+def own_activity_prior(prior: ActivityPrior) -> ActivityPrior:
+    """A checked copy, so that moving or loading a detector leaves a scenario's prior alone."""
+    require_type("activity_prior", prior, ActivityPrior, "IndependentPrior(0.05)")
+    return copy.deepcopy(prior)
+
+
+def own_interference_prior(prior: InterferencePrior) -> InterferencePrior:
+    require_type("interference_prior", prior, InterferencePrior, "scenario.interference_prior()")
+    return copy.deepcopy(prior)
+
+
+def _no_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    if torch.amp.is_autocast_available(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()

@@ -1,0 +1,154 @@
+"""The paper's detectors: thin layers on one coordinate-descent engine."""
+
+from functools import cache
+from importlib import import_module
+
+import torch
+from torch import Tensor
+
+from gfd_torch._checks import has_values, require_choice, require_integer, require_number
+from gfd_torch.detectors.base import Detector, own_activity_prior, own_interference_prior
+from gfd_torch.detectors.inputs import Blocks, Inputs
+from gfd_torch.priors import ActivityPrior, InterferencePrior
+from gfd_torch.priors.polynomial import LogPrior
+from gfd_torch.solvers import cyclic, parallel
+from gfd_torch.solvers.criteria import Likelihood
+from gfd_torch.solvers.model import Model
+from gfd_torch.solvers.problem import Problem, Solution
+
+_MAX_SWEEPS, _TOL = 100, 5e-3
+
+
+def ml_problem(blocks: Blocks, joint: bool) -> Problem:
+    zero = torch.zeros_like(blocks.noise_power)
+    flat = LogPrior.from_linear(zero.new_zeros(blocks.gains.shape[-1]))
+    return Problem(*blocks[:3], zero, zero, flat, joint, blocks.known_gains)
+
+
+def map_problem(blocks: Blocks, activity: ActivityPrior, interference: InterferencePrior) -> Problem:
+    mean, variance = interference.relative_to(blocks.noise_power)
+    # No variance means a known power: a spring too stiff to stretch measurably.
+    stiffness = 1 / (blocks.num_antennas * variance.maximum((1e-6 * (1 + mean)).square()))
+    log_prior = activity.log_prior(blocks.gains.shape[-1]).to(mean.device)
+    return Problem(*blocks[:3], mean, stiffness, log_prior.scaled(1 / blocks.num_antennas), True, True)
+
+
+@cache
+def _numba_works() -> bool:
+    try:
+        import_module("numba")
+    except ImportError:
+        return False
+    return True
+
+
+class _CoordinateDescent(Detector):
+    def __init__(
+        self,
+        cooperative: bool = False,
+        *,
+        schedule: str = "fast",
+        backend: str = "auto",
+        max_sweeps: int = _MAX_SWEEPS,
+        tol: float = _TOL,
+    ) -> None:
+        """
+        Args:
+            cooperative: Whether the inputs have an AP axis.
+            schedule: "cyclic" is Algorithms 1 and 2 to the letter. "fast" descends the same
+                objective to a stationary point, from its own start and in its own order.
+            backend: "torch" runs on any device and is differentiable. "numba" is the compiled
+                CPU kernel. "auto" takes the kernel where it is installed and can serve.
+            max_sweeps: The most sweeps over all devices.
+            tol: A block stops once a sweep moves no activity by this much; 0 runs every sweep.
+                An unknown gain moves relative to 1 / pᴴΣ⁻¹p, the power seen along its pilot.
+        """
+        super().__init__(cooperative)
+        require_choice("schedule", schedule, ("fast", "cyclic"))
+        require_choice("backend", backend, ("auto", "torch", "numba"))
+        if backend == "numba" and not _numba_works():
+            raise ImportError('backend="numba" needs numba: install the extra gfd-torch[fast].')
+        self.schedule, self.backend = schedule, backend
+        self.max_sweeps = require_integer("max_sweeps", max_sweeps)
+        self.tol = require_number("tol", tol, 0)
+
+    def extra_repr(self) -> str:
+        names = ("cooperative", "schedule", "backend", "max_sweeps", "tol")
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+
+    def _problem(self, blocks: Blocks) -> Problem:
+        return ml_problem(blocks, self.estimates_interference)
+
+    def _solve(self, blocks: Blocks) -> Solution:
+        problem = self._problem(blocks)
+        if self._uses_kernel(*blocks[:4]):
+            from gfd_torch.solvers.kernel import launch
+
+            return launch.solve(problem, self.schedule == "fast", self.max_sweeps, self.tol)
+        if self.schedule == "cyclic":
+            return cyclic.solve(problem, self.max_sweeps, self.tol)
+        model = Model.of(problem)
+        start = parallel.first_guess(model)
+        return parallel.solve(Likelihood(), model, start, self.max_sweeps, self.tol)
+
+    def _block_bytes(self, inputs: Inputs) -> int:
+        kernel = self._uses_kernel(inputs.signal, inputs.pilots, inputs.gains, inputs.noise)
+        if not kernel and self.schedule == "fast":
+            return super()._block_bytes(inputs)
+        # These hold no array the size of the pilots for each AP.
+        copied = not kernel or inputs.pilots.dtype != torch.complex128
+        copied = copied or not inputs.pilots.is_contiguous()
+        per_ap = 8 * inputs.devices + 32 * inputs.length**2
+        return inputs.aps * per_ap + 16 * inputs.length * inputs.devices * copied
+
+    def _uses_kernel(self, *tensors: Tensor) -> bool:
+        on_cpu = tensors[0].device.type == "cpu" and has_values(tensors[0])
+        wants_gradient = torch.is_grad_enabled() and any(part.requires_grad for part in tensors)
+        if self.backend == "numba" and (wants_gradient or not on_cpu):
+            raise ValueError(
+                'backend="numba" takes CPU tensors and gives no gradient. Use backend="auto" or '
+                '"torch", or detach the inputs and move them to the CPU.'
+            )
+        return self.backend != "torch" and on_cpu and not wants_gradient and _numba_works()
+
+
+class CovarianceML(_CoordinateDescent):
+    """ML with no interference term: minimises Σ_j log|Σ_j| + tr(Σ_j⁻¹ Y_j Y_jᴴ / M) over a in
+    [0, 1], with Σ_j = P diag(gains_j a) Pᴴ + noise_power · I."""
+
+    needs_gains = False
+
+
+class JointML(_CoordinateDescent):
+    """Problems 1 and 3: as `CovarianceML`, with unknown interference powers diag(x_j) in Σ_j."""
+
+    needs_gains = False
+    estimates_interference = True
+
+
+class JointMAP(_CoordinateDescent):
+    """Problems 2 and 4: as `JointML`, less (log p(a) + log p(x)) / M.
+
+    It takes the keywords of `JointML`, and needs known gains.
+    """
+
+    estimates_interference = True
+    threshold = 0.3
+
+    def __init__(
+        self,
+        activity_prior: ActivityPrior,
+        interference_prior: InterferencePrior,
+        cooperative: bool = False,
+        *,
+        schedule: str = "fast",
+        backend: str = "auto",
+        max_sweeps: int = _MAX_SWEEPS,
+        tol: float = _TOL,
+    ) -> None:
+        super().__init__(cooperative, schedule=schedule, backend=backend, max_sweeps=max_sweeps, tol=tol)
+        self.activity_prior = own_activity_prior(activity_prior)
+        self.interference_prior = own_interference_prior(interference_prior)
+
+    def _problem(self, blocks: Blocks) -> Problem:
+        return map_problem(blocks, self.activity_prior, self.interference_prior)

@@ -1,0 +1,164 @@
+"""Checking a detector's arguments, and bringing them to one shape and one unit."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gfd_torch._checks import as_power, as_tensor, has_values, require_finite
+from gfd_torch.solvers.linalg import add_diagonal, diagonal, typical_level
+
+# Double precision cannot hold a covariance whose noise is further than this below its peak.
+_DYNAMIC_RANGE = 1e13
+
+
+class Blocks(NamedTuple):
+    """B blocks in double precision, with each AP's powers in units of its noise."""
+
+    covariance: Tensor  # [B, J, L, L]
+    pilots: Tensor  # [B, L, N]
+    gains: Tensor  # [B, J, N]; ones where they are unknown
+    noise_power: Tensor  # [B, J], in the caller's units
+    num_antennas: int
+    known_gains: bool
+    dtype: torch.dtype  # the caller's complex type
+
+
+class Inputs:
+    """Checked arguments. Each has its leading axes, and then a J axis if it varies by AP."""
+
+    def __init__(
+        self, signal: Any, pilots: Any, gains: Any, noise_power: Any, cooperative: bool, name: str = "y"
+    ) -> None:
+        signal, pilots = as_tensor(name, signal), as_tensor("pilots", pilots)
+        if not signal.is_complex():
+            raise ValueError(
+                f"Expected `{name}` to be complex, but got {signal.dtype}. If its imaginary part "
+                "really is zero, pass it with .to(torch.complex128)."
+            )
+        self.known_gains = gains is not None
+        gains = as_power("gains", gains) if self.known_gains else None
+        noise = as_power("noise_power", noise_power, allow_zero=False)
+        ap = "J, " if cooperative else ""
+        _require_shape(name, signal, f"{ap}L, {'M' if name == 'y' else 'L'}", {})
+        sizes = {"L": signal.shape[-2], "J": signal.shape[-3] if cooperative else 1}
+        _require_shape("pilots", pilots, "L, N", sizes)
+        if gains is None:
+            gains = signal.new_ones(sizes["N"], dtype=torch.float64)
+        else:
+            _require_shape("gains", gains, f"{ap}N", sizes)
+        if cooperative and noise.dim() and noise.shape[-1] != 1:
+            _require_shape("noise_power", noise, "J", sizes)
+        for label, tensor in (("pilots", pilots), ("gains", gains)):
+            if tensor.device != signal.device:
+                raise ValueError(
+                    f"`{name}` is on {signal.device}, but `{label}` is on {tensor.device}. "
+                    "Move them to one device."
+                )
+        require_finite(name, signal)
+        require_finite("pilots", pilots)
+        if not cooperative:
+            signal, gains, noise = signal.unsqueeze(-3), gains.unsqueeze(-2), noise.unsqueeze(-1)
+        self.name, self.signal, self.pilots, self.gains = name, signal, pilots, gains
+        self.noise = torch.atleast_1d(noise.to(signal.device, torch.float64))
+        self.aps, self.length, self.devices = sizes["J"], sizes["L"], sizes["N"]
+        leading = (signal.shape[:-3], pilots.shape[:-2], gains.shape[:-2], self.noise.shape[:-1])
+        try:
+            self.leading = np.broadcast_shapes(*leading)
+        except ValueError:
+            hint = "" if cooperative else " If one of them is an AP axis, pass cooperative=True."
+            raise ValueError(
+                f"The leading axes of `{name}`, `pilots`, `gains` and `noise_power` are "
+                f"{', '.join(str(list(shape)) for shape in leading)}, which do not broadcast. "
+                f"Give each the same batch axes, or none.{hint}"
+            ) from None
+        self.count = math.prod(self.leading)
+
+    def chunks(self, size: int, num_antennas: int) -> Iterator[Blocks]:
+        for start in range(0, self.count, size):
+            rows = slice(start, min(start + size, self.count))
+            signal = self._take(self.signal, 3, rows, torch.complex128)
+            noise = self._take(self.noise, 1, rows, torch.float64).expand(-1, self.aps)
+            if self.name == "y":
+                covariance, divisor = signal @ signal.mH, num_antennas
+            else:
+                covariance, divisor = _checked_covariance(signal, noise, self.signal.dtype), 1
+            noise = _resolvable(noise, diagonal(covariance).amax(-1) / divisor)
+            gains = self._take(self.gains, 2, rows, torch.float64)
+            yield Blocks(
+                covariance * (1 / (noise * divisor))[..., None, None],
+                self._take(self.pilots, 2, rows, torch.complex128),
+                gains / noise[..., None] if self.known_gains else gains,
+                noise,
+                num_antennas,
+                self.known_gains,
+                self.signal.dtype,
+            )
+
+    def _take(self, tensor: Tensor, rank: int, rows: slice, dtype: torch.dtype) -> Tensor:
+        """Some blocks of a broadcast argument, without copying the others."""
+        core = tensor.shape[-rank:]
+        if tensor.numel() == core.numel():
+            return tensor.reshape(core).to(dtype).expand(rows.stop - rows.start, *core)
+        if len(self.leading) == 1:
+            return tensor[rows].to(dtype)
+        index = np.unravel_index(np.arange(rows.start, rows.stop), self.leading)
+        return tensor.expand(*self.leading, *core)[tuple(map(torch.from_numpy, index))].to(dtype)
+
+
+def _require_shape(name: str, tensor: Tensor, axes: str, sizes: dict[str, int]) -> None:
+    """Checks the trailing axes against `sizes`, and records those that it does not have yet."""
+    labels = axes.split(", ")
+    known = ", ".join(f"{label} = {sizes[label]}" for label in labels if label in sizes)
+    trailing = tensor.shape[-len(labels) :]
+    if len(trailing) < len(labels) or any(
+        size == 0 or sizes.setdefault(label, size) != size
+        for label, size in zip(labels, trailing, strict=True)
+    ):
+        raise ValueError(
+            f"Expected `{name}` of shape [..., {axes}]{f' with {known}' if known else ''}, but got "
+            f"{list(tensor.shape)}. L is the pilot length, M the antennas, N the devices and J the "
+            "APs (an axis only with cooperative=True). Transpose or reshape it to match."
+        )
+
+
+def _resolvable(noise: Tensor, peak: Tensor) -> Tensor:
+    floor = peak.detach() / _DYNAMIC_RANGE
+    if has_values(floor) and (floor > noise).any():
+        warnings.warn(
+            f"The signal is over {_DYNAMIC_RANGE:.0e} times `noise_power`, more than double "
+            "precision resolves, so the noise was raised to that level. Check that `y`, `gains` "
+            "and `noise_power` are in the same units.",
+            stacklevel=2,
+        )
+    return noise.maximum(floor)
+
+
+def _checked_covariance(covariance: Tensor, noise: Tensor, dtype: torch.dtype) -> Tensor:
+    """The covariance, Hermitian and lifted clear of the rounding that it came with."""
+    hermitian = (covariance + covariance.mH) / 2
+    peak = diagonal(hermitian).detach().abs().amax(-1, keepdim=True)
+    rounding = torch.finfo(dtype).eps * math.sqrt(covariance.shape[-1]) * peak
+    if not has_values(covariance):
+        return hermitian
+    # Files and other programs round to single precision, whatever type the values now have.
+    lopsided = (covariance - hermitian).abs().amax((-2, -1)) > 1e-4 * peak[..., 0]
+    level = typical_level(hermitian.detach(), 4 * rounding + noise[..., None] / 2)[0]
+    if lopsided.any() or level.isnan().any():
+        raise ValueError(
+            "Expected `covariance` to be Hermitian and positive semidefinite. Compute it as "
+            "y @ y.mH / M, with the conjugate transpose and in double precision."
+        )
+    if dtype == torch.complex128:
+        return hermitian
+    if (16 * rounding > level).any():
+        raise ValueError(
+            f"`covariance` spans more than {dtype} can hold: rounding of its strongest device "
+            "buries the weak ones. Pass `y` itself, or compute the covariance in complex128."
+        )
+    singular = torch.linalg.cholesky_ex(hermitian.detach()).info[..., None] > 0
+    return add_diagonal(hermitian, rounding * singular)

@@ -1,0 +1,16 @@
+"""Models of device activity and of interference power."""
+
+from gfd_torch.priors.base import ActivityPrior
+from gfd_torch.priors.groups import GroupPrior, PairPrior
+from gfd_torch.priors.independent import IndependentPrior
+from gfd_torch.priors.interference import InterferencePrior
+from gfd_torch.priors.mvb import MVBPrior
+
+__all__ = [
+    "ActivityPrior",
+    "GroupPrior",
+    "IndependentPrior",
+    "InterferencePrior",
+    "MVBPrior",
+    "PairPrior",
+]

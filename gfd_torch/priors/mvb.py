@@ -1,0 +1,146 @@
+"""The general multivariate Bernoulli prior."""
+
+import math
+import warnings
+from collections.abc import Collection, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gfd_torch._checks import as_tensor, require_integer, require_number
+from gfd_torch.priors.base import ActivityPrior
+from gfd_torch.priors.polynomial import LogPrior, pad_members
+
+if TYPE_CHECKING:
+    from gfd_torch.priors.inference import Clusters
+
+_LARGEST_PMF = 16
+
+
+class MVBPrior(ActivityPrior):
+    """p(a) ∝ exp(Σ_ω c_ω Π_{i in ω} a_i).
+
+    Args:
+        coefficients: A mapping (or pairs) from subsets ω of device indices to c_ω, such as
+            `{(0,): -3.0, (1,): -3.0, (0, 1): 2.5}`. Subsets left out have c_ω = 0.
+        num_devices: The number of devices, if the last ones appear in no subset.
+
+    Devices linked by subsets form a cluster. Clusters of up to 12 are sampled and marginalised
+    exactly; larger ones by 200 Gibbs sweeps and by mean field. MAP is exact for any size.
+    """
+
+    values: Tensor
+
+    def __init__(
+        self,
+        coefficients: Mapping[Any, float] | Iterable[tuple[Collection[int], float]],
+        num_devices: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.num_devices = num_devices
+        last = math.inf if num_devices is None else require_integer("num_devices", num_devices) - 1
+        terms: dict[tuple[int, ...], float] = {}
+        items = coefficients.items() if isinstance(coefficients, Mapping) else coefficients
+        for key, value in items:
+            listed = key if isinstance(key, Iterable) else [key]
+            subset = tuple(sorted(require_integer("device index", i, 0, last) for i in listed))
+            if not subset or len(set(subset)) < len(subset) or subset in terms:
+                raise ValueError(
+                    f"`coefficients` has the subset {key!r}, which is empty, repeats a device or "
+                    "is listed twice. Give each set of distinct devices once."
+                )
+            terms[subset] = require_number(f"coefficients[{key!r}]", float(value), -math.inf)
+        self.subsets = list(terms)
+        self.register_buffer("values", torch.tensor([*terms.values()], dtype=torch.float64))
+        self._cached: tuple[Any, Clusters] | None = None
+
+    @classmethod
+    def from_pmf(cls, pmf: Any) -> "MVBPrior":
+        """From `pmf[a_0, a_1, ...]`: an array of shape [2, 2, ...], or that array flattened."""
+        table = as_tensor("pmf", pmf).numpy(force=True).astype(float)
+        size = table.size.bit_length() - 1
+        if not 1 <= size <= _LARGEST_PMF or table.shape not in ((2,) * size, (2**size,)):
+            raise ValueError(
+                f"Expected `pmf` of shape [2] * N or [2 ** N], for N up to {_LARGEST_PMF}, but got "
+                f"{list(table.shape)}. For more devices, pass coefficients or use MVBPrior.fit."
+            )
+        if not (table > 0).all() or not np.isclose(table.sum(), 1, atol=1e-5):
+            raise ValueError(
+                "Expected `pmf` to be positive and to sum to 1. Give impossible patterns a small "
+                "probability, or use GroupPrior."
+            )
+        table = np.log(table).reshape((2,) * size)
+        for axis in range(size):  # Möbius inversion
+            table = np.concatenate([table.take([0], axis), np.diff(table, axis=axis)], axis)
+        kept = [(np.flatnonzero(a), c) for a, c in np.ndenumerate(table) if abs(c) > 1e-10]
+        return cls([(subset.tolist(), c) for subset, c in kept if len(subset)], size)
+
+    @classmethod
+    def fit(cls, history: Any, *, significance: float = 0.01, ridge: float = 0.1) -> "MVBPrior":
+        """An Ising model of `history` [blocks, N], by penalised pseudo-likelihood.
+
+        Only pairs that are dependent at the family-wise level `significance` are coupled.
+        `ridge` is the precision of a Gaussian prior on each coefficient.
+        """
+        from gfd_torch.priors.ising import dependent_pairs, fit_ising
+
+        data = as_tensor("history", history).numpy(force=True).astype(float)
+        if data.ndim != 2 or not data.size or not np.isin(data, (0, 1)).all():
+            raise ValueError(
+                "Expected `history` to hold only 0 and 1, shaped [blocks, devices], but got shape "
+                f"{list(data.shape)}. Threshold soft scores first."
+            )
+        pairs = dependent_pairs(data, require_number("significance", significance, 0, 1))
+        fields, couplings = fit_ising(data, pairs, require_number("ridge", ridge, 0, above=True))
+        singles = [([device], field) for device, field in enumerate(fields)]
+        return cls([*singles, *zip(pairs.tolist(), couplings, strict=True)], data.shape[1])
+
+    @property
+    def coefficients(self) -> dict[tuple[int, ...], float]:
+        return dict(zip(self.subsets, self.values.tolist(), strict=True))
+
+    def arguments(self) -> dict[str, Any]:
+        pairs = [[list(subset), value] for subset, value in self.coefficients.items()]
+        return {"coefficients": pairs, "num_devices": self.num_devices}
+
+    def log_prior(self, num_devices: int, *, exact: bool = False) -> LogPrior:
+        named = max((subset[-1] + 1 for subset in self.subsets), default=0)
+        self._require_size(self.num_devices or max(named, num_devices), num_devices)
+        if self.num_devices is None and named < num_devices:
+            warnings.warn(
+                f"MVBPrior names no device after {named - 1}, so the rest of the {num_devices} are "
+                "active with probability 0.5. If you mean that, pass `num_devices`.",
+                stacklevel=2,
+            )
+        single = [t for t, subset in enumerate(self.subsets) if len(subset) == 1]
+        joint = [t for t, subset in enumerate(self.subsets) if len(subset) > 1]
+        linear = self.values.new_zeros(num_devices)
+        linear[[self.subsets[t][0] for t in single]] = self.values[single]
+        members = pad_members([self.subsets[t] for t in joint]).to(linear.device)
+        flipped = linear.new_zeros(len(joint), dtype=torch.bool)
+        return LogPrior(linear, members, self.values[joint], flipped)
+
+    def posterior(self, llr: Tensor) -> Tensor:
+        return self._clusters(llr.shape[-1]).posterior(llr)
+
+    def draw(self, num_devices: int, rng: np.random.Generator) -> np.ndarray:
+        return self._clusters(num_devices).draw(rng)
+
+    def repeat(self, num_devices: int, cells: int) -> ActivityPrior:
+        total = cells * num_devices
+        shifted = [
+            ([start + device for device in subset], value)
+            for start in range(0, total, num_devices)
+            for subset, value in self.coefficients.items()
+        ]
+        return MVBPrior(shifted, total)
+
+    def _clusters(self, num_devices: int) -> "Clusters":
+        from gfd_torch.priors.inference import Clusters
+
+        key = (num_devices, self.values.tolist())  # load_state_dict can change the values
+        if self._cached is None or self._cached[0] != key:
+            self._cached = key, Clusters(self.log_prior(num_devices).to(torch.device("cpu")))
+        return self._cached[1]

@@ -1,0 +1,37 @@
+"""Priors as plain data, for configs and stored files."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from gfd_torch._checks import require_choice
+from gfd_torch.priors.base import Prior
+from gfd_torch.priors.groups import GroupPrior, PairPrior
+from gfd_torch.priors.independent import IndependentPrior
+from gfd_torch.priors.interference import InterferencePrior
+from gfd_torch.priors.mvb import MVBPrior
+
+KINDS: dict[str, type[Prior]] = {
+    "independent": IndependentPrior,
+    "pairs": PairPrior,
+    "groups": GroupPrior,
+    "mvb": MVBPrior,
+    "interference": InterferencePrior,
+}
+
+
+def prior_to_record(prior: Prior) -> dict[str, Any]:
+    for kind, cls in KINDS.items():
+        if type(prior) is cls:
+            return {"kind": kind, **prior.arguments()}
+    raise ValueError(f"{type(prior).__name__} cannot be stored: add it to priors.records.KINDS.")
+
+
+def prior_from_record(record: Mapping[str, Any]) -> Any:
+    """The inverse of `prior_to_record`. Keys set to None are left at their defaults."""
+    arguments = {key: value for key, value in record.items() if value is not None}
+    kind = arguments.pop("kind", None)
+    require_choice("activity.kind", kind, KINDS)
+    try:
+        return KINDS[kind](**arguments)
+    except TypeError as error:
+        raise ValueError(f"The keys do not fit a prior of kind {kind!r}: {error}.") from None

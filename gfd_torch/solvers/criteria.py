@@ -1,0 +1,69 @@
+"""Ways to measure how well a model covariance Σ fits the sample covariance S."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gfd_torch.solvers.linalg import diagonal, energy, inverse_root, real_dot
+from gfd_torch.solvers.model import Model
+
+_ROUNDING = 8 * torch.finfo(torch.float64).eps
+
+
+class Fit(NamedTuple):
+    cost: Tensor  # [B]
+    rounding: Tensor  # [B], the cost's own uncertainty
+    root: Tensor  # [B, J, L, L], C⁻¹ for Σ = C Cᴴ
+    core: Tensor  # [B, J, L, L], C⁻¹ S C⁻ᴴ
+
+
+class Likelihood:
+    """log|Σ| + tr(Σ⁻¹S): ML and MAP."""
+
+    def fit(self, model: Model, z: Tensor) -> Fit:
+        sigma = model.sigma(z)
+        root = inverse_root(sigma)
+        core = root @ model.covariance @ root.mH
+        cost = (diagonal(core) + self._spread(sigma, root)).sum((1, 2))
+        with torch.no_grad():
+            scale = diagonal(sigma + model.covariance).mean(-1)
+            rounding = _ROUNDING * ((scale * energy(root).sum(-1)).sum(1) + cost.abs())
+        return Fit(cost, rounding, root, core)
+
+    def probe(self, model: Model, fit: Fit) -> tuple[Tensor, Tensor]:
+        """For each AP and atom, [B, J, C]: the slope per unit of power, and the square root of
+        the curvature with which one Newton step along that atom alone is exact."""
+        whitened = model.atoms @ fit.root.mT
+        return self._shape(model, whitened, whitened @ fit.core.mT, fit)
+
+    def _spread(self, sigma: Tensor, root: Tensor) -> Tensor:
+        return -2 * diagonal(root).log()
+
+    def _shape(self, model: Model, whitened: Tensor, lit: Tensor, fit: Fit) -> tuple[Tensor, Tensor]:
+        s = energy(whitened)
+        return s - real_dot(whitened, lit), s
+
+
+class GroupSparsity(Likelihood):
+    """tr(Σ) + tr(Σ⁻¹S), for unit pilots: Group-Lasso, with the channels minimised out."""
+
+    def _spread(self, sigma: Tensor, root: Tensor) -> Tensor:
+        return diagonal(sigma)
+
+    def _shape(self, model: Model, whitened: Tensor, lit: Tensor, fit: Fit) -> tuple[Tensor, Tensor]:
+        s, q = energy(whitened), real_dot(whitened, lit).clamp(min=1e-30)
+        return 1 - q, (s * (1 + q.sqrt())).sqrt()
+
+
+class LeastSquares(Likelihood):
+    """‖Σ - S‖² / 2: NNLS. The fit's `core` is Σ - S, and its `root` is unused."""
+
+    def fit(self, model: Model, z: Tensor) -> Fit:
+        residual = model.sigma(z) - model.covariance
+        cost = energy(residual).sum((1, 2)) / 2
+        scale = energy(model.covariance).sum((1, 2)) + cost
+        return Fit(cost, (_ROUNDING * (scale * cost).sqrt()).detach(), residual, residual)
+
+    def probe(self, model: Model, fit: Fit) -> tuple[Tensor, Tensor]:
+        return real_dot(model.atoms, model.atoms @ fit.core.mT), energy(model.atoms)

@@ -1,0 +1,58 @@
+"""Iterating a batch so that each block stops on its own."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from gfd_torch._checks import has_values
+
+Data = TypeVar("Data")
+State = TypeVar("State")
+
+
+def _take(bundle: Any, rows: Tensor) -> Any:
+    """The given blocks of a named tuple's tensors. Its other fields are shared by all blocks."""
+
+    def take(part: Any) -> Any:
+        if not isinstance(part, Tensor):
+            return part
+        return part[: len(rows)] if part.stride(0) == 0 else part[rows]
+
+    return type(bundle)(*map(take, bundle))
+
+
+def iterate(
+    step: Callable[[Data, State], tuple[State, Tensor]],
+    data: Data,
+    state: State,
+    limit: int,
+    tol: float,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Applies `step`, which also returns how far each block moved, until that is below `tol`.
+
+    Returns the state's first field, the iteration counts and the convergence flags. Finished
+    blocks leave the batch, at one host synchronisation an iteration; `tol=0` needs none.
+    """
+
+    def answer() -> Tensor:
+        return state[0]  # type: ignore[index]
+
+    result = answer()
+    pending = torch.arange(len(result), device=result.device)
+    counts, converged = torch.full_like(pending, limit), torch.zeros_like(pending, dtype=torch.bool)
+    for count in range(1, limit + 1):
+        state, moved = step(data, state)
+        if tol == 0 or not has_values(moved):
+            continue
+        done = moved < tol
+        going = (~done).nonzero()[:, 0]
+        if len(going) < len(pending):
+            result = result.index_copy(0, pending, answer())
+            counts[pending] = torch.where(done, count, limit)
+            converged[pending] = done
+            if not len(going):
+                return result, counts, converged
+            pending, data, state = pending[going], _take(data, going), _take(state, going)
+    return result.index_copy(0, pending, answer()), counts, converged

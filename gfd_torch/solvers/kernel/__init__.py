@@ -1,0 +1,1 @@
+"""Coordinate descent compiled for the CPU. Importing its modules imports numba."""

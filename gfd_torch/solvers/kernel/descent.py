@@ -1,0 +1,191 @@
+"""Algorithms 1 and 2, and their fast schedule, one block at a time."""
+
+import math
+
+import numpy as np
+
+from gfd_torch.solvers.kernel.compiler import compiled, entry_point
+from gfd_torch.solvers.kernel.linalg import find_basis, rebuild_inverse, whiten_pilot
+from gfd_torch.solvers.kernel.simd import add_outer, combine_rows, weighted_dot
+from gfd_torch.solvers.kernel.steps import best_step
+from gfd_torch.solvers.kernel.workspace import Settings, Terms, Workspace
+
+RUNNING, CONVERGED, IMPRECISE = 0, 1, 2
+
+import os
+_START_MARGIN = float(os.environ.get("SM",1.2))
+_NEAR = float(os.environ.get("NR",0.05))
+_FIRST_PASSES = int(os.environ.get("FP",2))
+_LATER_PASSES = 12
+
+
+@compiled
+def _prior_slope(terms: Terms, activity: np.ndarray, i: int) -> float:
+    total = terms.linear[i]
+    for entry in range(terms.first[i], terms.first[i + 1]):
+        term = terms.of_device[entry]
+        flipped = terms.flipped[term]
+        product = -terms.coefficient[term] if flipped else terms.coefficient[term]
+        for other in terms.members[term]:
+            if other < 0 or product == 0:
+                break
+            if other != i:
+                product *= 1 - activity[other] if flipped else activity[other]
+        total += product
+    return total
+
+
+@compiled
+def _start(
+    work: Workspace, settings: Settings, pilots: np.ndarray, gains: np.ndarray, activity: np.ndarray
+) -> None:
+    """Whitens the pilots. The fast schedule starts from Capon's estimate of each device's power,
+    1 / pᴴS⁻¹p, less what an idle pilot would show."""
+    for i in range(len(activity)):
+        whiten_pilot(work, i, pilots, gains)
+        fitted = weight = 0.0
+        for j in range(len(gains)):
+            share = work.gains[i, j] * work.s[j]
+            fitted += share * (1 - _START_MARGIN * work.level[j] * work.s[j])
+            weight += share * share
+        guess = settings.fast and fitted > 0 and weight > 0
+        activity[i] = min(fitted / weight, settings.upper) if guess else 0.0
+        work.near[i] = activity[i] > 0
+
+
+@compiled
+def _plan(work: Workspace, settings: Settings, everyone: bool, seed: int) -> int:
+    """Lists a pass's coordinates in `work.order`, and returns their number."""
+    order, devices, count = work.order, len(work.near), 0
+    for coordinate in range(len(order) if settings.joint else devices):
+        if everyone or coordinate >= devices or work.near[coordinate]:
+            order[count] = coordinate
+            count += 1
+    if settings.fast:
+        # All coordinates compete for the same total power. A fixed order passes that error
+        # round and round; a fresh one damps it. The seed depends on nothing outside the block.
+        for k in range(1, count):
+            seed = (seed * 1664525 + 1013904223) & 0xFFFFFFFF
+            other = (seed * (k + 1)) >> 32
+            order[k], order[other] = order[other], order[k]
+    return count
+
+
+@compiled
+def _pass(
+    work: Workspace,
+    settings: Settings,
+    terms: Terms,
+    count: int,
+    mean: np.ndarray,
+    stiffness: np.ndarray,
+    activity: np.ndarray,
+    powers: np.ndarray,
+) -> float:
+    """Steps along each listed coordinate. Returns the largest move, or -1 if precision ran out."""
+    devices, (aps, length) = len(activity), powers.shape
+    s, q, moved = work.s, work.q, 0.0
+    for coordinate in work.order[:count]:
+        is_device = coordinate < devices
+        if is_device:
+            atom, first, last, slot = coordinate, 0, aps, 0
+            value, upper = activity[atom], settings.upper
+            tilt, spring = -_prior_slope(terms, activity, atom), 0.0
+        else:
+            first, slot = divmod(coordinate - devices, length)
+            atom, last = devices + slot, first + 1
+            value, upper = powers[first, slot], math.inf
+            tilt, spring = stiffness[first] * (value - mean[first]), stiffness[first]
+
+        slope, information = tilt, 0.0
+        for j in range(first, last):
+            u = work.solved[j]
+            combine_rows(u, work.atoms[atom, j], work.inverse[j])
+            s[j] = work.gains[atom, j] * weighted_dot(work.atoms[atom, j], u, work.ones)
+            q[j] = work.gains[atom, j] * weighted_dot(u, u, work.spectrum[j])
+            slope += s[j] - q[j]
+            information += s[j] * s[j]
+        if is_device:
+            work.near[atom] = slope < 0 or slope * slope < _NEAR**2 * information
+            if settings.fast and value == 0 and slope >= 0 and tilt >= 0:
+                continue
+
+        d = best_step(
+            s[first:last], q[first:last], tilt, spring, -value, upper - value, not settings.fast
+        )
+        updated = min(max(value + d, 0.0), upper)
+        if is_device:
+            activity[atom] = updated
+            work.near[atom] |= updated > 0
+        else:
+            powers[first, slot] = updated
+        if upper < math.inf:
+            moved = max(moved, abs(d))
+        elif is_device or settings.fast:
+            moved = max(moved, abs(d) * s[first] / (1 + max(d, 0.0) * s[first]))
+        if d == 0:
+            continue
+        for j in range(first, last):
+            t = 1 + d * s[j]
+            work.drift[j] += max(t, 1 / t) - 1
+            if work.drift[j] < settings.drift_limit:
+                u = work.solved[j]
+                add_outer(work.inverse[j], -d * work.gains[atom, j] / t, u, u)
+            elif not rebuild_inverse(work, j, activity, powers[j]) < settings.condition_limit:
+                return -1.0
+    return moved
+
+
+@compiled
+def _descend(
+    work: Workspace,
+    settings: Settings,
+    terms: Terms,
+    mean: np.ndarray,
+    stiffness: np.ndarray,
+    activity: np.ndarray,
+    powers: np.ndarray,
+) -> tuple[int, int]:
+    """Returns the sweeps run and the block's status.
+
+    A fast sweep first settles the few coordinates in play, and then visits all of them.
+    """
+    passes = 0
+    for sweep in range(settings.max_sweeps):
+        for j in range(len(powers)):
+            if not rebuild_inverse(work, j, activity, powers[j]) < settings.condition_limit:
+                return sweep, IMPRECISE
+        spare = 0 if not settings.fast else _LATER_PASSES if sweep else _FIRST_PASSES
+        while spare >= 0:
+            passes += 1
+            count = _plan(work, settings, spare == 0, passes * 2654435761 & 0xFFFFFFFF)
+            moved = _pass(work, settings, terms, count, mean, stiffness, activity, powers)
+            if moved < 0:
+                return sweep, IMPRECISE
+            if moved < settings.tol and spare == 0:
+                return sweep + 1, CONVERGED
+            spare = 0 if moved < settings.tol else spare - 1
+    return settings.max_sweeps, RUNNING
+
+
+@entry_point
+def solve_blocks(
+    blocks: np.ndarray,
+    work: Workspace,
+    settings: Settings,
+    terms: Terms,
+    inputs: tuple[np.ndarray, ...],
+    outputs: tuple[np.ndarray, ...],
+) -> None:
+    covariance, pilots, gains, mean, stiffness = inputs
+    activity, powers, sweeps, status = outputs
+    for b in blocks:
+        for j in range(powers.shape[1]):
+            find_basis(work, j, covariance[b, j])
+            level = mean[b, j] if stiffness[b, j] > 0 else max(work.level[j] / 2 - 1, 0.0)
+            for slot in range(powers.shape[2]):
+                powers[b, j, slot] = level if settings.fast and settings.joint else 0.0
+        _start(work, settings, pilots[b % len(pilots)], gains[b], activity[b])
+        sweeps[b], status[b] = _descend(
+            work, settings, terms, mean[b], stiffness[b], activity[b], powers[b]
+        )

@@ -1,0 +1,83 @@
+"""Runs the kernel on torch's threads, in single precision where that is safe."""
+
+import logging
+import math
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import torch
+from numba.core import event
+
+from gfd_torch.priors.polynomial import LogPrior
+from gfd_torch.solvers.kernel.descent import CONVERGED, IMPRECISE, solve_blocks
+from gfd_torch.solvers.kernel.workspace import Settings, Terms, Workspace
+from gfd_torch.solvers.problem import Problem, Solution
+
+# (drift limit, condition limit). In single precision they keep the relative error of s and q
+# near 1e-5, far below the tolerances it is used for. A block that breaks them is done again.
+_LIMITS = {np.complex64: (200.0, 200.0), np.complex128: (1e4, math.inf)}
+_SINGLE_PRECISION_TOL = 5e-4
+
+
+class _CompileNotice(event.Listener):
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"] is solve_blocks:
+            logging.getLogger("gfd_torch").warning(
+                "gfd_torch is compiling its CPU kernel. This takes some seconds, and is cached."
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())
+
+
+def solve(problem: Problem, fast: bool, max_sweeps: int, tol: float) -> Solution:
+    (blocks, aps, devices), length = problem.gains.shape, problem.pilots.shape[1]
+    pilots = problem.pilots[:1] if problem.pilots.stride(0) == 0 else problem.pilots
+    tensors = (problem.covariance, pilots, problem.gains, problem.mean, problem.stiffness)
+    inputs = tuple(map(_array, tensors))
+    activity, powers = np.empty((blocks, devices)), np.empty((blocks, aps, length))
+    sweeps, status = np.zeros(blocks, np.int64), np.full(blocks, IMPRECISE)
+    terms = _terms(problem.log_prior)
+    upper = 1.0 if problem.known_gains else math.inf
+
+    def run(dtype: Any, pieces: Iterator[np.ndarray]) -> None:
+        work = Workspace.allocate(aps, length, devices, dtype)
+        settings = Settings(fast, problem.joint, upper, max_sweeps, tol, *_LIMITS[dtype])
+        for piece in pieces:
+            solve_blocks(piece, work, settings, terms, inputs, (activity, powers, sweeps, status))
+
+    single = fast and tol >= _SINGLE_PRECISION_TOL
+    for dtype in (np.complex64, np.complex128) if single else (np.complex128,):
+        pending = np.flatnonzero(status == IMPRECISE)
+        threads = min(torch.get_num_threads(), len(pending))
+        if threads == 1:
+            run(dtype, iter([pending]))
+        elif threads:
+            # Threads share small pieces, as blocks differ in cost. A pool of our own, made per
+            # call, leaves torch's thread count alone and survives a fork.
+            pieces = iter(np.array_split(pending, min(len(pending), 32 * threads)))
+            with ThreadPoolExecutor(threads - 1) as pool:
+                helpers = [pool.submit(run, dtype, pieces) for _ in range(threads - 1)]
+                run(dtype, pieces)
+                for helper in helpers:
+                    helper.result()
+    activity[status == IMPRECISE] = np.nan  # the detector turns this into an error
+    return Solution(*map(torch.from_numpy, (activity, powers, sweeps, status == CONVERGED)))
+
+
+def _array(tensor: torch.Tensor) -> np.ndarray:
+    return np.ascontiguousarray(tensor.numpy(force=True))
+
+
+def _terms(log_prior: LogPrior) -> Terms:
+    linear, members, coefficient, flipped = map(_array, log_prior)
+    term, slot = np.nonzero(members >= 0)
+    device = members[term, slot]
+    first = np.zeros(len(linear) + 1, np.int64)
+    np.cumsum(np.bincount(device, minlength=len(linear)), out=first[1:])
+    return Terms(linear, members, coefficient, flipped, first, term[device.argsort(kind="stable")])

@@ -1,0 +1,118 @@
+"""The kernel's change of basis, and the inverse of the model covariance in that basis."""
+
+import math
+
+import numpy as np
+
+from gfd_torch.solvers.kernel.compiler import compiled
+from gfd_torch.solvers.kernel.simd import add_outer, combine_rows, weighted_dot
+from gfd_torch.solvers.kernel.workspace import Workspace
+
+# A pilot that whitening shrinks below this share of the usual power has lost digits.
+_CANCELLED = 1e-2
+
+
+@compiled
+def find_basis(work: Workspace, j: int, covariance: np.ndarray) -> None:
+    """W from a pivoted LDLᴴ elimination of S, which may be singular."""
+    length = len(covariance)
+    basis, residual, pivots = work.exact_basis[j], work.residual, work.diagonal
+    row, column = work.rows[0], work.rows[1]
+    largest = 0.0
+    for k in range(length):
+        for m in range(length):
+            residual[k, m] = covariance[m, k]
+            basis[k, m] = 0
+        basis[k, k] = 1
+        pivots[k] = -1.0  # not yet eliminated
+        largest = max(largest, covariance[k, k].real)
+    for _ in range(length):
+        pick, pivot = 0, -math.inf
+        for k in range(length):
+            if pivots[k] < 0 and residual[k, k].real > pivot:
+                pick, pivot = k, residual[k, k].real
+        pivots[pick] = pivot if pivot > 1e-14 * largest else 0.0
+        if pivots[pick] > 0:
+            for k in range(length):
+                row[k] = residual[pick, k] if pivots[k] < 0 else 0
+                column[k] = basis[k, pick].conjugate()
+            add_outer(residual, -1 / pivot, row, row)
+            add_outer(basis, -1 / pivot, column, row)
+
+    # Scale as if S had a floor at its own typical level: short of antennas it has false nulls.
+    for m in range(length):
+        norm = 0.0
+        for k in range(length):
+            norm += basis[k, m].real ** 2 + basis[k, m].imag ** 2
+        row[m] = norm
+    floor, level = 0.0, 1.0
+    for _ in range(2):
+        floor, total = level, 0.0
+        for m in range(length):
+            total += row[m].real / (pivots[m] + floor)
+        level = max(length / total, 1.0)
+    work.level[j] = length / total
+    for m in range(length):
+        work.spectrum[j, m] = pivots[m] / (pivots[m] + floor) * (1 + 1j)
+        pivots[m] = 1 / math.sqrt(pivots[m] + floor)
+    devices = len(work.near)
+    for k in range(length):
+        for m in range(length):
+            basis[k, m] = complex(basis[k, m].real * pivots[m], basis[k, m].imag * pivots[m])
+            work.basis[j, k, m] = work.atoms[devices + k, j, m] = basis[k, m]
+
+
+@compiled
+def whiten_pilot(work: Workspace, i: int, pilots: np.ndarray, gains: np.ndarray) -> None:
+    """Fills device i's atoms and gains, and leaves each atom's squared norm in `work.s`."""
+    length = len(pilots)
+    exact, rounded, whitened = work.rows[0], work.solved[0], work.rows[2]
+    energy = 0.0
+    for k in range(length):
+        exact[k] = pilots[k, i]
+        energy += exact[k].real ** 2 + exact[k].imag ** 2
+    scale = 1 / math.sqrt(energy) if energy > 0 else 0.0
+    for k in range(length):
+        rounded[k] = complex(exact[k].real * scale, exact[k].imag * scale)
+    for j in range(len(gains)):
+        atom = work.atoms[i, j]
+        combine_rows(atom, rounded, work.basis[j])
+        work.gains[i, j] = gains[j, i] * energy
+        work.s[j] = weighted_dot(atom, atom, work.ones)
+        if work.s[j] * work.level[j] < _CANCELLED:
+            combine_rows(whitened, exact, work.exact_basis[j])
+            for k in range(length):
+                atom[k] = whitened[k] * scale
+            work.s[j] = weighted_dot(atom, atom, work.ones)
+
+
+@compiled
+def rebuild_inverse(work: Workspace, j: int, activity: np.ndarray, powers: np.ndarray) -> float:
+    """Inverts Σ_j afresh. Returns max_l Σ_ll (Σ⁻¹)_ll, the factor by which rounding grew."""
+    matrix, row, diagonal = work.inverse[j], work.solved[j], work.diagonal
+    length, devices = len(matrix), len(activity)
+    for k in range(length):
+        for m in range(length):
+            matrix[k, m] = 0
+    for i in range(devices + length):
+        power = activity[i] * work.gains[i, j] if i < devices else powers[i - devices] + 1
+        if power > 0:
+            add_outer(matrix, -power, work.atoms[i, j], work.atoms[i, j])
+    for k in range(length):
+        diagonal[k] = -matrix[k, k].real
+    # The sweep operator turns a definite matrix, here -Σ, into minus its inverse.
+    for k in range(length):
+        pivot = matrix[k, k].real
+        if not pivot < 0:
+            return math.inf
+        for m in range(length):
+            row[m] = matrix[k, m]
+        for m in range(length):
+            matrix[k, m] = matrix[m, k] = 0
+        row[k] = -1
+        add_outer(matrix, -1 / pivot, row, row)
+    work.drift[j] = 0
+    growth = 0.0
+    for k in range(length):
+        growth = max(growth, diagonal[k] * matrix[k, k].real)
+    return growth

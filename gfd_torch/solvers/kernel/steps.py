@@ -1,0 +1,106 @@
+"""Minimisation along one coordinate (Theorems 1 to 4).
+
+Moving a coordinate by d in [low, high] changes the objective by
+
+    f(d) = Σ_j [log t_j - d q_j / t_j] + tilt · d + stiffness · d² / 2,   t_j = 1 + d s_j,
+
+where s_j = γ pᴴΣ_j⁻¹p and q_j = γ pᴴΣ_j⁻¹S_jΣ_j⁻¹p. `tilt` is minus the paper's C_i for an
+activity, and the Gaussian prior's slope for an interference power.
+"""
+
+import math
+
+import numpy as np
+
+from gfd_torch.solvers.kernel.compiler import compiled
+from gfd_torch.solvers.steps import SMALLEST_T
+
+_GRID_RATIO = 1.4
+
+
+@compiled
+def _cost(d: float, s: np.ndarray, q: np.ndarray, tilt: float, stiffness: float) -> float:
+    total = d * (tilt + stiffness * d / 2)
+    for j in range(len(s)):
+        total += math.log1p(d * s[j]) - d * q[j] / (1 + d * s[j])
+    return total
+
+
+@compiled
+def _slope(
+    d: float, s: np.ndarray, q: np.ndarray, tilt: float, stiffness: float
+) -> tuple[float, float]:
+    """f'(d), and the Fisher information, which is f''(d) where the model fits."""
+    slope, information = tilt + stiffness * d, stiffness
+    for j in range(len(s)):
+        inverse = 1 / (1 + d * s[j])
+        slope += inverse * (s[j] - q[j] * inverse)
+        information += (s[j] * inverse) ** 2
+    return slope, information
+
+
+@compiled
+def _search(
+    s: np.ndarray, q: np.ndarray, tilt: float, stiffness: float, low: float, high: float, pole: float
+) -> float:
+    """The global minimiser. Each term of f varies on the scale of its distance from its pole,
+    so a grid that is geometric about the nearest pole, -`pole`, brackets the minima."""
+    best, least = low, _cost(low, s, q, tilt, stiffness)
+    if _cost(high, s, q, tilt, stiffness) < least:
+        best, least = high, _cost(high, s, q, tilt, stiffness)
+    left, falling = low, _slope(low, s, q, tilt, stiffness)[0] < 0
+    while left < high:
+        right = min(left + min((left + pole) * (_GRID_RATIO - 1), (high - low) / 4), high)
+        right = right if right > left else high
+        rising = _slope(right, s, q, tilt, stiffness)[0] >= 0
+        if falling and rising:
+            below, above = left, right
+            for _ in range(48):
+                middle = (below + above) / 2
+                if _slope(middle, s, q, tilt, stiffness)[0] < 0:
+                    below = middle
+                else:
+                    above = middle
+            if _cost(below, s, q, tilt, stiffness) < least:
+                best, least = below, _cost(below, s, q, tilt, stiffness)
+        left, falling = right, not rising
+    return best
+
+
+@compiled
+def best_step(
+    s: np.ndarray, q: np.ndarray, tilt: float, stiffness: float, low: float, high: float, exact: bool
+) -> float:
+    """The minimiser of f. Unless `exact`, a cheaper step that lowers f will do."""
+    largest = 0.0
+    for j in range(len(s)):
+        largest = max(largest, s[j])
+    if largest < 1e-100:  # no AP hears this device, so the prior decides
+        return high if tilt < 0 else low if tilt > 0 else 0.0
+    low = max(low, (SMALLEST_T - 1) / largest)
+
+    if len(s) == 1 and stiffness == 0:
+        ratio = q[0] / s[0]
+        discriminant = 1 + 4 * tilt * ratio / s[0]
+        if discriminant <= 0:
+            return high
+        d = min(max((2 * ratio / (1 + math.sqrt(discriminant)) - 1) / s[0], low), high)
+        if tilt < 0 and _cost(high, s, q, tilt, stiffness) < _cost(d, s, q, tilt, stiffness):
+            return high
+        return d
+
+    if not exact:
+        # Fisher scoring. Its first step is exact for one AP and no prior, however long it is.
+        d = 0.0
+        for _ in range(2):
+            slope, information = _slope(d, s, q, tilt, stiffness)
+            d = min(max(d - slope / information, low), high)
+        if tilt < 0 and stiffness == 0:  # the prior's pull can put a second minimum at the top
+            if _cost(high, s, q, tilt, stiffness) < min(_cost(d, s, q, tilt, stiffness), 0.0):
+                return high
+        if d == 0 or _cost(d, s, q, tilt, stiffness) <= 0:
+            return d
+
+    if stiffness > 0:  # past both the likelihood's minimum and the prior's, f only rises
+        high = max((q[0] / s[0] - 1) / s[0], -tilt / stiffness, low)
+    return _search(s, q, tilt, stiffness, low, high, 1 / largest)

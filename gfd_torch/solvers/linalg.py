@@ -1,0 +1,56 @@
+"""Batched linear algebra. Vectors are the rows of [..., count, L] tensors."""
+
+import torch
+from torch import Tensor
+
+
+def real_dot(a: Tensor, b: Tensor) -> Tensor:
+    """Re(aᴴb) along the last axis, without complex temporaries."""
+    a, b = (torch.view_as_real(part.resolve_conj()) for part in (a, b))
+    return (a * b).sum((-2, -1))
+
+
+def energy(a: Tensor) -> Tensor:
+    return real_dot(a, a)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1).real
+
+
+def add_diagonal(matrix: Tensor, values: Tensor | float) -> Tensor:
+    """Adds `values`, a float or [..., 1], to the diagonal."""
+    return matrix + torch.diag_embed(torch.zeros_like(diagonal(matrix)) + values)
+
+
+def weighted_gram(rows: Tensor, weights: Tensor) -> Tensor:
+    """Σ_i weights_i p_i p_iᴴ."""
+    return (rows.mH @ (rows * weights[..., None])).mT
+
+
+def inverse_root(matrix: Tensor) -> Tensor:
+    """C⁻¹ for the Cholesky factor C of a definite matrix; NaN where rounding broke the factor."""
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    root = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return root.masked_fill(failed[..., None, None] > 0, torch.nan)
+
+
+def square_root(covariance: Tensor) -> Tensor:
+    """F with F Fᴴ = S to within rounding, for a possibly singular S in units of the noise."""
+    jitter = 1e-12 + 1e-14 * diagonal(covariance).amax(-1, keepdim=True)
+    return torch.linalg.cholesky_ex(add_diagonal(covariance, jitter)).L
+
+
+def typical_level(covariance: Tensor, floor: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
+    """The harmonic mean [..., 1] of the eigenvalues of S + floor · I, which strong devices
+    hardly move, and that matrix's inverse root."""
+    root = inverse_root(add_diagonal(covariance, floor))
+    return 1 / energy(root).mean(-1, keepdim=True), root
+
+
+def unit_rows(pilots: Tensor) -> tuple[Tensor, Tensor]:
+    """Pilots [B, L, N] as unit rows [B, 1, N, L], and their squared norms [B, 1, N]."""
+    rows = pilots.mT[:, None].contiguous()
+    norms = energy(rows)
+    return rows * norms.masked_fill(norms == 0, 1.0).rsqrt()[..., None], norms

@@ -1,0 +1,70 @@
+"""A Problem as the torch backend sees it: one vector of coordinates z = (a, x)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from gfd_torch.priors.polynomial import LogPrior
+from gfd_torch.solvers.linalg import add_diagonal, weighted_gram
+from gfd_torch.solvers.problem import Problem
+
+
+class Model(NamedTuple):
+    """An interference power is a device whose pilot is a unit vector, heard by one AP.
+
+    There are C = N + J L coordinates, or N without interference.
+    """
+
+    covariance: Tensor  # [B, J, L, L]
+    atoms: Tensor  # [B, 1, C, L]
+    gains: Tensor  # [B, J, C]
+    upper: Tensor  # [B, C]
+    mean: Tensor  # [B, C]
+    stiffness: Tensor  # [B, C]
+    log_prior: LogPrior
+    devices: int
+    known_gains: bool
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Model":
+        (blocks, aps, devices), length = problem.gains.shape, problem.pilots.shape[1]
+        gains, slots = problem.gains, length if problem.joint else 0
+        units = torch.eye(length, dtype=problem.pilots.dtype, device=gains.device)[:slots]
+        atoms = torch.cat([problem.pilots.mT, units.repeat(aps, 1).expand(blocks, -1, -1)], 1)
+        heard = torch.eye(aps, dtype=gains.dtype, device=gains.device).repeat_interleave(slots, 1)
+        upper = gains.new_full((devices,), 1.0 if problem.known_gains else torch.inf)
+        return cls(
+            problem.covariance,
+            atoms[:, None],
+            torch.cat([gains, heard.expand(blocks, -1, -1)], -1),
+            pad(upper, (0, aps * slots), value=torch.inf).expand(blocks, -1),
+            pad(problem.mean @ heard, (devices, 0)),
+            pad(problem.stiffness @ heard, (devices, 0)),
+            problem.log_prior,
+            devices,
+            problem.known_gains,
+        )
+
+    def split(self, z: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Activities [B, N] and interference powers [B, J, L]."""
+        activity, powers = z[:, : self.devices], z[:, self.devices :]
+        return activity, powers.unflatten(1, (self.gains.shape[1], -1)) if powers.numel() else None
+
+    def sigma(self, z: Tensor) -> Tensor:
+        return add_diagonal(weighted_gram(self.atoms, self.gains * z[:, None]), 1.0)
+
+    def penalty(self, z: Tensor) -> Tensor:
+        """The priors' part of the objective, [B]."""
+        springs = (self.stiffness * (z - self.mean).square()).sum(-1) / 2
+        return springs - self.log_prior.value(z[:, : self.devices])
+
+    def penalty_slope(self, z: Tensor) -> Tensor:
+        pull = self.log_prior.gradient(z[:, : self.devices])
+        return self.stiffness * (z - self.mean) - pad(pull, (0, z.shape[1] - self.devices))
+
+
+def relative_move(step: Tensor, size: Tensor) -> Tensor:
+    """A step in a power, as a share of the larger of 1 / pᴴΣ⁻¹p before and after it."""
+    return step.abs() * size / (1 + step.clamp(min=0) * size)
