@@ -13,7 +13,7 @@ from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.solvers.problem import Solution
 
 # Chunks that stay near the cache run fastest on a CPU; a GPU wants as much as it can get.
-_CPU_BUDGET, _ACCELERATOR_BUDGET = 48 * 2**20, 2 * 2**30
+_CPU_BUDGET, _ACCELERATOR_BUDGET = 16 * 2**20, 2 * 2**30
 
 
 class Detection(NamedTuple):
@@ -40,7 +40,7 @@ class Detector(nn.Module):
 
     Attributes:
         memory_budget: Roughly the bytes of working memory for one chunk of blocks. None means
-            48 MiB on a CPU and 2 GiB elsewhere. Autograd keeps every chunk's graph regardless.
+            16 MiB on a CPU and 2 GiB elsewhere. Autograd keeps every chunk's graph regardless.
         threshold: The default for deciding `activity >= threshold`.
     """
 

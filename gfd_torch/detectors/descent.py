@@ -16,7 +16,7 @@ from gfd_torch.solvers.criteria import Likelihood
 from gfd_torch.solvers.model import Model
 from gfd_torch.solvers.problem import Problem, Solution
 
-_MAX_SWEEPS, _TOL = 100, 5e-3
+_MAX_SWEEPS, _TOL = 100, 1e-2
 
 
 def ml_problem(blocks: Blocks, joint: bool) -> Problem:
@@ -98,7 +98,7 @@ class _CoordinateDescent(Detector):
         # These hold no array the size of the pilots for each AP.
         copied = not kernel or inputs.pilots.dtype != torch.complex128
         copied = copied or not inputs.pilots.is_contiguous()
-        per_ap = 8 * inputs.devices + 32 * inputs.length**2
+        per_ap = 2 * inputs.devices + 8 * inputs.length**2
         return inputs.aps * per_ap + 16 * inputs.length * inputs.devices * copied
 
     def _uses_kernel(self, *tensors: Tensor) -> bool:

@@ -11,7 +11,13 @@ def real_dot(a: Tensor, b: Tensor) -> Tensor:
 
 
 def energy(a: Tensor) -> Tensor:
-    return real_dot(a, a)
+    return torch.linalg.vector_norm(torch.view_as_real(a.resolve_conj()), dim=(-2, -1)).square()
+
+
+def scale_rows(rows: Tensor, factors: Tensor) -> Tensor:
+    """Complex rows times real factors, in the rows' precision."""
+    parts = torch.view_as_real(rows.resolve_conj())
+    return torch.view_as_complex((parts.flatten(-2) * factors[..., None].to(parts)).unflatten(-1, (-1, 2)))
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -25,7 +31,7 @@ def add_diagonal(matrix: Tensor, values: Tensor | float) -> Tensor:
 
 def weighted_gram(rows: Tensor, weights: Tensor) -> Tensor:
     """Σ_i weights_i p_i p_iᴴ."""
-    return (rows.mH @ (rows * weights[..., None])).mT
+    return (rows.mH @ scale_rows(rows, weights)).mT
 
 
 def inverse_root(matrix: Tensor) -> Tensor:
@@ -53,4 +59,4 @@ def unit_rows(pilots: Tensor) -> tuple[Tensor, Tensor]:
     """Pilots [B, L, N] as unit rows [B, 1, N, L], and their squared norms [B, 1, N]."""
     rows = pilots.mT[:, None].contiguous()
     norms = energy(rows)
-    return rows * norms.masked_fill(norms == 0, 1.0).rsqrt()[..., None], norms
+    return scale_rows(rows, norms.masked_fill(norms == 0, 1.0).rsqrt()), norms

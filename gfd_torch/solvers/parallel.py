@@ -15,9 +15,8 @@ from gfd_torch.solvers.criteria import Fit, Likelihood
 from gfd_torch.solvers.iteration import iterate
 from gfd_torch.solvers.linalg import energy, typical_level
 from gfd_torch.solvers.model import Model, relative_move
-from gfd_torch.solvers.problem import Solution
+from gfd_torch.solvers.problem import START_MARGIN, START_SHARE, Solution
 
-START_MARGIN = 1.1
 STEP = 0.8
 MOMENTUM = 0.3
 
@@ -54,7 +53,7 @@ def first_guess(model: Model, margin: Tensor | float = START_MARGIN) -> Tensor:
     share = model.gains * s
     excess = 1 - margin * level * s / energy(model.atoms).clamp(min=_FLAT)
     devices = (share * excess).sum(1) / (share.square().sum(1) + _FLAT)
-    powers = torch.where(model.stiffness > 0, model.mean, (model.gains * (level / 2 - 1)).sum(1))
+    powers = torch.where(model.stiffness > 0, model.mean, (model.gains * (START_SHARE * level - 1)).sum(1))
     z = torch.cat([devices[:, : model.devices], powers[:, model.devices :]], 1)
     return z.clamp(min=0).minimum(model.upper)
 
@@ -119,10 +118,11 @@ def solve(criterion: Likelihood, model: Model, start: Tensor, max_sweeps: int, t
     def sweep(model: Model, state: State) -> tuple[State, Tensor]:
         shape = survey(criterion, model, state)
         z, alone = propose(model, state, shape)
-        moved = relative_move(alone, shape.size.sum(1))
+        moved = relative_move(alone, shape.size.amax(1))
         if model.known_gains:
             # A strong idle device can hold real power at a tiny activity, so both tests apply.
-            moved[:, : model.devices].clamp_(min=alone.abs().maximum((z - state.z).abs())[:, : model.devices])
+            activities = alone.abs().maximum((z - state.z).abs())[:, : model.devices]
+            moved = torch.cat([moved, activities], 1)
         return advance(criterion, model, state, z), moved.amax(1)
 
     z, sweeps, converged = iterate(sweep, model, begin(criterion, model, start), max_sweeps, tol)

@@ -6,6 +6,10 @@ from torch import Tensor
 
 from gfd_torch.priors.polynomial import LogPrior
 
+# The fast schedule starts a device above zero if its pilot shows this many times the power of an
+# idle one, and starts ML's interference at this share of the typical received level.
+START_MARGIN, START_SHARE = 1.1, 0.3
+
 
 class Problem(NamedTuple):
     """Minimise, for each of B blocks, over 0 ≤ a ≤ 1 and x ≥ 0:

@@ -5,18 +5,18 @@ import math
 import numpy as np
 
 from gfd_torch.solvers.kernel.compiler import compiled, entry_point
-from gfd_torch.solvers.kernel.linalg import find_basis, rebuild_inverse, whiten_pilot
+from gfd_torch.solvers.kernel.linalg import find_basis, rebuild_inverse, whiten_pilots
 from gfd_torch.solvers.kernel.simd import add_outer, combine_rows, weighted_dot
 from gfd_torch.solvers.kernel.steps import best_step
 from gfd_torch.solvers.kernel.workspace import Settings, Terms, Workspace
+from gfd_torch.solvers.problem import START_MARGIN, START_SHARE
 
 RUNNING, CONVERGED, IMPRECISE = 0, 1, 2
 
-import os
-_START_MARGIN = float(os.environ.get("SM",1.2))
-_NEAR = float(os.environ.get("NR",0.05))
-_FIRST_PASSES = int(os.environ.get("FP",2))
-_LATER_PASSES = 12
+# A device at zero stays in play while its slope, over its s, is below this.
+_NEAR = 0.1
+# The most passes over the coordinates in play, in the first sweep and in later ones.
+_FIRST_PASSES, _LATER_PASSES = 1, 12
 
 
 @compiled
@@ -41,12 +41,13 @@ def _start(
 ) -> None:
     """Whitens the pilots. The fast schedule starts from Capon's estimate of each device's power,
     1 / pᴴS⁻¹p, less what an idle pilot would show."""
+    whiten_pilots(work, pilots, gains)
     for i in range(len(activity)):
-        whiten_pilot(work, i, pilots, gains)
         fitted = weight = 0.0
         for j in range(len(gains)):
-            share = work.gains[i, j] * work.s[j]
-            fitted += share * (1 - _START_MARGIN * work.level[j] * work.s[j])
+            s = weighted_dot(work.atoms[i, j], work.atoms[i, j], work.ones)
+            share = work.gains[i, j] * s
+            fitted += share * (1 - START_MARGIN * work.level[j] * s)
             weight += share * share
         guess = settings.fast and fitted > 0 and weight > 0
         activity[i] = min(fitted / weight, settings.upper) if guess else 0.0
@@ -182,7 +183,7 @@ def solve_blocks(
     for b in blocks:
         for j in range(powers.shape[1]):
             find_basis(work, j, covariance[b, j])
-            level = mean[b, j] if stiffness[b, j] > 0 else max(work.level[j] / 2 - 1, 0.0)
+            level = mean[b, j] if stiffness[b, j] > 0 else max(START_SHARE * work.level[j] - 1, 0.0)
             for slot in range(powers.shape[2]):
                 powers[b, j, slot] = level if settings.fast and settings.joint else 0.0
         _start(work, settings, pilots[b % len(pilots)], gains[b], activity[b])

@@ -63,27 +63,34 @@ def find_basis(work: Workspace, j: int, covariance: np.ndarray) -> None:
 
 
 @compiled
-def whiten_pilot(work: Workspace, i: int, pilots: np.ndarray, gains: np.ndarray) -> None:
-    """Fills device i's atoms and gains, and leaves each atom's squared norm in `work.s`."""
-    length = len(pilots)
-    exact, rounded, whitened = work.rows[0], work.solved[0], work.rows[2]
-    energy = 0.0
+def whiten_pilots(work: Workspace, pilots: np.ndarray, gains: np.ndarray) -> None:
+    """Fills the devices' atoms and gains."""
+    (length, devices), energy, scale = pilots.shape, work.per_device[0], work.per_device[1]
+    for i in range(devices):
+        energy[i] = 0
     for k in range(length):
-        exact[k] = pilots[k, i]
-        energy += exact[k].real ** 2 + exact[k].imag ** 2
-    scale = 1 / math.sqrt(energy) if energy > 0 else 0.0
-    for k in range(length):
-        rounded[k] = complex(exact[k].real * scale, exact[k].imag * scale)
-    for j in range(len(gains)):
-        atom = work.atoms[i, j]
-        combine_rows(atom, rounded, work.basis[j])
-        work.gains[i, j] = gains[j, i] * energy
-        work.s[j] = weighted_dot(atom, atom, work.ones)
-        if work.s[j] * work.level[j] < _CANCELLED:
-            combine_rows(whitened, exact, work.exact_basis[j])
-            for k in range(length):
-                atom[k] = whitened[k] * scale
-            work.s[j] = weighted_dot(atom, atom, work.ones)
+        for i in range(devices):
+            energy[i] += pilots[k, i].real ** 2 + pilots[k, i].imag ** 2
+    for i in range(devices):
+        scale[i] = 1 / math.sqrt(energy[i]) if energy[i] > 0 else 0.0
+    exact, whitened = work.rows[0], work.rows[2]
+    for first in range(0, devices, len(work.staged)):
+        count = min(len(work.staged), devices - first)
+        for k in range(length):  # a strip of columns at a time uses every cache line whole
+            strip, factors = pilots[k, first:], scale[first:]
+            for n in range(count):
+                work.staged[n, k] = complex(strip[n].real * factors[n], strip[n].imag * factors[n])
+        for j in range(len(gains)):
+            for i in range(first, first + count):
+                atom = work.atoms[i, j]
+                combine_rows(atom, work.staged[i - first], work.basis[j])
+                work.gains[i, j] = gains[j, i] * energy[i]
+                if weighted_dot(atom, atom, work.ones) * work.level[j] < _CANCELLED:
+                    for k in range(length):
+                        exact[k] = pilots[k, i] * scale[i]
+                    combine_rows(whitened, exact, work.exact_basis[j])
+                    for k in range(length):
+                        atom[k] = whitened[k]
 
 
 @compiled

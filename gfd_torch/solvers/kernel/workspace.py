@@ -52,10 +52,12 @@ class Workspace(NamedTuple):
     near: np.ndarray  # [N]: whether a device is above zero or close to rising
     diagonal: np.ndarray  # [L]
     basis: np.ndarray  # [J, L, R]: W, transposed
+    staged: np.ndarray  # [16, R]: pilots on their way to being whitened
     # In double precision whatever the rest is:
     exact_basis: np.ndarray  # [J, L, R]
     residual: np.ndarray  # [L, R]
     rows: np.ndarray  # [3, R]
+    per_device: np.ndarray  # [2, N]
 
     @classmethod
     def allocate(cls, aps: int, length: int, devices: int, dtype: Any) -> "Workspace":
@@ -77,9 +79,11 @@ class Workspace(NamedTuple):
             near=np.zeros(devices, np.bool_),
             diagonal=np.zeros(length),
             basis=_aligned(dtype, aps, length, row),
+            staged=_aligned(dtype, 16, row),
             exact_basis=_aligned(np.complex128, aps, length, row),
             residual=_aligned(np.complex128, length, row),
             rows=_aligned(np.complex128, 3, row),
+            per_device=np.zeros((2, devices)),
         )
 
 

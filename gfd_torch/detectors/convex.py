@@ -1,0 +1,73 @@
+"""Haghighatshoar, Jung and Caire's two convex estimators, on the torch backend's sweeps."""
+
+from gfd_torch._checks import require_integer, require_number
+from gfd_torch.detectors.base import Detector
+from gfd_torch.detectors.descent import ml_problem
+from gfd_torch.detectors.inputs import Blocks
+from gfd_torch.solvers import parallel
+from gfd_torch.solvers.criteria import GroupSparsity, LeastSquares
+from gfd_torch.solvers.linalg import typical_level, unit_rows
+from gfd_torch.solvers.model import Model
+from gfd_torch.solvers.problem import Solution
+
+
+class _Convex(Detector):
+    """The unknowns are non-negative and unbounded; the score is clipped to 1 afterwards."""
+
+    needs_gains = False
+
+    def __init__(self, *, max_sweeps: int = 200, tol: float = 3e-3) -> None:
+        super().__init__()
+        self.max_sweeps = require_integer("max_sweeps", max_sweeps)
+        self.tol = require_number("tol", tol, 0)
+
+    def _model(self, blocks: Blocks) -> Model:
+        model = Model.of(ml_problem(blocks, joint=False)._replace(known_gains=False))
+        return model._replace(known_gains=blocks.known_gains)
+
+    def _clipped(self, blocks: Blocks, found: Solution) -> Solution:
+        return found._replace(activity=found.activity.clamp(max=1)) if blocks.known_gains else found
+
+
+class NNLS(_Convex):
+    """Minimises ‖Y Yᴴ / M - P diag(gains · a) Pᴴ - noise_power · I‖² over a ≥ 0."""
+
+    def _solve(self, blocks: Blocks) -> Solution:
+        model = self._model(blocks)
+        start = parallel.first_guess(model)
+        found = parallel.solve(LeastSquares(), model, start, self.max_sweeps, self.tol)
+        return self._clipped(blocks, found)
+
+
+class GroupLasso(_Convex):
+    """Minimises ½‖Y - P X‖² + ρ √M Σ_n ‖X_n‖, with the pilots scaled to unit norm.
+
+    A device's score is the amplitude of its row, ‖X_n‖ / √M, over √(gain · ‖pilot‖²). With
+    `gains=None` it is the squared amplitude, over ‖pilot‖².
+
+    Args:
+        regularisation: ρ, in units of the block's typical amplitude: the root of the harmonic
+            mean of the eigenvalues of Y Yᴴ / M + noise_power · I. So it has no physical unit,
+            and follows the interference. The default is tuned on the default scenario.
+    """
+
+    threshold = 0.15
+
+    def __init__(
+        self, regularisation: float = 1.0, *, max_sweeps: int = 200, tol: float = 3e-3
+    ) -> None:
+        super().__init__(max_sweeps=max_sweeps, tol=tol)
+        self.regularisation = require_number("regularisation", regularisation, 0, above=True)
+
+    def _solve(self, blocks: Blocks) -> Solution:
+        model = self._model(blocks)
+        rho = self.regularisation * typical_level(blocks.covariance)[0].sqrt()
+        atoms, norms = unit_rows(blocks.pilots)
+        power = blocks.gains * norms
+        amplitude = power.masked_fill(power == 0, 1.0).sqrt() * (power > 0)
+        start = parallel.first_guess(model).detach().sqrt()
+        covariance = blocks.covariance / rho[..., None] ** 2
+        model = model._replace(covariance=covariance, atoms=atoms, gains=amplitude / rho)
+        found = parallel.solve(GroupSparsity(), model, start, self.max_sweeps, self.tol)
+        score = found.activity if blocks.known_gains else found.activity.square()
+        return self._clipped(blocks, found._replace(activity=score))

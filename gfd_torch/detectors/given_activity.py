@@ -1,0 +1,108 @@
+"""What can be computed once the activity is known: channel estimates, and the genie bound."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gfd_torch._checks import as_power, as_tensor, has_values, require_finite
+from gfd_torch.detectors.inputs import Inputs
+from gfd_torch.priors import ActivityPrior
+from gfd_torch.solvers.linalg import add_diagonal, energy, inverse_root, weighted_gram
+
+
+def estimate_channels(
+    y: Tensor,
+    pilots: Tensor,
+    gains: Tensor,
+    noise_power: Tensor | float,
+    activity: Tensor,
+    interference: Tensor | float | None = None,
+    *,
+    cooperative: bool = False,
+) -> Tensor:
+    """The LMMSE estimate of X in Y = P X + disturbance, whose rows are a · √gain · fading.
+
+    Args:
+        y, pilots, gains, noise_power: As for a detector.
+        activity: [..., N], decisions or probabilities.
+        interference: Its power: a float, or a `Detection.interference`, [..., L] or [..., J, L].
+
+    Returns:
+        [..., N, M], or [..., J, N, M] with cooperation.
+    """
+    inputs = Inputs(y, pilots, gains, noise_power, cooperative)
+    powers = as_power("interference", 0.0 if interference is None else interference)
+    if powers.dim():
+        _require_fit("interference", powers, inputs, (inputs.aps,) * cooperative + (inputs.length,))
+        powers = powers if cooperative else powers.unsqueeze(-2)
+    extra = torch.diag_embed(powers.to(inputs.noise) + inputs.noise.new_zeros(inputs.length))
+    weights = inputs.gains * _activity(activity, inputs)[..., None, :]
+    whitened_pilots, whitened_y = _whiten(inputs, weights, extra)
+    channels = weights[..., None] * (whitened_pilots.conj() @ whitened_y)
+    return (channels if cooperative else channels.squeeze(-3)).to(inputs.signal.dtype)
+
+
+def genie_posterior(
+    y: Tensor,
+    pilots: Tensor,
+    gains: Tensor,
+    noise_power: Tensor | float,
+    activity: Tensor,
+    interference: Tensor,
+    activity_prior: ActivityPrior,
+    *,
+    cooperative: bool = False,
+) -> Tensor:
+    """Each device's posterior [..., N], given the true `activity` of all the others and the true
+    `interference` covariance, [..., L, L] or [..., J, L, L].
+
+    Deciding at 0.5 gives an error probability that no detector can beat. Under a group prior it
+    is zero, because a device's group mates give it away.
+    """
+    inputs = Inputs(y, pilots, gains, noise_power, cooperative)
+    truth, covariance = _activity(activity, inputs), as_tensor("interference", interference)
+    require_finite("interference", covariance)
+    _require_fit("interference", covariance, inputs, (inputs.aps,) * cooperative + (inputs.length,) * 2)
+    covariance = covariance if cooperative else covariance.unsqueeze(-3)
+    whitened_pilots, whitened_y = _whiten(inputs, inputs.gains * truth[..., None, :], covariance)
+    s = inputs.gains * energy(whitened_pilots)
+    q = inputs.gains * energy(whitened_pilots.conj() @ whitened_y)
+    flip = 1 - 2 * truth[..., None, :]
+    t = (1 + flip * s).clamp(min=1e-15)
+    llr = (q / t - flip * inputs.signal.shape[-1] * t.log()).sum(-2)
+    log_odds = activity_prior.log_prior(inputs.devices, exact=True).to(llr.device).gradient(truth)
+    return (llr + log_odds).sigmoid().to(inputs.signal.dtype.to_real())
+
+
+def _activity(activity: Any, inputs: Inputs) -> Tensor:
+    values = as_tensor("activity", activity).to(inputs.noise)
+    _require_fit("activity", values, inputs, (inputs.devices,))
+    if has_values(values) and not ((values >= 0) & (values <= 1)).all():
+        raise ValueError("Expected `activity` in [0, 1]. Pass decisions or probabilities.")
+    return values
+
+
+def _require_fit(name: str, tensor: Tensor, inputs: Inputs, core: tuple[int, ...]) -> None:
+    leading = tensor.shape[: -len(core)]
+    fits = all(a in (1, b) for a, b in zip(leading[::-1], inputs.leading[::-1], strict=False))
+    if tensor.shape[-len(core) :] != core or not fits or len(leading) > len(inputs.leading):
+        raise ValueError(
+            f"Expected `{name}` of shape {[*inputs.leading, *core]}, to match the other "
+            f"arguments, but got {list(tensor.shape)}."
+        )
+
+
+def _whiten(inputs: Inputs, weights: Tensor, extra: Tensor) -> tuple[Tensor, Tensor]:
+    """C⁻¹p for each pilot, and C⁻¹Y, where C Cᴴ = P diag(weights) Pᴴ + extra + noise."""
+    if not inputs.known_gains:
+        raise ValueError("`gains` are needed here. Pass estimated ones if the true are unknown.")
+    rows = inputs.pilots.to(torch.complex128).mT.unsqueeze(-3).contiguous()
+    sigma = weighted_gram(rows, weights) + extra
+    root = inverse_root(add_diagonal(sigma, inputs.noise[..., None]))
+    if has_values(root) and root.isnan().any():
+        raise ValueError(
+            "The covariance is singular in double precision. Check that `gains`, `interference` "
+            "and `noise_power` are in the same linear units."
+        )
+    return rows @ root.mT, root @ inputs.signal.to(torch.complex128)

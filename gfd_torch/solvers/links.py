@@ -1,0 +1,79 @@
+"""What AMP and EP share: the device-to-AP links they model, and the evidence on each.
+
+Both are linear in Y between scalar decisions, so they run on a square root F of the sample
+covariance in place of Y. Their cost does not grow with the antennas, and ‖·‖² of a row of F's
+size is already ‖·‖² / M of a row of Y's.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gfd_torch._checks import has_values
+from gfd_torch.solvers.linalg import square_root, unit_rows
+
+# Keeps the estimates of idle devices out of the subnormal range, where a CPU crawls.
+_LEAST_BELIEF = 1e-15
+
+
+class Links(NamedTuple):
+    """Each AP's K modelled devices. Unused places have zero power."""
+
+    signal: Tensor  # F, [B, J, L, L]
+    pilots: Tensor  # [B, J or 1, K, L], unit norm
+    conjugates: Tensor  # of the pilots
+    power: Tensor  # [B, J, K], gain · ‖pilot‖²
+    device: Tensor  # [B, J, K], which device each link belongs to
+    unmodelled: Tensor  # [B, J, N], the power of the links left out
+    num_antennas: int
+
+    @classmethod
+    def of(
+        cls,
+        covariance: Tensor,
+        pilots: Tensor,
+        gains: Tensor,
+        num_antennas: int,
+        aps_per_device: int | None,
+        dtype: torch.dtype,
+    ) -> "Links":
+        """Each device is modelled at the `aps_per_device` APs that hear it best, or at all."""
+        rows, norms = unit_rows(pilots)
+        signal, rows, power = square_root(covariance).to(dtype), rows.to(dtype), gains * norms
+        blocks, aps, devices = power.shape
+        if aps_per_device is None or aps_per_device >= aps:
+            index = torch.arange(devices, device=power.device).expand_as(power)
+            return cls(signal, rows, rows.conj_physical(), power, index, power * 0, num_antennas)
+        kept = power >= power.topk(aps_per_device, 1).values[:, -1:]
+        width = int(kept.sum(-1).max()) if has_values(kept) else devices
+        index = (~kept).byte().argsort(dim=-1, stable=True)[..., :width]
+        rows = rows[torch.arange(blocks, device=power.device)[:, None, None], 0, index]
+        modelled = (power * kept).gather(-1, index)
+        return cls(signal, rows, rows.conj_physical(), modelled, index, power * ~kept, num_antennas)
+
+    def evidence(self, observed: Tensor, variance: Tensor, looks: Tensor | float) -> Tensor:
+        """Each device's log-likelihood ratio [B, N], summed over APs, when each link shows the
+        power `observed` through noise of the given `variance`, averaged over `looks`."""
+        ratio = self.power / variance
+        llr = looks * (observed / variance * ratio / (1 + ratio) - ratio.log1p())
+        total = torch.zeros_like(self.unmodelled).scatter(-1, self.device, llr)
+        return total.sum(1)
+
+    def denoise(self, observed: Tensor, variance: Tensor, belief: Tensor) -> tuple[Tensor, Tensor]:
+        """The MMSE estimate of a row is `shrink` times its observation. Returns that, and the
+        estimate's mean derivative, which is also the posterior variance over `variance`."""
+        belief = belief[:, None].expand_as(self.unmodelled).gather(-1, self.device)
+        wiener = self.power / (self.power + variance)
+        shrink = belief.clamp(min=_LEAST_BELIEF) * wiener
+        return shrink, shrink * (1 + (1 - belief) * wiener * observed / variance)
+
+    def correlate(self, rows: Tensor) -> Tensor:
+        """Pᴴ rows, [B, J, K, L]."""
+        return self.conjugates @ rows
+
+    def residual(self, estimate: Tensor) -> Tensor:
+        return self.signal - self.pilots.mT @ estimate
+
+    def zeros(self) -> Tensor:
+        return self.signal.new_zeros(*self.power.shape, self.signal.shape[-1])
