@@ -54,7 +54,11 @@ def as_power(name: str, value: Any, *, allow_zero: bool = True) -> Tensor:
 
 
 def require_integer(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
         span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
         raise ValueError(f"Expected `{name}` to be a whole number {span}, but got {value!r}.")
     return int(value)
@@ -82,6 +86,18 @@ def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
 def require_flag(name: str, value: Any) -> bool:
     require_choice(name, value, (True, False))
     return bool(value)
+
+
+def as_device(name: Any) -> torch.device:
+    """A device that this machine has, and that can compute in double precision."""
+    try:
+        device = torch.device(str(name))
+        torch.ones(1, dtype=torch.float64, device=device).item()
+    except (RuntimeError, AssertionError, TypeError, ImportError):
+        raise ValueError(
+            f"Expected `device` to be cpu, or a CUDA device that this machine has, but got {name!r}."
+        ) from None
+    return device
 
 
 def require_type(name: str, value: Any, kind: type, example: str) -> None:

@@ -1,10 +1,17 @@
-"""Writing files so that a reader never meets half of one."""
+"""Writing files so that a reader never meets half of one, and reading them without trust."""
 
 import os
 import uuid
+import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tokenize import TokenError
+
+import numpy as np
+
+_LARGEST_ARCHIVE = 2**32
 
 
 @contextmanager
@@ -20,3 +27,35 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    """Every array of one of our own .npz archives. Nothing is unpickled."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > _LARGEST_ARCHIVE:
+                raise ValueError("it unpacks to over 4 GiB")
+            return {
+                name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name))
+                for name in archive.namelist()
+            }
+    except (
+        ValueError,
+        OSError,
+        EOFError,
+        MemoryError,
+        RuntimeError,
+        SyntaxError,
+        TokenError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise ValueError(f"{path} is damaged or of another kind: {error}") from None
+
+
+def require_version(path: str | os.PathLike[str], found: object, newest: int) -> None:
+    if found not in range(1, newest + 1):
+        raise ValueError(
+            f"{path} has format version {found}, and this gfd_torch reads up to {newest}. "
+            "Upgrade gfd_torch."
+        )

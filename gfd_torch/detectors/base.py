@@ -96,7 +96,9 @@ class Detector(nn.Module):
 
     def _detect(self, inputs: Inputs, num_antennas: int) -> Detection:
         device, dtype = inputs.signal.device, inputs.signal.dtype.to_real()
-        budget = self.memory_budget or (_CPU_BUDGET if device.type == "cpu" else _ACCELERATOR_BUDGET)
+        budget = self.memory_budget or (
+            _CPU_BUDGET if device.type == "cpu" else _ACCELERATOR_BUDGET
+        )
         activity = torch.empty(inputs.count, inputs.devices, dtype=dtype, device=device)
         powers = activity.new_empty(inputs.count, inputs.aps, inputs.length)
         iterations = activity.new_empty(inputs.count, dtype=torch.long)

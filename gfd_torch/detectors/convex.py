@@ -51,10 +51,10 @@ class GroupLasso(_Convex):
             and follows the interference. The default is tuned on the default scenario.
     """
 
-    threshold = 0.15
+    threshold = 0.2
 
     def __init__(
-        self, regularisation: float = 1.0, *, max_sweeps: int = 200, tol: float = 3e-3
+        self, regularisation: float = 1.4, *, max_sweeps: int = 200, tol: float = 3e-3
     ) -> None:
         super().__init__(max_sweeps=max_sweeps, tol=tol)
         self.regularisation = require_number("regularisation", regularisation, 0, above=True)

@@ -25,12 +25,16 @@ def ml_problem(blocks: Blocks, joint: bool) -> Problem:
     return Problem(*blocks[:3], zero, zero, flat, joint, blocks.known_gains)
 
 
-def map_problem(blocks: Blocks, activity: ActivityPrior, interference: InterferencePrior) -> Problem:
+def map_problem(
+    blocks: Blocks, activity: ActivityPrior, interference: InterferencePrior
+) -> Problem:
     mean, variance = interference.relative_to(blocks.noise_power)
     # No variance means a known power: a spring too stiff to stretch measurably.
     stiffness = 1 / (blocks.num_antennas * variance.maximum((1e-6 * (1 + mean)).square()))
     log_prior = activity.log_prior(blocks.gains.shape[-1]).to(mean.device)
-    return Problem(*blocks[:3], mean, stiffness, log_prior.scaled(1 / blocks.num_antennas), True, True)
+    return Problem(
+        *blocks[:3], mean, stiffness, log_prior.scaled(1 / blocks.num_antennas), True, True
+    )
 
 
 @cache
@@ -146,7 +150,9 @@ class JointMAP(_CoordinateDescent):
         max_sweeps: int = _MAX_SWEEPS,
         tol: float = _TOL,
     ) -> None:
-        super().__init__(cooperative, schedule=schedule, backend=backend, max_sweeps=max_sweeps, tol=tol)
+        super().__init__(
+            cooperative, schedule=schedule, backend=backend, max_sweeps=max_sweeps, tol=tol
+        )
         self.activity_prior = own_activity_prior(activity_prior)
         self.interference_prior = own_interference_prior(interference_prior)
 

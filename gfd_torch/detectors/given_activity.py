@@ -38,7 +38,7 @@ def estimate_channels(
         powers = powers if cooperative else powers.unsqueeze(-2)
     extra = torch.diag_embed(powers.to(inputs.noise) + inputs.noise.new_zeros(inputs.length))
     weights = inputs.gains * _activity(activity, inputs)[..., None, :]
-    whitened_pilots, whitened_y = _whiten(inputs, weights, extra)
+    whitened_pilots, whitened_y = _whiten(inputs, weights, extra, slice(None))
     channels = weights[..., None] * (whitened_pilots.conj() @ whitened_y)
     return (channels if cooperative else channels.squeeze(-3)).to(inputs.signal.dtype)
 
@@ -53,26 +53,33 @@ def genie_posterior(
     activity_prior: ActivityPrior,
     *,
     cooperative: bool = False,
+    scored_devices: int | None = None,
 ) -> Tensor:
     """Each device's posterior [..., N], given the true `activity` of all the others and the true
     `interference` covariance, [..., L, L] or [..., J, L, L].
 
     Deciding at 0.5 gives an error probability that no detector can beat. Under a group prior it
-    is zero, because a device's group mates give it away.
+    is zero, because a device's group mates give it away. `scored_devices` limits the work and the
+    result to the first that many.
     """
     inputs = Inputs(y, pilots, gains, noise_power, cooperative)
     truth, covariance = _activity(activity, inputs), as_tensor("interference", interference)
     require_finite("interference", covariance)
-    _require_fit("interference", covariance, inputs, (inputs.aps,) * cooperative + (inputs.length,) * 2)
+    _require_fit(
+        "interference", covariance, inputs, (inputs.aps,) * cooperative + (inputs.length,) * 2
+    )
     covariance = covariance if cooperative else covariance.unsqueeze(-3)
-    whitened_pilots, whitened_y = _whiten(inputs, inputs.gains * truth[..., None, :], covariance)
-    s = inputs.gains * energy(whitened_pilots)
-    q = inputs.gains * energy(whitened_pilots.conj() @ whitened_y)
-    flip = 1 - 2 * truth[..., None, :]
+    scored = slice(scored_devices)
+    whitened_pilots, whitened_y = _whiten(
+        inputs, inputs.gains * truth[..., None, :], covariance, scored
+    )
+    s = inputs.gains[..., scored] * energy(whitened_pilots)
+    q = inputs.gains[..., scored] * energy(whitened_pilots @ whitened_y.conj())
+    flip = 1 - 2 * truth[..., None, scored]
     t = (1 + flip * s).clamp(min=1e-15)
     llr = (q / t - flip * inputs.signal.shape[-1] * t.log()).sum(-2)
     log_odds = activity_prior.log_prior(inputs.devices, exact=True).to(llr.device).gradient(truth)
-    return (llr + log_odds).sigmoid().to(inputs.signal.dtype.to_real())
+    return (llr + log_odds[..., scored]).sigmoid().to(inputs.signal.dtype.to_real())
 
 
 def _activity(activity: Any, inputs: Inputs) -> Tensor:
@@ -93,16 +100,22 @@ def _require_fit(name: str, tensor: Tensor, inputs: Inputs, core: tuple[int, ...
         )
 
 
-def _whiten(inputs: Inputs, weights: Tensor, extra: Tensor) -> tuple[Tensor, Tensor]:
-    """C⁻¹p for each pilot, and C⁻¹Y, where C Cᴴ = P diag(weights) Pᴴ + extra + noise."""
+def _whiten(inputs: Inputs, weights: Tensor, extra: Tensor, wanted: slice) -> tuple[Tensor, Tensor]:
+    """C⁻¹p for each wanted pilot, and C⁻¹Y, where C Cᴴ = P diag(weights) Pᴴ + extra + noise."""
     if not inputs.known_gains:
         raise ValueError("`gains` are needed here. Pass estimated ones if the true are unknown.")
     rows = inputs.pilots.to(torch.complex128).mT.unsqueeze(-3).contiguous()
-    sigma = weighted_gram(rows, weights) + extra
+    # Few devices are active, so sum over only those that are in some block.
+    used = (
+        weights.reshape(-1, inputs.devices).any(0)
+        if has_values(weights) and not weights.requires_grad
+        else slice(None)
+    )
+    sigma = weighted_gram(rows[..., used, :], weights[..., used]) + extra
     root = inverse_root(add_diagonal(sigma, inputs.noise[..., None]))
     if has_values(root) and root.isnan().any():
         raise ValueError(
             "The covariance is singular in double precision. Check that `gains`, `interference` "
             "and `noise_power` are in the same linear units."
         )
-    return rows @ root.mT, root @ inputs.signal.to(torch.complex128)
+    return rows[..., wanted, :] @ root.mT, root @ inputs.signal.to(torch.complex128)

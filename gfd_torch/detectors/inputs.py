@@ -32,7 +32,13 @@ class Inputs:
     """Checked arguments. Each has its leading axes, and then a J axis if it varies by AP."""
 
     def __init__(
-        self, signal: Any, pilots: Any, gains: Any, noise_power: Any, cooperative: bool, name: str = "y"
+        self,
+        signal: Any,
+        pilots: Any,
+        gains: Any,
+        noise_power: Any,
+        cooperative: bool,
+        name: str = "y",
     ) -> None:
         signal, pilots = as_tensor(name, signal), as_tensor("pilots", pilots)
         if not signal.is_complex():

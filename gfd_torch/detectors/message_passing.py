@@ -50,7 +50,7 @@ class AMP(_MessagePassing):
     Args:
         damping: The share of each update that is taken. Undamped AMP diverges at short pilots.
         max_iterations, tol: A block stops once no probability, nor log τ², moves by `tol`.
-        aps_per_device: How many APs recover each device. None means all.
+        aps_per_device: How many APs recover a device, on average. None means all.
     """
 
     def __init__(
@@ -81,10 +81,11 @@ class EP(_MessagePassing):
     Args:
         interference_prior: Its mean joins the noise, and its variance tempers the evidence.
             None means that there is no interference.
-        damping: The share of each update that is taken.
-        max_iterations, tol: A block stops once no probability moves by `tol`.
-        aps_per_device: How many APs model each device; at the rest it counts as white
-            interference. None means all.
+        damping: The share of each update that is taken. A block that oscillates lowers its own.
+        max_iterations, tol: A block stops once no probability moves by `tol`, nor any site's
+            variance by that share.
+        aps_per_device: How many APs model a device, on average. Each takes its strongest
+            links, and counts the rest as interference. None means all.
     """
 
     def __init__(
@@ -94,9 +95,9 @@ class EP(_MessagePassing):
         cooperative: bool = False,
         *,
         damping: float = 0.7,
-        max_iterations: int = 25,
+        max_iterations: int = 40,
         tol: float = 2e-2,
-        aps_per_device: int | None = None,
+        aps_per_device: int | None = 4,
     ) -> None:
         super().__init__(activity_prior, cooperative, damping, max_iterations, tol, aps_per_device)
         self.interference_prior = own_interference_prior(
@@ -107,7 +108,7 @@ class EP(_MessagePassing):
         links = links_of(blocks, self.aps_per_device)
         marginals = self.activity_prior.marginals(blocks.gains.shape[-1], blocks.gains.device)
         mean, variance = self.interference_prior.relative_to(blocks.noise_power)
-        step = partial(ep.step, posterior=self.activity_prior.posterior, damping=self.damping)
-        start = ep.begin(links, marginals, mean[..., None], variance[..., None])
+        step = partial(ep.step, posterior=self.activity_prior.posterior)
+        start = ep.begin(links, marginals, mean[..., None], variance[..., None], self.damping)
         belief, *progress = iterate(step, links, start, self.max_iterations, self.tol)
         return Solution(belief, None, *progress)

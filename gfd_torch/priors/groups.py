@@ -14,7 +14,7 @@ from gfd_torch.priors.polynomial import LogPrior, pad_members
 _IMPOSSIBLE = 1e-300
 
 
-def _mixed_probability(p: Tensor, size: Tensor | int, epsilon: float | None, exact: bool) -> Tensor:
+def _mixed_probability(p: Tensor, size: Tensor, epsilon: float | None, exact: bool) -> Tensor:
     """ε, the probability lent to a group that is partly active.
 
     Descent moves one device at a time, so a smaller ε raises the wall between all-off and
@@ -22,7 +22,7 @@ def _mixed_probability(p: Tensor, size: Tensor | int, epsilon: float | None, exa
     """
     if exact or epsilon is not None:
         return torch.full_like(p, _IMPOSSIBLE if exact else epsilon or 0.0)
-    return torch.minimum(p, 1 - p) * 0.02 * (size / 2) ** -4.0
+    return torch.minimum(p, 1 - p) * (0.03 * 0.22 ** (size - 2)).clamp(1e-6, 0.03)
 
 
 def _check_epsilon(epsilon: float | None, p: Tensor) -> float | None:
@@ -66,10 +66,14 @@ class PairPrior(ActivityPrior):
     def log_prior(self, num_devices: int, *, exact: bool = False) -> LogPrior:
         members = _consecutive(num_devices, 2, self.p.device)
         neither, one, both = self._states()
-        one = torch.where(one > 0, one, _mixed_probability(self.p, 2, self.epsilon, exact))
+        one = torch.where(
+            one > 0, one, _mixed_probability(self.p, self.p.new_tensor(2), self.epsilon, exact)
+        )
         linear = (one / neither).log().expand(num_devices)
         coefficient = ((both * neither).log() - 2 * one.log()).expand(len(members))
-        return LogPrior(linear, members, coefficient, torch.zeros_like(coefficient, dtype=torch.bool))
+        return LogPrior(
+            linear, members, coefficient, torch.zeros_like(coefficient, dtype=torch.bool)
+        )
 
     def posterior(self, llr: Tensor) -> Tensor:
         partner = llr[..., _consecutive(llr.shape[-1], 2, llr.device).flip(-1).flatten()]

@@ -53,7 +53,9 @@ class Clusters:
         patterns = (torch.arange(2**width)[:, None] >> torch.arange(width) & 1).double()
         weights = self.log_prior.linear[clusters] @ patterns.T
         place = {i: (k, g) for k, row in enumerate(clusters.tolist()) for g, i in enumerate(row)}
-        for row, value in zip(self.log_prior.members.tolist(), self.log_prior.coefficient, strict=True):
+        for row, value in zip(
+            self.log_prior.members.tolist(), self.log_prior.coefficient, strict=True
+        ):
             if row[0] in place:
                 columns = [place[i][1] for i in row if i >= 0]
                 weights[place[row[0]][0]] += value * patterns[:, columns].prod(-1)

@@ -21,7 +21,9 @@ def dependent_pairs(history: np.ndarray, significance: float) -> np.ndarray:
     return np.stack([first[keep], second[keep]], -1)
 
 
-def fit_ising(history: np.ndarray, pairs: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
+def fit_ising(
+    history: np.ndarray, pairs: np.ndarray, ridge: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Fields [N] and couplings [E] that maximise the penalised pseudo-likelihood."""
     blocks, devices = history.shape
     first, second = pairs.T

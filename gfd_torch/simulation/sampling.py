@@ -36,6 +36,7 @@ class Truth(NamedTuple):
     """What the receiver does not know. There is a J axis after B with cooperation."""
 
     interference: Tensor  # [B, L, L], the covariance, without the noise
+    shot_noise: Tensor  # [B], the sum of the interferers' gains, which Lemmas 1 and 2 describe
     channels: Tensor | None  # [B, N, M], √gain · fading, and zero for a silent device
 
 
@@ -45,6 +46,7 @@ class Block(NamedTuple):
     gains: Tensor
     activity: Tensor
     interference: Tensor
+    shot_noise: Tensor
     active_channels: Tensor
 
 
@@ -94,15 +96,24 @@ class Network:
         channels *= source.tensor(np.sqrt(gains[:, active, None]))
         disturbance = source.gaussian(num_aps, length, self.num_antennas)
         if self.density:
-            interference = self._interference(source)
+            interference, total_gain = self._interference(source)
             total = interference.clone()
             total.diagonal(0, 1, 2).add_(self.noise_power)
             disturbance = torch.linalg.cholesky_ex(total).L @ disturbance
         else:
             interference = disturbance.new_zeros(num_aps, length, length)
+            total_gain = np.zeros(num_aps)
             disturbance *= math.sqrt(self.noise_power)
         y = disturbance + pilots[:, source.tensor(active)] @ channels
-        return Block(y, pilots, source.tensor(gains), source.tensor(activity), interference, channels)
+        return Block(
+            y,
+            pilots,
+            source.tensor(gains),
+            source.tensor(activity),
+            interference,
+            source.tensor(total_gain),
+            channels,
+        )
 
     def _deploy(self, source: _Source) -> tuple[Tensor, np.ndarray]:
         cells = np.repeat(np.arange(len(self.cell_sizes)), self.cell_sizes)
@@ -122,8 +133,8 @@ class Network:
         gains = self.propagation.gains(source.rng, offsets, cells, len(self.cell_sizes))
         return self.edge_gain * gains
 
-    def _interference(self, source: _Source) -> Tensor:
-        """Σ gain · p pᴴ over the Poisson interferers, at each AP."""
+    def _interference(self, source: _Source) -> tuple[Tensor, np.ndarray]:
+        """Σ gain · p pᴴ and Σ gain over the Poisson interferers, at each AP."""
         num_aps = len(self.cell_sizes)
         near = _NEAR_CELLS[num_aps]
         counts = source.rng.poisson(self.density * CELL_AREA, near - num_aps)
@@ -133,7 +144,7 @@ class Network:
         pilots = source.gaussian(gains.shape[1], self.pilot_length)
         covariance = (pilots * source.tensor(gains[..., None])).mT @ pilots.conj()
         covariance.diagonal(0, 1, 2).add_(source.tensor(constant))
-        return covariance
+        return covariance, gains.sum(1) + constant[:, 0]
 
     @cached_property
     def _far_field(self) -> tuple[float, np.ndarray, np.ndarray]:

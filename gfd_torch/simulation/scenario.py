@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -135,7 +136,9 @@ class Scenario:
         A block depends only on `seed`, `split` ("test", "tune", "train" or "validation"), its
         index and the kind of device.
         """
-        return self.sample_with_truth(n, seed, start=start, split=split, device=device, dtype=dtype)[0]
+        return self.sample_with_truth(
+            n, seed, start=start, split=split, device=device, dtype=dtype
+        )[0]
 
     def sample_with_truth(
         self,
@@ -164,22 +167,23 @@ class Scenario:
         pilots, interference = y.new_empty(n, length, devices), y.new_empty(n, aps, length, length)
         gains = y.new_empty(n, aps, devices, dtype=dtype.to_real())
         activity = y.new_empty(n, devices, dtype=torch.bool)
+        total = gains.new_empty(n, aps)
         fading = y.new_zeros(n, aps, devices, self.num_antennas) if channels else None
         for k in range(n):
             block = self._network.draw(seed, split, start + k, y.device)
-            y[k], pilots[k], gains[k], activity[k], interference[k] = block[:5]
+            y[k], pilots[k], gains[k], activity[k], interference[k], total[k] = block[:6]
             if fading is not None:
                 fading[k][:, block.activity] = block.active_channels.to(dtype)
         if not self.cooperative:
-            y, gains, interference = y[:, 0], gains[:, 0], interference[:, 0]
+            y, gains, interference, total = (part[:, 0] for part in (y, gains, interference, total))
             fading = None if fading is None else fading[:, 0]
         batch = Batch(y, pilots, gains, self._network.noise_power, activity)
-        return batch, Truth(interference, fading)
+        return batch, Truth(interference, total, fading)
 
     def to_record(self) -> dict[str, Any]:
         """Plain values, from which `from_record` rebuilds the scenario."""
-        record = {item.name: getattr(self, item.name) for item in fields(self)}
-        record = {key: getattr(v, "item", lambda v=v: v)() for key, v in record.items() if key != "pilots"}
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
+        record = {key: v.item() if isinstance(v, np.generic) else v for key, v in values.items()}
         record["activity"] = prior_to_record(self.activity)
         record["pilots"] = None if self.pilots is None else torch.view_as_real(self.pilots).tolist()
         return record

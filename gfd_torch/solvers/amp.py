@@ -43,10 +43,11 @@ def step(
     onsager = onsager_scale * derivative.sum(-1, keepdim=True) / links.signal.shape[-1]
     # Z is formed from the undamped X: damping both in series lags, and converges more slowly.
     residual = links.residual(estimate) + scale_rows(state.residual, onsager)
+    share = damping * torch.ones_like(noise)
     new = State(
         belief,
-        state.estimate + damping * (estimate - state.estimate),
-        state.residual + damping * (residual - state.residual),
+        scale_rows(estimate - state.estimate, share, plus=state.estimate),
+        scale_rows(residual - state.residual, share, plus=state.residual),
     )
     # While a strong device is still being cancelled, τ falls and no belief moves.
     settling = (effective_noise(new) / noise).log().abs().amax((1, 2))

@@ -40,7 +40,9 @@ class Likelihood:
     def _spread(self, sigma: Tensor, root: Tensor) -> Tensor:
         return -2 * diagonal(root).log()
 
-    def _shape(self, model: Model, whitened: Tensor, lit: Tensor, fit: Fit) -> tuple[Tensor, Tensor]:
+    def _shape(
+        self, model: Model, whitened: Tensor, lit: Tensor, fit: Fit
+    ) -> tuple[Tensor, Tensor]:
         s = energy(whitened)
         return s - real_dot(whitened, lit), s
 
@@ -51,7 +53,9 @@ class GroupSparsity(Likelihood):
     def _spread(self, sigma: Tensor, root: Tensor) -> Tensor:
         return diagonal(sigma)
 
-    def _shape(self, model: Model, whitened: Tensor, lit: Tensor, fit: Fit) -> tuple[Tensor, Tensor]:
+    def _shape(
+        self, model: Model, whitened: Tensor, lit: Tensor, fit: Fit
+    ) -> tuple[Tensor, Tensor]:
         s, q = energy(whitened), real_dot(whitened, lit).clamp(min=1e-30)
         return 1 - q, (s * (1 + q.sqrt())).sqrt()
 

@@ -24,7 +24,9 @@ def solve(problem: Problem, max_sweeps: int, tol: float) -> Solution:
     def sweep(model: Model, state: _State) -> tuple[_State, Tensor]:
         return _sweep(model, state.z, gaussian_prior)
 
-    z, sweeps, converged = iterate(sweep, model, _State(torch.zeros_like(model.mean)), max_sweeps, tol)
+    z, sweeps, converged = iterate(
+        sweep, model, _State(torch.zeros_like(model.mean)), max_sweeps, tol
+    )
     return Solution(*model.split(z), sweeps, converged)
 
 

@@ -11,56 +11,83 @@ from gfd_torch.solvers.links import Links
 
 # Matching an undecided device's moments can ask for an infinite or negative variance.
 _VARIANCE_CAP = 3.0
+# When successive updates have a cosine below _SWING, a block's damping shrinks by _BRAKE.
+_SWING, _BRAKE, _LEAST_DAMPING = -0.1, 0.6, 0.2
 
 
 class State(NamedTuple):
     belief: Tensor  # [B, N]
     mean: Tensor  # m, [B, J, K, L]
     variance: Tensor  # v, [B, J, K]
+    heading: Tensor  # [B, J, K], the last relative change asked of v
+    damping: Tensor  # [B, 1, 1]
     floor: Tensor  # [B, J, 1], the white part of the covariance
     roughness: Tensor  # [B, J, 1], the variance of the interference power
     ceiling: Tensor  # [B, J, K], the most that v may be
 
 
-def begin(links: Links, marginals: Tensor, interference: Tensor, roughness: Tensor) -> State:
-    """Starts from the prior. Links that are not modelled join the noise, by their mean power."""
-    stray = (links.unmodelled * marginals).sum(-1, keepdim=True) / links.signal.shape[-1]
+def begin(
+    links: Links, marginals: Tensor, interference: Tensor, roughness: Tensor, damping: float
+) -> State:
+    """Starts from the prior. Links that are not modelled join the interference."""
+    strays = links.unmodelled / links.signal.shape[-1]
+    floor = 1 + interference + (strays * marginals).sum(-1, keepdim=True)
+    roughness = roughness + (strays.square() * marginals).sum(-1, keepdim=True)
     # No device can hold far more power than was received, whatever its gain claims.
     received = energy(links.signal).sum(-1, keepdim=True).double() + 1
     power = links.power.minimum(100 * received)
     belief = marginals.expand(len(power), -1)
     variance = power * marginals[links.device]
-    return State(belief, links.zeros(), variance, 1 + interference + stray, roughness, _VARIANCE_CAP * power)
+    share = torch.full_like(floor[:, :1], damping)
+    return State(
+        belief,
+        links.zeros(),
+        variance,
+        variance * 0,
+        share,
+        floor,
+        roughness,
+        _VARIANCE_CAP * power,
+    )
 
 
-def step(
-    links: Links, state: State, posterior: Callable[[Tensor], Tensor], damping: float
-) -> tuple[State, Tensor]:
-    """One parallel update of every site, and how far it moved the probabilities."""
+def step(links: Links, state: State, posterior: Callable[[Tensor], Tensor]) -> tuple[State, Tensor]:
+    """One parallel update of every site, and how far it moved."""
     # The covariance spans the whole range of gains, so it is always built in double precision.
-    sigma = weighted_gram(links.pilots.to(torch.complex128), state.variance)
+    sigma = weighted_gram(links.exact_pilots, state.variance)
     root = inverse_root(add_diagonal(sigma, state.floor)).to(links.signal.dtype)
     whitened = links.conjugates @ root.mH
     s = energy(whitened).double().clamp(min=1e-30)
 
     # The cavity: the row as the other sites let us see it, through noise of variance τ.
-    rows = state.mean + scale_rows(whitened @ (root @ links.residual(state.mean)), 1 / s)
+    rows = scale_rows(whitened @ (root @ links.residual(state.mean)), 1 / s, plus=state.mean)
     # For a strong device 1/s - v cancels, and then only its lower bounds can be trusted.
     rounding = 1e3 * torch.finfo(links.signal.dtype).eps * state.variance
     tau = (1 / s - state.variance).maximum(state.floor).maximum(rounding)
     observed = energy(rows).double()
     # Real interference is not white: along any one filter its power is off by a variance of
     # 2σ², which no number of antennas averages away. The evidence is worth that much less.
-    inverse_level = energy(root.mH @ root).sum(-1, keepdim=True) / energy(root).sum(-1, keepdim=True)
+    inverse_level = energy(root.mH @ root).sum(-1, keepdim=True) / energy(root).sum(
+        -1, keepdim=True
+    )
     looks = 1 / (1 / links.num_antennas + 2 * state.roughness * inverse_level.double().square())
     belief = posterior(links.evidence(observed, tau, looks))
 
     shrink, spread = links.denoise(observed, tau, belief)
     variance = (tau * spread / (1 - spread).clamp(min=1e-15)).minimum(state.ceiling)
     pull = shrink - (1 - shrink) * variance / tau
+    heading = (variance - state.variance) / (variance + state.variance + tau)
+    # Parallel updates can swing between too many and too few devices. Damp a block that does.
+    turn = torch.cosine_similarity(heading.flatten(1), state.heading.flatten(1))[:, None, None]
+    braked = (state.damping * _BRAKE).clamp(min=_LEAST_DAMPING).minimum(state.damping)
+    damping = torch.where(turn < _SWING, braked, state.damping)
     new = state._replace(
         belief=belief,
-        mean=scale_rows(rows, damping * pull).add(state.mean, alpha=1 - damping),
+        mean=scale_rows(rows, damping * pull, plus=scale_rows(state.mean, 1 - damping)),
         variance=state.variance.lerp(variance, damping),
+        heading=heading,
+        damping=damping,
     )
-    return new, (belief - state.belief).abs().amax(1)
+    # Beliefs can saturate and stand still while the sites are far from settled.
+    settling = ((new.variance - state.variance).abs() / (state.variance + tau)).amax((1, 2))
+    return new, (belief - state.belief).abs().amax(1).maximum(settling)

@@ -6,18 +6,27 @@ from torch import Tensor
 
 def real_dot(a: Tensor, b: Tensor) -> Tensor:
     """Re(aᴴb) along the last axis, without complex temporaries."""
-    a, b = (torch.view_as_real(part.resolve_conj()) for part in (a, b))
-    return (a * b).sum((-2, -1))
+    return (_parts(a) * _parts(b)).sum(-1)
 
 
 def energy(a: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(torch.view_as_real(a.resolve_conj()), dim=(-2, -1)).square()
+    return torch.linalg.vector_norm(_parts(a), dim=-1).square()
 
 
-def scale_rows(rows: Tensor, factors: Tensor) -> Tensor:
-    """Complex rows times real factors, in the rows' precision."""
-    parts = torch.view_as_real(rows.resolve_conj())
-    return torch.view_as_complex((parts.flatten(-2) * factors[..., None].to(parts)).unflatten(-1, (-1, 2)))
+def _parts(rows: Tensor) -> Tensor:
+    """Real and imaginary parts, interleaved. Real kernels are the faster ones."""
+    return torch.view_as_real(rows.resolve_conj()).flatten(-2)
+
+
+def _complex(parts: Tensor) -> Tensor:
+    return torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
+
+
+def scale_rows(rows: Tensor, factors: Tensor, plus: Tensor | None = None) -> Tensor:
+    """rows · factors + plus, for real factors, in the rows' precision."""
+    parts = _parts(rows)
+    factors = factors[..., None].to(parts)
+    return _complex(parts * factors if plus is None else _parts(plus).addcmul(parts, factors))
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -31,7 +40,9 @@ def add_diagonal(matrix: Tensor, values: Tensor | float) -> Tensor:
 
 def weighted_gram(rows: Tensor, weights: Tensor) -> Tensor:
     """Σ_i weights_i p_i p_iᴴ."""
-    return (rows.mH @ scale_rows(rows, weights)).mT
+    parts = _parts(rows)
+    products = _complex(parts.mT @ (parts * weights[..., None]))
+    return products[..., ::2, :].add(products[..., 1::2, :], alpha=-1j).mT
 
 
 def inverse_root(matrix: Tensor) -> Tensor:

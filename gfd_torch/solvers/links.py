@@ -23,6 +23,7 @@ class Links(NamedTuple):
     signal: Tensor  # F, [B, J, L, L]
     pilots: Tensor  # [B, J or 1, K, L], unit norm
     conjugates: Tensor  # of the pilots
+    exact_pilots: Tensor  # in double precision, whatever the others are in
     power: Tensor  # [B, J, K], gain · ‖pilot‖²
     device: Tensor  # [B, J, K], which device each link belongs to
     unmodelled: Tensor  # [B, J, N], the power of the links left out
@@ -38,19 +39,31 @@ class Links(NamedTuple):
         aps_per_device: int | None,
         dtype: torch.dtype,
     ) -> "Links":
-        """Each device is modelled at the `aps_per_device` APs that hear it best, or at all."""
+        """Each AP models its strongest N · aps_per_device / J links, and in any case the devices
+        that it hears best of all APs. None models every link."""
         rows, norms = unit_rows(pilots)
-        signal, rows, power = square_root(covariance).to(dtype), rows.to(dtype), gains * norms
+        power = gains * norms
         blocks, aps, devices = power.shape
-        if aps_per_device is None or aps_per_device >= aps:
-            index = torch.arange(devices, device=power.device).expand_as(power)
-            return cls(signal, rows, rows.conj_physical(), power, index, power * 0, num_antennas)
-        kept = power >= power.topk(aps_per_device, 1).values[:, -1:]
-        width = int(kept.sum(-1).max()) if has_values(kept) else devices
-        index = (~kept).byte().argsort(dim=-1, stable=True)[..., :width]
-        rows = rows[torch.arange(blocks, device=power.device)[:, None, None], 0, index]
+        index = torch.arange(devices, device=power.device).expand_as(power)
+        kept = torch.ones_like(power, dtype=torch.bool)
+        if aps_per_device is not None and aps_per_device < aps:
+            own = power.argmax(1, keepdim=True) == torch.arange(aps, device=power.device)[:, None]
+            order = power.masked_fill(own, torch.inf).argsort(dim=-1, descending=True, stable=True)
+            kept = own | kept.scatter(-1, order, index < devices * aps_per_device / aps)
+            index = order[..., : int(kept.sum(-1).max()) if has_values(kept) else devices]
+            rows = rows[torch.arange(blocks, device=power.device)[:, None, None], 0, index]
+        signal, working = square_root(covariance).to(dtype), rows.to(dtype)
         modelled = (power * kept).gather(-1, index)
-        return cls(signal, rows, rows.conj_physical(), modelled, index, power * ~kept, num_antennas)
+        return cls(
+            signal,
+            working,
+            working.conj_physical(),
+            rows,
+            modelled,
+            index,
+            power * ~kept,
+            num_antennas,
+        )
 
     def evidence(self, observed: Tensor, variance: Tensor, looks: Tensor | float) -> Tensor:
         """Each device's log-likelihood ratio [B, N], summed over APs, when each link shows the

@@ -43,7 +43,8 @@ class Survey(NamedTuple):
 
     slope: Tensor  # [B, C]
     curvature: Tensor  # [B, C]
-    size: Tensor  # [B, J, C], the paper's s
+    size: Tensor  # [B, J, C]; s, for the likelihood
+    misfit: Tensor  # [B, J, C], each AP's part of the slope; s - q, for the likelihood
 
 
 def first_guess(model: Model, margin: Tensor | float = START_MARGIN) -> Tensor:
@@ -53,7 +54,9 @@ def first_guess(model: Model, margin: Tensor | float = START_MARGIN) -> Tensor:
     share = model.gains * s
     excess = 1 - margin * level * s / energy(model.atoms).clamp(min=_FLAT)
     devices = (share * excess).sum(1) / (share.square().sum(1) + _FLAT)
-    powers = torch.where(model.stiffness > 0, model.mean, (model.gains * (START_SHARE * level - 1)).sum(1))
+    powers = torch.where(
+        model.stiffness > 0, model.mean, (model.gains * (START_SHARE * level - 1)).sum(1)
+    )
     z = torch.cat([devices[:, : model.devices], powers[:, model.devices :]], 1)
     return z.clamp(min=0).minimum(model.upper)
 
@@ -63,10 +66,9 @@ def begin(criterion: Likelihood, model: Model, z: Tensor) -> State:
 
 
 def survey(criterion: Likelihood, model: Model, state: State) -> Survey:
-    slope, size = criterion.probe(model, state.fit)
-    size = size * model.gains
-    slope = (slope * model.gains).sum(1) + model.penalty_slope(state.z)
-    return Survey(slope, size.square().sum(1) + model.stiffness + _FLAT, size)
+    misfit, size = (part * model.gains for part in criterion.probe(model, state.fit))
+    slope = misfit.sum(1) + model.penalty_slope(state.z)
+    return Survey(slope, size.square().sum(1) + model.stiffness + _FLAT, size, misfit)
 
 
 def propose(
@@ -114,7 +116,9 @@ def advance(criterion: Likelihood, model: Model, state: State, z: Tensor) -> Sta
     )
 
 
-def solve(criterion: Likelihood, model: Model, start: Tensor, max_sweeps: int, tol: float) -> Solution:
+def solve(
+    criterion: Likelihood, model: Model, start: Tensor, max_sweeps: int, tol: float
+) -> Solution:
     def sweep(model: Model, state: State) -> tuple[State, Tensor]:
         shape = survey(criterion, model, state)
         z, alone = propose(model, state, shape)

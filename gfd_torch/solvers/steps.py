@@ -78,7 +78,9 @@ def _search(line: Line, pole: Tensor) -> Tensor:
         grid = line.low + (line.low + pole) * (fractions * span).expm1()
         falling = line.derivatives(grid)[0] < 0
         brackets = falling[:, :-1] & ~falling[:, 1:]
-        chosen = line.cost(grid[:, 1:]).masked_fill(~brackets, torch.inf).topk(_BRACKETS, largest=False)
+        chosen = (
+            line.cost(grid[:, 1:]).masked_fill(~brackets, torch.inf).topk(_BRACKETS, largest=False)
+        )
         left, width = grid.gather(1, chosen.indices), grid.diff().gather(1, chosen.indices)
         for _ in range(_ZOOMS):
             fine = left[..., None] + width[..., None] * fractions[1:-1]

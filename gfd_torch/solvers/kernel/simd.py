@@ -60,12 +60,17 @@ class _Emitter:
         return self.builder.shuffle_vector(value, value, mask)
 
     def splat(self, scalar: Any) -> Any:
-        return self.shuffle(self.builder.insert_element(self.zero, scalar, _INDEX(0)), [0] * self.lanes)
+        return self.shuffle(
+            self.builder.insert_element(self.zero, scalar, _INDEX(0)), [0] * self.lanes
+        )
 
     def parts(self, array: Any, index: Any) -> list[Any]:
         """The real and the imaginary part of one entry, each across a whole vector."""
         doubled = self.builder.add(index, index)
-        return [self.splat(self.builder.load(self.address(array, self.real, doubled, k))) for k in (0, 1)]
+        return [
+            self.splat(self.builder.load(self.address(array, self.real, doubled, k)))
+            for k in (0, 1)
+        ]
 
     def times_i(self, value: Any) -> Any:
         swapped = self.shuffle(value, [lane ^ 1 for lane in range(self.lanes)])
@@ -85,7 +90,9 @@ class _Emitter:
     def total(self, slot: Any) -> Any:
         value, half = self.builder.load(slot), self.lanes // 2
         while half:
-            value = self.builder.fadd(value, self.shuffle(value, [k ^ half for k in range(self.lanes)]))
+            value = self.builder.fadd(
+                value, self.shuffle(value, [k ^ half for k in range(self.lanes)])
+            )
             half //= 2
         return self.builder.extract_element(value, _INDEX(0))
 
@@ -127,7 +134,9 @@ def combine_rows(_: Any, out: Any, weights: Any, matrix: Any) -> Any:
 
         emit.tiles(vectors, tile)
 
-    return (types.void(out, weights, matrix), generate) if _contiguous(out, weights, matrix) else None
+    return (
+        (types.void(out, weights, matrix), generate) if _contiguous(out, weights, matrix) else None
+    )
 
 
 @intrinsic

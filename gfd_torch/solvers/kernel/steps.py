@@ -41,7 +41,13 @@ def _slope(
 
 @compiled
 def _search(
-    s: np.ndarray, q: np.ndarray, tilt: float, stiffness: float, low: float, high: float, pole: float
+    s: np.ndarray,
+    q: np.ndarray,
+    tilt: float,
+    stiffness: float,
+    low: float,
+    high: float,
+    pole: float,
 ) -> float:
     """The global minimiser. Each term of f varies on the scale of its distance from its pole,
     so a grid that is geometric about the nearest pole, -`pole`, brackets the minima."""
@@ -69,7 +75,13 @@ def _search(
 
 @compiled
 def best_step(
-    s: np.ndarray, q: np.ndarray, tilt: float, stiffness: float, low: float, high: float, exact: bool
+    s: np.ndarray,
+    q: np.ndarray,
+    tilt: float,
+    stiffness: float,
+    low: float,
+    high: float,
+    exact: bool,
 ) -> float:
     """The minimiser of f. Unless `exact`, a cheaper step that lowers f will do."""
     largest = 0.0

@@ -1,0 +1,4 @@
+# @package _global_
+# gfd evaluate: ROC curves. One run of `baselines` draws this too.
+defaults:
+  - baselines

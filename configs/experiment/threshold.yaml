@@ -1,0 +1,3 @@
+# @package _global_
+# gfd evaluate: error against threshold, for the paper's five designs.
+name: threshold

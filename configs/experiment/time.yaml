@@ -1,0 +1,4 @@
+# @package _global_
+# gfd evaluate: error against time. One run of `baselines` draws this too.
+defaults:
+  - baselines

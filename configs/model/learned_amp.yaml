@@ -1,0 +1,2 @@
+name: learned_amp
+layers: 12

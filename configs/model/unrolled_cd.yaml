@@ -1,0 +1,4 @@
+name: unrolled_cd
+layers: 2
+correction: 0
+readout: 1.0

@@ -1,0 +1,5 @@
+defaults:
+  - cpu
+  - _self_
+devices: 2
+strategy: ddp

@@ -1,0 +1,147 @@
+"""Working out which axis of each variable is which, from their sizes.
+
+B is the blocks, J the APs, L the pilot length, M the antennas and N the devices.
+"""
+
+from collections.abc import Iterator, Mapping
+from itertools import permutations, product
+from typing import NamedTuple
+
+from gfd_torch.io.variables import FileProblem, Variable
+
+# Each role's axes in the order that the detectors take.
+AXES = {
+    "y": "BJLM",
+    "covariance": "BJLL",
+    "pilots": "BLN",
+    "gains": "BJN",
+    "noise_power": "BJ",
+    "activity": "BN",
+}
+
+
+class Layout(NamedTuple):
+    """`labels` has a letter for each axis of each role, with "1" for an axis of length one."""
+
+    labels: dict[str, str]
+    sizes: dict[str, int]
+
+
+def resolve_axes(
+    variables: Mapping[str, Variable], stated: Mapping[str, str], cooperative: bool
+) -> Layout:
+    """The one reading of the shapes that fits.
+
+    Matrices are taken to be L×M and L×N, with blocks first or last. Other orders are tried only
+    if that fails. Two readings that fit equally well are an error, never a guess.
+    """
+    for role, order in stated.items():
+        _check_order(role, order, variables, cooperative)
+    for strict in (True, False):
+        options = [
+            list(_readings(role, variable.shape, stated.get(role), cooperative, strict))
+            for role, variable in variables.items()
+        ]
+        fits = {
+            labels: sizes
+            for labels in product(*options)
+            if (sizes := _common_sizes(variables, labels))
+        }
+        if len(fits) == 1:
+            ((labels, sizes),) = fits.items()
+            return Layout(dict(zip(variables, labels, strict=True)), sizes)
+        if fits:
+            raise FileProblem(_ambiguity(variables, list(fits)))
+    raise FileProblem(
+        f"The shapes do not fit together: {_listing(variables)}. Expected y L×M, pilots L×N and N "
+        f"gains, with {'an axis J of APs and ' if cooperative else ''}an optional axis B of blocks. "
+        "State another order as in --axes y=LMB; an axis of APs needs --cooperative."
+    )
+
+
+def _check_order(
+    role: str, order: str, variables: Mapping[str, Variable], cooperative: bool
+) -> None:
+    if role not in variables:
+        raise FileProblem(f"--axes names `{role}`, but those in use are {', '.join(variables)}.")
+    allowed = AXES[role] if cooperative else AXES[role].replace("J", "")
+    needed = AXES[role].strip("BJ")
+    if any(
+        not needed.count(axis) <= order.count(axis) <= allowed.count(axis)
+        for axis in order + needed
+    ):
+        raise FileProblem(
+            f"--axes {role}={order} should order the letters {allowed}; B may be left out, and "
+            "J needs --cooperative."
+        )
+
+
+def _readings(
+    role: str, shape: tuple[int, ...], stated: str | None, cooperative: bool, strict: bool
+) -> list[str]:
+    """The ways to give each axis a letter."""
+    long = sum(size != 1 for size in shape)
+    vector = long <= 1 and len(shape) <= 2
+    readings = set()
+    for order in [stated] if stated else _orders(role, cooperative, strict):
+        # MATLAB drops trailing axes of length one, and any vector may be a row or a column.
+        if vector and len(order) == 1:
+            order = order * len(shape)
+        dropped = strict and not stated and order[len(shape) :].strip("BJ")
+        if not dropped and all(size == 1 for size in shape[len(order) :]):
+            readings.add(
+                "".join(
+                    "1" if size == 1 else axis
+                    for axis, size in zip(order.ljust(len(shape)), shape, strict=False)
+                )
+            )
+    return sorted(reading for reading in readings if len(reading) == len(shape))
+
+
+def _orders(role: str, cooperative: bool, strict: bool) -> Iterator[str]:
+    core = AXES[role].strip("BJ")
+    ap = "J" if cooperative and "J" in AXES[role] else ""
+    outers = {ap, "B" + ap} | ({"", "B"} if role == "noise_power" else set())
+    for outer in outers:
+        if strict:
+            yield from (outer + core, core + outer[::-1])
+        else:
+            yield from map("".join, permutations(outer + core))
+
+
+def _common_sizes(
+    variables: Mapping[str, Variable], labels: tuple[str, ...]
+) -> dict[str, int] | None:
+    """The sizes on which all variables agree, if they do. The signal, which comes first, sets B."""
+    sizes: dict[str, int] = {}
+    for (role, variable), reading in zip(variables.items(), labels, strict=True):
+        found = list(zip(reading, variable.shape, strict=True))
+        for axis in set(AXES[role]):
+            lengths = [size for label, size in found if label == axis]
+            # Blocks may share any argument, and APs may share a noise power.
+            shared = (axis == "B" and role in ("pilots", "gains")) or role == "noise_power"
+            if lengths or not shared:
+                lengths += [1] * (AXES[role].count(axis) - len(lengths))
+            if any(sizes.setdefault(axis, size) != size for size in lengths):
+                return None
+    return sizes
+
+
+def _listing(variables: Mapping[str, Variable]) -> str:
+    return ", ".join(map(str, variables.values()))
+
+
+def _ambiguity(variables: Mapping[str, Variable], fits: list[tuple[str, ...]]) -> str:
+    by_role = {role: sorted({fit[k] for fit in fits}) for k, role in enumerate(variables)}
+    role = next(role for role, readings in by_role.items() if len(readings) > 1)
+    flags = []
+    for reading in by_role[role]:
+        # The flag names every axis, so the absent letters go to the axes of length one.
+        core = [axis for axis in AXES[role].strip("BJ") if axis not in reading]
+        spare = iter(core + [axis for axis in "BJ" if axis not in reading])
+        order = "".join(next(spare, "") if axis == "1" else axis for axis in reading)
+        flags.append(f"--axes {role}={order}{''.join(axis for axis in spare if axis in core)}")
+    return (
+        f"The axes of `{role}` are ambiguous: the file holds {_listing(variables)}. Pass "
+        f"{' or '.join(flags)} (B blocks, J APs, L pilot length, M antennas, N devices)."
+    )

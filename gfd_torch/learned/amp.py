@@ -1,0 +1,51 @@
+"""AMP, unrolled."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from gfd_torch._checks import require_integer
+from gfd_torch.detectors.base import own_activity_prior
+from gfd_torch.detectors.inputs import Blocks
+from gfd_torch.detectors.message_passing import AMP_APS_PER_DEVICE, AMP_DAMPING, links_of
+from gfd_torch.learned.base import MAX_LAYERS, LearnedDetector, fixed_depth
+from gfd_torch.priors import ActivityPrior
+from gfd_torch.simulation import Scenario
+from gfd_torch.solvers import amp
+from gfd_torch.solvers.problem import Solution
+
+
+class LearnedAMP(LearnedDetector):
+    """`layers` iterations of `AMP`. Each learns its damping, the weight of its Onsager term, a
+    factor on τ², and a slope and an offset for its log-likelihood ratios.
+
+    Untrained, it equals `AMP(..., max_iterations=layers, tol=0)`.
+    """
+
+    def __init__(
+        self, activity_prior: ActivityPrior, cooperative: bool = False, *, layers: int = 12
+    ) -> None:
+        super().__init__(cooperative)
+        self.activity_prior = own_activity_prior(activity_prior)
+        self.layers = require_integer("layers", layers, 1, MAX_LAYERS)
+        self.tuning = nn.Parameter(torch.zeros(layers, 5))
+
+    @classmethod
+    def _scenario_arguments(cls, scenario: Scenario) -> dict[str, Any]:
+        return {"activity_prior": scenario.activity_prior(), "cooperative": scenario.cooperative}
+
+    def arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("activity_prior", "cooperative", "layers")}
+
+    def _solve(self, blocks: Blocks) -> Solution:
+        links = links_of(blocks, AMP_APS_PER_DEVICE)
+        state = amp.begin(links)
+        for damping, onsager, noise, slope, odds in self.tuning.double().exp():
+
+            def posterior(llr: Tensor, slope: Tensor = slope, odds: Tensor = odds) -> Tensor:
+                return self.activity_prior.posterior(slope * llr + 4 * odds.log())
+
+            share = (AMP_DAMPING * damping).clamp(max=1)
+            state, _ = amp.step(links, state, posterior, share, onsager, noise)
+        return fixed_depth(state.belief, None, self.layers)

@@ -1,0 +1,73 @@
+"""What the learned detectors share."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from gfd_torch.detectors.base import Detector
+from gfd_torch.simulation import Scenario
+from gfd_torch.solvers.problem import Solution
+
+MAX_LAYERS, MAX_WIDTH = 256, 8192
+
+
+class LearnedDetector(Detector):
+    """A detector with parameters, which `save_detector` can store.
+
+    Attributes:
+        scenario: What it was trained on, or None.
+        threshold: After training, the one that did best on the validation blocks.
+        training_record: Plain facts about that training, such as its steps and seconds.
+    """
+
+    def __init__(self, cooperative: bool = False) -> None:
+        super().__init__(cooperative)
+        self.scenario: Scenario | None = None
+        self.training_record: dict[str, Any] = {}
+
+    @classmethod
+    def for_scenario(cls, scenario: Scenario, **options: Any) -> Self:
+        """An untrained detector that fits the scenario."""
+        detector = cls(**cls._scenario_arguments(scenario), **options)
+        detector.scenario = scenario
+        return detector
+
+    @classmethod
+    def _scenario_arguments(cls, scenario: Scenario) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def arguments(self) -> dict[str, Any]:
+        """The constructor's arguments: plain values and priors."""
+        raise NotImplementedError
+
+
+def fixed_depth(activity: Tensor, interference: Tensor | None, depth: int) -> Solution:
+    """A network has no tolerance to miss, so it reports its depth and `converged=True`."""
+    iterations = torch.full_like(activity[:, 0], depth, dtype=torch.long)
+    return Solution(activity, interference, iterations, iterations > 0)
+
+
+def perceptron(*widths: int, silent: bool = False) -> nn.Sequential:
+    """Linear layers with SiLU between them. A `silent` one starts by returning zero."""
+    layers = [nn.Linear(widths[k], widths[k + 1]) for k in range(len(widths) - 1)]
+    if silent:
+        nn.init.zeros_(layers[-1].weight)
+        nn.init.zeros_(layers[-1].bias)
+    return nn.Sequential(*[part for layer in layers for part in (layer, nn.SiLU())][:-1])
+
+
+def apply_network(network: nn.Module, *features: Tensor) -> Tensor:
+    """Runs a network in its own precision, and returns double precision like the solvers."""
+    dtype = next(network.parameters()).dtype
+    return network(*(part.to(dtype) for part in features)).double()
+
+
+def hermitian_features(matrix: Tensor) -> Tensor:
+    """The L² real numbers of a Hermitian matrix, compressed to a moderate range."""
+    return (matrix.real + matrix.imag).flatten(-2).asinh()
+
+
+def require_one_ap(name: str, scenario: Scenario) -> None:
+    if scenario.cooperative:
+        raise ValueError(f"{name} serves one AP. For cooperation use UnrolledCD or LearnedAMP.")

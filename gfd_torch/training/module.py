@@ -1,0 +1,100 @@
+"""The Lightning module that trains any detector."""
+
+import math
+import time
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from torch import Tensor
+
+from gfd_torch._checks import require_integer, require_number
+from gfd_torch._storage import require_version
+from gfd_torch.detectors import Detector
+from gfd_torch.evaluation.metrics import ErrorProbability
+from gfd_torch.simulation import Batch
+
+CHECKPOINT_VERSION = 1
+_WARM_UP = 0.03
+
+
+def activity_loss(scores: Tensor, activity: Tensor, miss_weight: float) -> Tensor:
+    """Cross-entropy, with active devices weighted up so that they are not drowned by idle ones."""
+    belief = scores.double() * (1 - 2e-6) + 1e-6  # a score may be exactly 0 or 1
+    return -torch.where(activity, miss_weight * belief.log(), (-belief).log1p()).mean()
+
+
+class DetectorTask(LightningModule):
+    """Adam with a warm-up and a cosine decay. It logs val/loss, val/error and val/threshold.
+
+    Args:
+        scored_devices: Validation scores only the first this many devices: the typical cell.
+        miss_weight: The weight of an active device in the loss, against 1 for an idle one.
+    """
+
+    def __init__(
+        self,
+        detector: Detector,
+        *,
+        scored_devices: int | None = None,
+        learning_rate: float = 1e-2,
+        miss_weight: float = 2.0,
+    ) -> None:
+        super().__init__()
+        self.detector = detector.requires_grad_().train()
+        if scored_devices is not None:
+            require_integer("scored_devices", scored_devices)
+        self.scored = slice(scored_devices)
+        self.learning_rate = require_number("learning_rate", learning_rate, 0, above=True)
+        self.miss_weight = require_number("miss_weight", miss_weight, 0, above=True)
+        self.error = ErrorProbability()
+        self.seconds, self._clock = 0.0, time.perf_counter()
+
+    def training_step(self, batch: Batch, _: int) -> Tensor:
+        loss = activity_loss(self.detector(*batch[:4]).activity, batch.activity, self.miss_weight)
+        self.log("train/loss", loss, prog_bar=True)
+        return loss
+
+    def validation_step(self, batch: Batch, _: int) -> None:
+        scores = self.detector(*batch[:4]).activity[:, self.scored]
+        activity = batch.activity[:, self.scored]
+        self.error.update(scores, activity)
+        loss = activity_loss(scores, activity, self.miss_weight)
+        self.log("val/loss", loss, batch_size=len(scores), sync_dist=True)
+
+    def on_validation_epoch_end(self) -> None:
+        summary = self.error.compute()
+        self.error.reset()
+        self.detector.threshold = summary.threshold.item()
+        # The metric is already summed over ranks, so averaging its copies changes nothing.
+        self.log("val/error", summary.value, prog_bar=True, sync_dist=True)
+        self.log("val/threshold", summary.threshold, sync_dist=True)
+
+    def on_train_start(self) -> None:
+        self._clock = time.perf_counter()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # Plain types only, so that the checkpoint opens with weights_only=True.
+        checkpoint["gfd_torch"] = {
+            "format_version": CHECKPOINT_VERSION,
+            "threshold": self.detector.threshold,
+            "seconds": self.seconds + time.perf_counter() - self._clock,
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        own = checkpoint["gfd_torch"]
+        require_version("The checkpoint", own["format_version"], CHECKPOINT_VERSION)
+        self.detector.threshold, self.seconds = own["threshold"], own["seconds"]
+
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.99))
+        total = self.trainer.estimated_stepping_batches
+
+        def factor(step: int) -> float:
+            if not 0 < total < math.inf:
+                return 1.0
+            warm = min(1.0, (step + 1) / (_WARM_UP * total))
+            return warm * (0.51 + 0.49 * math.cos(math.pi * min(step / total, 1.0)))
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
