@@ -39,7 +39,7 @@ class LogPrior(NamedTuple):
 
     def value(self, activity: Tensor) -> Tensor:
         """[..., N] to [...]."""
-        total = (activity * self.linear).sum(-1)
+        total = activity @ self.linear
         if len(self.members):
             total = total + (self._factors(activity).prod(-1) * self.coefficient).sum(-1)
         return total

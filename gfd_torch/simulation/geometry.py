@@ -22,7 +22,7 @@ def cell_centres() -> np.ndarray:
 def uniform_in_cell(rng: np.random.Generator, count: int) -> np.ndarray:
     along, across, which = rng.random((3, count))
     rhombus = (3 * which).astype(int)
-    return along * _SPOKES[rhombus] + across * _SPOKES[rhombus + 1]
+    return along * _SPOKES.take(rhombus) + across * _SPOKES.take(rhombus + 1)
 
 
 def cell_quadrature(order: int) -> tuple[np.ndarray, np.ndarray]:

@@ -20,6 +20,8 @@ _DEPLOYMENT_STREAM = 1000
 # Interferers are placed one by one in this many cells, by the number of APs.
 _NEAR_CELLS = {1: 13, 7: 31}
 _FAR_SOURCES = 40
+# Maps a 32-bit integer strictly inside (-1, 1), where erfinv makes it N(0, 1/2).
+_INSIDE_UNIT = (1 - 2.0**-24) * 2.0**-31
 
 
 class Batch(NamedTuple):
@@ -54,16 +56,24 @@ class _Source:
     """The random numbers of one block."""
 
     def __init__(self, seed: int, stream: int, index: int, device: torch.device) -> None:
-        self.rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(stream, index)))
+        self.rng = np.random.Generator(
+            np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(stream, index)))
+        )
         self.device = device
-        # torch keeps 32 bits of a CPU seed. Should two collide, geometry and activity still differ.
-        self.generator = torch.Generator(device).manual_seed(int(self.rng.integers(2**63)))
+        if device.type != "cpu":
+            self.generator = torch.Generator(device).manual_seed(int(self.rng.integers(2**63)))
 
     def gaussian(self, *shape: int) -> Tensor:
         """CN(0, 1) in double precision, from single-precision draws, which are far cheaper."""
-        parts = torch.empty(*shape, 2, dtype=torch.float32, device=self.device)
-        parts.normal_(std=math.sqrt(0.5), generator=self.generator)
-        return torch.view_as_complex(parts.double())
+        if self.device.type != "cpu":
+            draws = torch.randn(
+                shape, dtype=torch.complex64, device=self.device, generator=self.generator
+            )
+            return draws.to(torch.complex128)
+        # torch's CPU generator is slower than this, and keeps only 32 bits of its seed.
+        bits = self.rng.bit_generator.random_raw(math.prod(shape)).view(np.int32)
+        parts = torch.from_numpy(bits.astype(np.float32)).mul_(_INSIDE_UNIT).erfinv_()
+        return torch.view_as_complex(parts.double().view(*shape, 2))
 
     def tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array).to(self.device)
@@ -142,7 +152,10 @@ class Network:
         rate, level, constant = self._far_field
         gains = np.concatenate([gains, level.repeat(source.rng.poisson(rate), 1)], 1)
         pilots = source.gaussian(gains.shape[1], self.pilot_length)
-        covariance = (pilots * source.tensor(gains[..., None])).mT @ pilots.conj()
+        weighted = torch.view_as_real(pilots).flatten(1) * source.tensor(gains[..., None])
+        covariance = (
+            torch.view_as_complex(weighted.unflatten(-1, (-1, 2))).mT @ pilots.conj_physical()
+        )
         covariance.diagonal(0, 1, 2).add_(source.tensor(constant))
         return covariance, gains.sum(1) + constant[:, 0]
 

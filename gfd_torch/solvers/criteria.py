@@ -8,7 +8,7 @@ from torch import Tensor
 from gfd_torch.solvers.linalg import diagonal, energy, inverse_root, real_dot
 from gfd_torch.solvers.model import Model
 
-_ROUNDING = 8 * torch.finfo(torch.float64).eps
+_EPSILON = torch.finfo(torch.float64).eps
 
 
 class Fit(NamedTuple):
@@ -25,10 +25,10 @@ class Likelihood:
         sigma = model.sigma(z)
         root = inverse_root(sigma)
         core = root @ model.covariance @ root.mH
-        cost = (diagonal(core) + self._spread(sigma, root)).sum((1, 2))
+        variances = diagonal(sigma)
+        cost = self._cost(diagonal(core), variances, root).sum((1, 2))
         with torch.no_grad():
-            scale = diagonal(sigma + model.covariance).mean(-1)
-            rounding = _ROUNDING * ((scale * energy(root).sum(-1)).sum(1) + cost.abs())
+            rounding = _EPSILON * (variances.sum(-1) * energy(root.mT.flatten(-2))).sum(1)
         return Fit(cost, rounding, root, core)
 
     def probe(self, model: Model, fit: Fit) -> tuple[Tensor, Tensor]:
@@ -37,8 +37,8 @@ class Likelihood:
         whitened = model.atoms @ fit.root.mT
         return self._shape(model, whitened, whitened @ fit.core.mT, fit)
 
-    def _spread(self, sigma: Tensor, root: Tensor) -> Tensor:
-        return -2 * diagonal(root).log()
+    def _cost(self, misfits: Tensor, variances: Tensor, root: Tensor) -> Tensor:
+        return misfits.add(diagonal(root).log(), alpha=-2)
 
     def _shape(
         self, model: Model, whitened: Tensor, lit: Tensor, fit: Fit
@@ -50,8 +50,8 @@ class Likelihood:
 class GroupSparsity(Likelihood):
     """tr(Σ) + tr(Σ⁻¹S), for unit pilots: Group-Lasso, with the channels minimised out."""
 
-    def _spread(self, sigma: Tensor, root: Tensor) -> Tensor:
-        return diagonal(sigma)
+    def _cost(self, misfits: Tensor, variances: Tensor, root: Tensor) -> Tensor:
+        return misfits + variances
 
     def _shape(
         self, model: Model, whitened: Tensor, lit: Tensor, fit: Fit
@@ -67,7 +67,7 @@ class LeastSquares(Likelihood):
         residual = model.sigma(z) - model.covariance
         cost = energy(residual).sum((1, 2)) / 2
         scale = energy(model.covariance).sum((1, 2)) + cost
-        return Fit(cost, (_ROUNDING * (scale * cost).sqrt()).detach(), residual, residual)
+        return Fit(cost, (8 * _EPSILON * (scale * cost).sqrt()).detach(), residual, residual)
 
     def probe(self, model: Model, fit: Fit) -> tuple[Tensor, Tensor]:
         return real_dot(model.atoms, model.atoms @ fit.core.mT), energy(model.atoms)

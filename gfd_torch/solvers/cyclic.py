@@ -47,5 +47,5 @@ def _sweep(model: Model, z: Tensor, gaussian_prior: bool) -> tuple[_State, Tenso
         z = z.slice_scatter((value + d).clamp(min=0).minimum(upper), 1, k, k + 1)
         inverse = inverse - (d * gains / (1 + d * s))[..., None, None] * u @ u.mH
         if is_device:
-            moved = moved.maximum((d.abs() if model.known_gains else relative_move(d, s))[:, 0])
+            moved = moved.maximum((d if model.known_gains else relative_move(d, s))[:, 0].abs())
     return _State(z), moved

@@ -53,24 +53,25 @@ def begin(
 
 def step(links: Links, state: State, posterior: Callable[[Tensor], Tensor]) -> tuple[State, Tensor]:
     """One parallel update of every site, and how far it moved."""
-    # The covariance spans the whole range of gains, so it is always built in double precision.
-    sigma = weighted_gram(links.exact_pilots, state.variance)
-    root = inverse_root(add_diagonal(sigma, state.floor)).to(links.signal.dtype)
-    whitened = links.conjugates @ root.mH
-    s = energy(whitened).double().clamp(min=1e-30)
+    # Σ and s span the whole range of gains, so they are always in double precision.
+    sigma = weighted_gram(links.exact_conjugates, state.variance).mT
+    root = inverse_root(add_diagonal(sigma, state.floor))
+    whitened = links.exact_conjugates @ root.mH
+    s = energy(whitened).clamp(min=1e-30)
 
     # The cavity: the row as the other sites let us see it, through noise of variance τ.
-    rows = scale_rows(whitened @ (root @ links.residual(state.mean)), 1 / s, plus=state.mean)
+    residual = root @ links.residual(state.mean).to(root)
+    filtered = whitened.to(state.mean) @ residual.to(state.mean)
+    rows = scale_rows(filtered, 1 / s, plus=state.mean)
     # For a strong device 1/s - v cancels, and then only its lower bounds can be trusted.
-    rounding = 1e3 * torch.finfo(links.signal.dtype).eps * state.variance
-    tau = (1 / s - state.variance).maximum(state.floor).maximum(rounding)
+    tau = (1 / s - state.variance).maximum(state.floor).maximum(1e-10 * state.variance)
     observed = energy(rows).double()
     # Real interference is not white: along any one filter its power is off by a variance of
     # 2σ², which no number of antennas averages away. The evidence is worth that much less.
     inverse_level = energy(root.mH @ root).sum(-1, keepdim=True) / energy(root).sum(
         -1, keepdim=True
     )
-    looks = 1 / (1 / links.num_antennas + 2 * state.roughness * inverse_level.double().square())
+    looks = 1 / (1 / links.num_antennas + 2 * state.roughness * inverse_level.square())
     belief = posterior(links.evidence(observed, tau, looks))
 
     shrink, spread = links.denoise(observed, tau, belief)

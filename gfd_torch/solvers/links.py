@@ -23,7 +23,7 @@ class Links(NamedTuple):
     signal: Tensor  # F, [B, J, L, L]
     pilots: Tensor  # [B, J or 1, K, L], unit norm
     conjugates: Tensor  # of the pilots
-    exact_pilots: Tensor  # in double precision, whatever the others are in
+    exact_conjugates: Tensor  # in double precision, whatever the others are in
     power: Tensor  # [B, J, K], gain · ‖pilot‖²
     device: Tensor  # [B, J, K], which device each link belongs to
     unmodelled: Tensor  # [B, J, N], the power of the links left out
@@ -52,13 +52,13 @@ class Links(NamedTuple):
             kept = own | kept.scatter(-1, order, index < devices * aps_per_device / aps)
             index = order[..., : int(kept.sum(-1).max()) if has_values(kept) else devices]
             rows = rows[torch.arange(blocks, device=power.device)[:, None, None], 0, index]
-        signal, working = square_root(covariance).to(dtype), rows.to(dtype)
+        signal, conjugates = square_root(covariance).to(dtype), rows.conj_physical()
         modelled = (power * kept).gather(-1, index)
         return cls(
             signal,
-            working,
-            working.conj_physical(),
-            rows,
+            rows.to(dtype),
+            conjugates.to(dtype),
+            conjugates,
             modelled,
             index,
             power * ~kept,

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gfd_torch.priors.polynomial import LogPrior
-from gfd_torch.solvers.linalg import add_diagonal, weighted_gram
+from gfd_torch.solvers.linalg import weighted_gram
 from gfd_torch.solvers.problem import Problem
 
 
@@ -53,12 +53,14 @@ class Model(NamedTuple):
         return activity, powers.unflatten(1, (self.gains.shape[1], -1)) if powers.numel() else None
 
     def sigma(self, z: Tensor) -> Tensor:
-        return add_diagonal(weighted_gram(self.atoms, self.gains * z[:, None]), 1.0)
+        sigma = weighted_gram(self.atoms, self.gains * z[:, None])
+        sigma.diagonal(0, -2, -1).add_(1)
+        return sigma
 
     def penalty(self, z: Tensor) -> Tensor:
-        """The priors' part of the objective, [B]."""
-        springs = (self.stiffness * (z - self.mean).square()).sum(-1) / 2
-        return springs - self.log_prior.value(z[:, : self.devices])
+        """The priors' part of the objective, [..., B, C] to [..., B]."""
+        springs = (self.stiffness * (z - self.mean).square()).sum(-1)
+        return torch.add(-self.log_prior.value(z[..., : self.devices]), springs, alpha=0.5)
 
     def penalty_slope(self, z: Tensor) -> Tensor:
         pull = self.log_prior.gradient(z[:, : self.devices])
@@ -66,5 +68,6 @@ class Model(NamedTuple):
 
 
 def relative_move(step: Tensor, size: Tensor) -> Tensor:
-    """A step in a power, as a share of the larger of 1 / pᴴΣ⁻¹p before and after it."""
-    return step.abs() * size / (1 + step.clamp(min=0) * size)
+    """A step in a power, signed, as a share of the larger of 1 / pᴴΣ⁻¹p before and after it."""
+    change = step * size
+    return change / (1 + change.relu())

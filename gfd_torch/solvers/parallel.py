@@ -79,40 +79,44 @@ def propose(
     momentum: Tensor | float = MOMENTUM,
 ) -> tuple[Tensor, Tensor]:
     """The next point, and the step that each coordinate would take alone."""
-    z, size, length = state.z, shape.size, model.atoms.shape[-1]
-    low, high = -z, model.upper - z
-    free_step = -shape.slope / shape.curvature
-    response = size / shape.curvature[:, None]
-    alone = d = free_step.clamp(low, high)
+    z, upper, curvature = state.z[:, None], model.upper[:, None], shape.curvature[:, None]
+    zero, length, size = torch.zeros_like(z), model.atoms.shape[-1], shape.size.mT
+    target = z.addcdiv(shape.slope[:, None], curvature, value=-1)
+    alone = point = target.clamp(zero, upper)
     # Semismooth Newton on the model's dual: one price for each AP's total power.
-    price = torch.zeros_like(size[..., :1])
-    anchor = length * torch.eye(size.shape[1], dtype=z.dtype, device=z.device)
+    response, price = shape.size / curvature, torch.zeros_like(size[:, :1])
+    anchor = torch.eye(size.shape[-1], dtype=z.dtype, device=z.device)
     for _ in range(_BALANCING_ROUNDS):
-        inside = (d > low) & (d < high)
-        system = (response * inside[:, None]) @ size.mT + anchor
-        price = price + torch.linalg.solve_ex(system, size @ d[..., None] - length * price).result
-        d = (free_step - (price * response).sum(1)).clamp(low, high)
+        system = anchor.baddbmm(response * (point == target), size, beta=length)
+        excess = price.baddbmm(point - z, size, beta=-length)
+        change = torch.linalg.solve_ex(system, excess, left=False).result
+        price, target = price + change, target.baddbmm(change, response, alpha=-1)
+        point = target.clamp(zero, upper)
     # After two refusals, fall back on the plain steps: a short enough one always descends.
-    d = torch.where(state.trust > 0.1, d, alone)
+    trust = state.trust[:, None]
+    d = torch.where(trust > 0.1, point, alone) - z
     # Damping would approach a bound for ever, so a coordinate that is close goes all the way.
-    bound = (d <= low) | (d >= high)
-    close = bound & (d.square() * shape.curvature < 0.01)
-    move = torch.where(close, d, step * d + momentum * state.velocity * ~bound)
-    return (z + state.trust * move).clamp(min=0).minimum(model.upper), alone
+    damped = step * d
+    bounded = torch.where(d.square() * curvature < 0.01, d, damped)
+    move = torch.where(point == target, damped + momentum * state.velocity[:, None], bounded)
+    return z.addcmul(trust, move).clamp(zero, upper)[:, 0], (alone - z)[:, 0]
 
 
 def advance(criterion: Likelihood, model: Model, state: State, z: Tensor) -> State:
     """Moves each block to z, unless that would raise its objective."""
     fit = criterion.fit(model, z)
-    rise = fit.cost + model.penalty(z) - state.cost - model.penalty(state.z)
-    accepted = rise <= state.rounding
-    taken = State(z, z - state.z, (2 * state.trust).clamp(max=1), *fit)
-    refused = state._replace(velocity=torch.zeros_like(z), trust=state.trust / 4)
+    before, after = model.penalty(torch.stack([state.z, z]))
+    accepted = fit.cost + after <= state.cost + before + state.rounding
+    row, matrix = accepted[:, None], accepted[:, None, None, None]
+    z = z.where(row, state.z)
     return State(
-        *(
-            torch.where(accepted.view(-1, *[1] * (new.dim() - 1)), new, old)
-            for new, old in zip(taken, refused, strict=True)
-        )
+        z,
+        z - state.z,
+        (2 * state.trust).clamp(max=1).where(row, state.trust / 4),
+        fit.cost.where(accepted, state.cost),
+        fit.rounding.where(accepted, state.rounding),
+        fit.root.where(matrix, state.root),
+        fit.core.where(matrix, state.core),
     )
 
 
@@ -125,9 +129,9 @@ def solve(
         moved = relative_move(alone, shape.size.amax(1))
         if model.known_gains:
             # A strong idle device can hold real power at a tiny activity, so both tests apply.
-            activities = alone.abs().maximum((z - state.z).abs())[:, : model.devices]
-            moved = torch.cat([moved, activities], 1)
-        return advance(criterion, model, state, z), moved.amax(1)
+            devices = slice(model.devices)
+            moved = torch.cat([moved, alone[:, devices], (z - state.z)[:, devices]], 1)
+        return advance(criterion, model, state, z), torch.linalg.vector_norm(moved, torch.inf, 1)
 
     z, sweeps, converged = iterate(sweep, model, begin(criterion, model, start), max_sweeps, tol)
     return Solution(*model.split(z), sweeps, converged)

@@ -1,0 +1,29 @@
+import pytest
+import torch
+
+# The problems are tiny, and the test workers already fill the cores.
+torch.set_num_threads(1)
+
+DEVICES = [
+    "cpu",
+    pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")),
+]
+
+
+@pytest.fixture(params=DEVICES)
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture
+def gfd(capsys, tmp_path, monkeypatch):
+    """Runs the command line in an empty folder, and returns its status, output and errors."""
+    from gfd_torch.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words):
+        status = main([str(word) for word in words])
+        return (status, *capsys.readouterr())
+
+    return run
