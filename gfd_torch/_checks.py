@@ -95,7 +95,8 @@ def as_device(name: Any) -> torch.device:
         torch.ones(1, dtype=torch.float64, device=device).item()
     except (RuntimeError, AssertionError, TypeError, ImportError):
         raise ValueError(
-            f"Expected `device` to be cpu, or a CUDA device that this machine has, but got {name!r}."
+            "Expected `device` to be cpu, or a CUDA device that this machine has, but got "
+            f"{name!r}."
         ) from None
     return device
 

@@ -63,7 +63,7 @@ class Case:
     def __init__(self, name, cooperative):
         self.name, self.scenario = name, SEVEN if cooperative else SCENARIO
         self.detector = self.build()
-        self.y, self.pilots, self.gains, self.noise, _ = self.scenario.sample(4, seed=3)
+        self.y, self.pilots, self.gains, self.noise, self.active = self.scenario.sample(4, seed=3)
         self.inputs = self.y, self.pilots, self.gains, self.noise
 
     def build(self, power=1.0):
@@ -227,21 +227,20 @@ def test_awkward_inputs(any_deployment):
         assert is_valid(case.detector(*inputs, case.noise))
 
 
-def classical(cooperative):
-    return [
-        c
-        for c in CASES
-        if c[1] == cooperative
-        and not isinstance(
-            Case(*c).detector,
-            gfd.UnrolledCD | gfd.LearnedAMP | gfd.CovarianceMLP | gfd.ActivityTransformer,
-        )
-    ]
-
-
-@pytest.fixture(
-    **cases([c for c in classical(False) + classical(True) if "cyclic_torch" not in c[0]])
+CONVERGING = (
+    "joint_map",
+    "joint_map_torch",
+    "joint_map_cyclic",
+    "joint_ml",
+    "covariance_ml",
+    "amp",
+    "ep",
+    "group_lasso",
+    "nnls",
 )
+
+
+@pytest.fixture(**cases([c for c in CASES if c[0] in CONVERGING]))
 def converging(request):
     return Case(*request.param)
 
@@ -262,16 +261,20 @@ def test_everyone_active_is_found(converging):
 def test_a_device_at_the_ap(any_deployment, dtype, awake):
     case = any_deployment
     y, gains = case.y.clone(), case.gains.clone()
-    gains.flatten(1)[:, 5] = 1e10
+    n = int(case.active.sum(0).argmin())
+    assert not case.active[:, n].any()
+    gains.flatten(1)[:, n] = 1e10
     fading = torch.from_numpy(gaussian(np.random.default_rng(1), 4, 1, 24))
-    (y[:, 0] if case.scenario.cooperative else y).add_(awake * 1e5 * case.pilots[..., 5:6] * fading)
+    (y[:, 0] if case.scenario.cooperative else y).add_(
+        awake * 1e5 * case.pilots[..., n, None] * fading
+    )
     if case.name == "amp":
         case.detector.max_iterations = 40
     found = case.detector(y.to(dtype), case.pilots.to(dtype), gains.to(dtype.to_real()), case.noise)
     assert is_valid(found)
     if case.name not in ("transformer", "unrolled", "learned_amp"):
-        assert ((found.activity[:, 5] > 0.2) == awake).all()
-    same(found.activity[:, 5], case.activity(y, case.pilots, gains, case.noise)[:, 5], 0.02)
+        assert ((found.activity[:, n] > 0.2) == awake).all()
+    same(found.activity[:, n], case.activity(y, case.pilots, gains, case.noise)[:, n], 0.02)
 
 
 @pytest.mark.parametrize("name", [name for name in BUILDERS if name not in ("mlp", "transformer")])

@@ -17,11 +17,16 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from gfd_torch.cli import USER_ERRORS
 from gfd_torch.cli.overrides import prepare
 
 # A wheel carries the configs inside the package; a checkout has them beside it.
 _PACKAGE = Path(__file__).parents[1]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+class _Failed(BaseException):
+    """Carries a task's error past Hydra, which would add lines of its own to it."""
 
 
 def run(command: str, words: Sequence[str]) -> None:
@@ -31,6 +36,8 @@ def run(command: str, words: Sequence[str]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # raise to us, and we print one line
     try:
         hydra.main(str(CONFIGS), command, version_base="1.3")(task)()
+    except _Failed as failed:
+        raise failed.args[0] from None
     except (
         HydraException,
         MissingConfigException,
@@ -44,6 +51,13 @@ def run(command: str, words: Sequence[str]) -> None:
 
 def _task(command: str, argv: list[str], composed: DictConfig) -> None:
     sys.argv = argv  # Lightning starts the other ranks by running this command again
+    try:
+        _dispatch(command, composed)
+    except USER_ERRORS as error:
+        raise _Failed(error) from error
+
+
+def _dispatch(command: str, composed: DictConfig) -> None:
     config = _whole_numbers(OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
     _check_keys(command, config)
     if HydraConfig.get().mode == RunMode.MULTIRUN:
@@ -144,10 +158,19 @@ def _unknown(command: str, key: str) -> str:
 def _one_line(command: str, error: Exception) -> str:
     text = str(error).strip()
     if options := getattr(error, "options", None):
-        return f"There is no {getattr(error, 'missing_cfg_file', '')}. Choose from {', '.join(options)}."
+        return (
+            f"There is no {getattr(error, 'missing_cfg_file', '')}. Choose from "
+            f"{', '.join(options)}."
+        )
     if "In 'experiment/" in text and "Could not override" in text:
-        return f"That experiment is not for `gfd {command}`. Its first lines say which command runs it."
+        return (
+            f"That experiment is not for `gfd {command}`. Its first lines say which command "
+            "runs it."
+        )
     if unknown := re.search(r"Could not override '([^'@]+)", text):
         return _unknown(command, unknown[1])
     cause = f" {str(error.__cause__).splitlines()[0]}" if str(error.__cause__ or "") else ""
-    return f"The config cannot be read: {text.split('See https')[0][:300]}{cause}. Write key=value, and lists as [a,b]."
+    return (
+        f"The config cannot be read: {text.split('See https')[0][:300]}{cause}. Write "
+        "key=value, and lists as [a,b]."
+    )

@@ -132,7 +132,8 @@ class _Job:
         if mean is None:
             mean = self._estimated_interference()
             print(
-                f"Assuming --interference-mean {' '.join(f'{x:.3g}' for x in mean)}, estimated by joint ML.",
+                f"Assuming --interference-mean {' '.join(f'{x:.3g}' for x in mean)}, "
+                "estimated by joint ML.",
                 file=sys.stderr,
             )
         return InterferencePrior(
@@ -179,7 +180,8 @@ def _report(arguments: Namespace, arrays: Mapping[str, Any]) -> None:
     scores, first = arrays["activity"], arguments.count_from
     rule = f"threshold {arrays['threshold']:g}" if "active" in arrays else "no --threshold given"
     print(
-        f"{arguments.detector}: {len(scores)} block(s) of {scores.shape[1]} devices, counted from {first}; {rule}"
+        f"{arguments.detector}: {len(scores)} block(s) of {scores.shape[1]} devices, counted "
+        f"from {first}; {rule}"
     )
     for block, row in enumerate(scores[:_LISTED_BLOCKS]):
         if "active" in arrays:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from gfd_torch import __version__
+from gfd_torch.cli import USER_ERRORS
 
 _EXTRAS = {
     "evaluate": ("hydra", "omegaconf", "yaml", "torchmetrics", "matplotlib", "tqdm"),
@@ -31,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("gfd: interrupted. The same fit or evaluate command resumes.", file=sys.stderr)
         return 130
-    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+    except USER_ERRORS as error:
         if os.environ.get("GFD_TRACEBACK"):
             raise
         print(f"gfd: {' '.join(_explain(error, words[0]).split())}", file=sys.stderr)
@@ -118,7 +119,8 @@ def _add_detect(parser: argparse.ArgumentParser) -> None:
     add(
         "--detector",
         default="joint-ml",
-        help="joint-ml (default), joint-map, covariance-ml, ep, amp, group-lasso, nnls, unrolled-cd, short-pilots, or a trained file",
+        help="joint-ml (default), joint-map, covariance-ml, ep, amp, group-lasso, nnls, "
+        "unrolled-cd, short-pilots, or a trained file",
     )
     add("--output", "-o", type=Path, help="a .npz, .mat, .csv, .pt or .h5 file")
     add("--threshold", type=float, help="default: the detector's own")

@@ -21,7 +21,8 @@ _WIDE_MARKS = (
 
 def prepare(words: Sequence[str]) -> list[str]:
     """Expands `--config FILE` into overrides that the other words win over, and quotes paths."""
-    from_files, flags, typed = [], [], []
+    from_files: list[str] = []
+    flags, typed = [], []
     remaining = iter(words)
     for word in remaining:
         if word == "--config" or word.startswith("--config="):

@@ -1,1 +1,1 @@
-"""Monte Carlo comparisons. `gfd_torch.evaluation.metrics` is public; the rest serves the commands."""
+"""Monte Carlo comparisons. Only `metrics` is public; the rest serves the commands."""

@@ -81,7 +81,7 @@ def _error_bars(axes: Axes, x: np.ndarray, rows: Table, style: dict[str, Any]) -
         linewidth=0.8,
     )
     if (none := value == 0).any():
-        bound = style | {"label": None, "linestyle": "none"}
+        bound: dict[str, Any] = style | {"label": None, "linestyle": "none"}
         axes.errorbar(x[none], high[none], 0.4 * high[none], uplims=True, **bound)
 
 
@@ -124,10 +124,11 @@ def _against_time(results: dict[str, Table]) -> Figure:
 
 def _bound(axes: Axes, rows: Table) -> None:
     (value,), (low,), (high,) = _columns(rows, "error_probability", "ci_low", "ci_high")
-    style = _look(rows) | {"marker": None}
+    style: dict[str, Any] = _look(rows) | {"marker": None}
     if value:
         axes.axhspan(low, high, color=style["color"], alpha=0.08, linewidth=0)
-    axes.axhline(value or high, **style | {"label": style["label"] + ("" if value else " (below)")})
+    style["label"] += "" if value else " (below)"
+    axes.axhline(value or high, **style)
 
 
 def _against_threshold(results: dict[str, Table], curves: dict[str, Table]) -> Figure:

@@ -13,16 +13,53 @@ from gfd_torch.evaluation.tally import Tallies, Tally
 
 Row = dict[str, Any]
 
-RESULT_COLUMNS = (
-    "detector aps field value error_probability ci_low ci_high threshold miss_rate "
-    "false_alarm_rate errors blocks ms_per_block held_out_threshold held_out_error "
-    "held_out_ci_low held_out_ci_high tuning_blocks miss_at_1pct_false_alarms converged nmse"
-).split()
-DIFFERENCE_COLUMNS = (
-    "detector against field value blocks difference difference_low difference_high "
-    "ratio ratio_low ratio_high"
-).split()
-CURVE_COLUMNS = "detector value threshold misses false_alarms active idle ci_low ci_high".split()
+RESULT_COLUMNS = [
+    "detector",
+    "aps",
+    "field",
+    "value",
+    "error_probability",
+    "ci_low",
+    "ci_high",
+    "threshold",
+    "miss_rate",
+    "false_alarm_rate",
+    "errors",
+    "blocks",
+    "ms_per_block",
+    "held_out_threshold",
+    "held_out_error",
+    "held_out_ci_low",
+    "held_out_ci_high",
+    "tuning_blocks",
+    "miss_at_1pct_false_alarms",
+    "converged",
+    "nmse",
+]
+DIFFERENCE_COLUMNS = [
+    "detector",
+    "against",
+    "field",
+    "value",
+    "blocks",
+    "difference",
+    "difference_low",
+    "difference_high",
+    "ratio",
+    "ratio_low",
+    "ratio_high",
+]
+CURVE_COLUMNS = [
+    "detector",
+    "value",
+    "threshold",
+    "misses",
+    "false_alarms",
+    "active",
+    "idle",
+    "ci_low",
+    "ci_high",
+]
 
 
 def result_rows(point: Point, tallies: Tallies) -> Iterator[Row]:

@@ -54,7 +54,8 @@ def resolve_axes(
             raise FileProblem(_ambiguity(variables, list(fits)))
     raise FileProblem(
         f"The shapes do not fit together: {_listing(variables)}. Expected y L×M, pilots L×N and N "
-        f"gains, with {'an axis J of APs and ' if cooperative else ''}an optional axis B of blocks. "
+        f"gains, with {'an axis J of APs and ' if cooperative else ''}an optional axis B of "
+        "blocks. "
         "State another order as in --axes y=LMB; an axis of APs needs --cooperative."
     )
 

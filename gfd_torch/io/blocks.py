@@ -171,14 +171,18 @@ class BlockFile:
             or sizes["B"] * (sizes["N"] + sizes["J"] * sizes["L"]) > _MAX_SCORES
         ):
             raise FileProblem(
-                f"{self.path} has sizes {dict(sorted(sizes.items()))}, past the limit: {MAX_SIZES}, "
+                f"{self.path} has sizes {dict(sorted(sizes.items()))}, past the limit: "
+                f"{MAX_SIZES}, "
                 f"J·L·N up to {_MAX_BLOCK_VALUES:,} and B·N up to {_MAX_SCORES:,}. Check --axes, "
                 "or split the file."
             )
 
     def _contents(self) -> str:
         listed = [str(variable) for variable in self.held.values()]
-        return f"It holds {', '.join(listed[:30]) or 'no numeric array'}{', ...' * (len(listed) > 30)}."
+        return (
+            "It holds "
+            f"{', '.join(listed[:30]) or 'no numeric array'}{', ...' * (len(listed) > 30)}."
+        )
 
 
 def read_pilots(path: Path) -> np.ndarray:

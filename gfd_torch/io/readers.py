@@ -59,7 +59,8 @@ def _dispatch(path: Path, head: bytes, resources: ExitStack) -> Iterator[Variabl
             "save -v7 blocks.mat"
         )
     raise FileProblem(
-        f"{path} is {'not' if head else 'empty, not'} a MATLAB (v5 to v7.3), .npz, .pt or HDF5 file. "
+        f"{path} is {'not' if head else 'empty, not'} a MATLAB (v5 to v7.3), .npz, .pt or "
+        "HDF5 file. "
         "Save it with save -v7, numpy.savez or torch.save."
     )
 

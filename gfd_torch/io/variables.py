@@ -36,7 +36,8 @@ def reading(path: Path) -> Iterator[None]:
 def require_size(what: str, size: int) -> None:
     if size > MAX_BYTES:
         raise FileProblem(
-            f"{what} needs {size / 2**30:,.1f} GiB at once, over the limit of {MAX_BYTES >> 30} GiB. "
+            f"{what} needs {size / 2**30:,.1f} GiB at once, over the limit of "
+            f"{MAX_BYTES >> 30} GiB. "
             "Split the blocks among files, or save as HDF5 or with -v7.3, which are read in pieces."
         )
 

@@ -67,7 +67,8 @@ def load_detector(name_or_path: str | os.PathLike[str]) -> LearnedDetector:
     path = shipped or Path(name_or_path)
     if not path.is_file():
         raise FileNotFoundError(
-            f"{str(name_or_path)!r} is neither a file nor a shipped detector ({', '.join(SHIPPED)})."
+            f"{str(name_or_path)!r} is neither a file nor a shipped detector "
+            f"({', '.join(SHIPPED)})."
         )
     try:
         arrays = read_arrays(path)

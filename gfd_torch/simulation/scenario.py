@@ -80,7 +80,8 @@ class Scenario:
             check.require_number("noise_power", self.noise_power, 0, above=True, why=why)
         interferers = 30 * CELL_AREA * self.interferer_density * self.cell_radius**2
         widest = self.total_devices + self.pilot_length + self.num_antennas + interferers
-        if self.num_aps * widest * max(self.pilot_length, self.num_antennas) > _MAX_BLOCK_VALUES:
+        values = widest * self.pilot_length + self.total_devices * self.num_antennas
+        if self.num_aps * values > _MAX_BLOCK_VALUES:
             raise ValueError(
                 f"One block would hold over {_MAX_BLOCK_VALUES:,} values. Lower `num_devices`, "
                 "`pilot_length`, `num_antennas` or `interferer_density` (active devices per m²)."

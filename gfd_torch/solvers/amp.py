@@ -40,7 +40,7 @@ def step(
     belief = posterior(links.evidence(observed, variance, links.num_antennas))
     shrink, derivative = links.denoise(observed, variance, belief)
     estimate = scale_rows(rows, shrink)
-    onsager = onsager_scale * derivative.sum(-1, keepdim=True) / links.signal.shape[-1]
+    onsager = onsager_scale * derivative.sum(-1, keepdim=True) / links.signal.shape[-2]
     # Z is formed from the undamped X: damping both in series lags, and converges more slowly.
     residual = links.residual(estimate) + scale_rows(state.residual, onsager)
     share = damping * torch.ones_like(noise)

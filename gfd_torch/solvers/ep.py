@@ -30,7 +30,7 @@ def begin(
     links: Links, marginals: Tensor, interference: Tensor, roughness: Tensor, damping: float
 ) -> State:
     """Starts from the prior. Links that are not modelled join the interference."""
-    strays = links.unmodelled / links.signal.shape[-1]
+    strays = links.unmodelled / links.signal.shape[-2]
     floor = 1 + interference + (strays * marginals).sum(-1, keepdim=True)
     roughness = roughness + (strays.square() * marginals).sum(-1, keepdim=True)
     # No device can hold far more power than was received, whatever its gain claims.

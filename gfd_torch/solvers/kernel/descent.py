@@ -98,6 +98,7 @@ def _pass(
             value, upper = powers[first, slot], math.inf
             tilt, spring = stiffness[first] * (value - mean[first]), stiffness[first]
 
+        work.products[0] += last - first
         slope, information = tilt, 0.0
         for j in range(first, last):
             u = work.solved[j]
@@ -126,6 +127,7 @@ def _pass(
             moved = max(moved, abs(d) * s[first] / (1 + max(d, 0.0) * s[first]))
         if d == 0:
             continue
+        work.products[0] += last - first
         for j in range(first, last):
             t = 1 + d * s[j]
             work.drift[j] += max(t, 1 / t) - 1

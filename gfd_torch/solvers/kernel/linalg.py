@@ -38,6 +38,7 @@ def find_basis(work: Workspace, j: int, covariance: np.ndarray) -> None:
                 column[k] = basis[k, pick].conjugate()
             add_outer(residual, -1 / pivot, row, row)
             add_outer(basis, -1 / pivot, column, row)
+            work.products[0] += 2
 
     # Scale as if S had a floor at its own typical level: short of antennas it has false nulls.
     for m in range(length):
@@ -73,6 +74,7 @@ def whiten_pilots(work: Workspace, pilots: np.ndarray, gains: np.ndarray) -> Non
             energy[i] += pilots[k, i].real ** 2 + pilots[k, i].imag ** 2
     for i in range(devices):
         scale[i] = 1 / math.sqrt(energy[i]) if energy[i] > 0 else 0.0
+    work.products[0] += devices * len(gains)
     exact, whitened = work.rows[0], work.rows[2]
     for first in range(0, devices, len(work.staged)):
         count = min(len(work.staged), devices - first)
@@ -105,6 +107,7 @@ def rebuild_inverse(work: Workspace, j: int, activity: np.ndarray, powers: np.nd
         power = activity[i] * work.gains[i, j] if i < devices else powers[i - devices] + 1
         if power > 0:
             add_outer(matrix, -power, work.atoms[i, j], work.atoms[i, j])
+            work.products[0] += 1
     for k in range(length):
         diagonal[k] = -matrix[k, k].real
     # The sweep operator turns a definite matrix, here -Σ, into minus its inverse.
@@ -118,6 +121,7 @@ def rebuild_inverse(work: Workspace, j: int, activity: np.ndarray, powers: np.nd
             matrix[k, m] = matrix[m, k] = 0
         row[k] = -1
         add_outer(matrix, -1 / pivot, row, row)
+    work.products[0] += length
     work.drift[j] = 0
     growth = 0.0
     for k in range(length):

@@ -9,11 +9,13 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 ROW_MULTIPLE = 8
+
+# Callers leave out an intrinsic's first argument, which numba's annotations do not say.
+intrinsic: Any = extending.intrinsic
 
 # Vectors per register tile, tried widest first. Two accumulators each must fit 16 registers.
 _TILES = (6, 5, 4, 3, 2, 1)

@@ -107,10 +107,11 @@ def best_step(
         for _ in range(2):
             slope, information = _slope(d, s, q, tilt, stiffness)
             d = min(max(d - slope / information, low), high)
-        if tilt < 0 and stiffness == 0:  # the prior's pull can put a second minimum at the top
-            if _cost(high, s, q, tilt, stiffness) < min(_cost(d, s, q, tilt, stiffness), 0.0):
-                return high
-        if d == 0 or _cost(d, s, q, tilt, stiffness) <= 0:
+        change = _cost(d, s, q, tilt, stiffness)
+        # A prior that pulls upwards can put a second minimum at the top.
+        if tilt < 0 and stiffness == 0 and _cost(high, s, q, tilt, stiffness) < min(change, 0.0):
+            return high
+        if change <= 0:
             return d
 
     if stiffness > 0:  # past both the likelihood's minimum and the prior's, f only rises

@@ -50,6 +50,7 @@ class Workspace(NamedTuple):
     level: np.ndarray  # [J]: the power in a typical direction of S
     order: np.ndarray  # [N + J L]: the coordinates of a pass
     near: np.ndarray  # [N]: whether a device is above zero or close to rising
+    products: np.ndarray  # [1]: matrix-vector and outer products so far, which benchmarks read
     diagonal: np.ndarray  # [L]
     basis: np.ndarray  # [J, L, R]: W, transposed
     staged: np.ndarray  # [16, R]: pilots on their way to being whitened
@@ -77,6 +78,7 @@ class Workspace(NamedTuple):
             level=np.zeros(aps),
             order=np.zeros(devices + aps * length, np.int64),
             near=np.zeros(devices, np.bool_),
+            products=np.zeros(1, np.int64),
             diagonal=np.zeros(length),
             basis=_aligned(dtype, aps, length, row),
             staged=_aligned(dtype, 16, row),

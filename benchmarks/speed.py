@@ -1,0 +1,177 @@
+"""Times joint MAP four ways on the same blocks, and then how the fast schedule scales.
+
+Usage: python benchmarks/speed.py [--blocks 400] [--cooperative-blocks 12]
+"""
+
+import argparse
+import multiprocessing
+import os
+import resource
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
+
+import measure
+import numpy as np
+import numpy_loop
+import torch
+
+from gfd_torch import Batch, IndependentPrior, JointMAP, JointML, Scenario
+from gfd_torch.evaluation.metrics import ErrorProbability
+from gfd_torch.evaluation.report import aligned
+
+WAYS: dict[str, Any] = {
+    "NumPy loop": None,
+    "cyclic, numba": {"schedule": "cyclic", "backend": "numba"},
+    "fast, torch": {"backend": "torch"},
+    "fast, numba": {"backend": "numba"},
+}
+
+
+def joint_map(scenario: Scenario, **options: Any) -> JointMAP:
+    return JointMAP(
+        scenario.activity, scenario.interference_prior(), scenario.cooperative, **options
+    )
+
+
+def looped(scenario: Scenario, batch: Batch) -> tuple[torch.Tensor, int]:
+    aps, length, noise = scenario.num_aps, scenario.pilot_length, batch.noise_power
+    moments = scenario.interference_prior().relative_to(
+        torch.full((aps,), noise, dtype=torch.float64)
+    )
+    mean, variance = (moment.numpy() for moment in moments)
+    found = [
+        numpy_loop.joint_map(
+            y.reshape(aps, length, -1) / noise**0.5,
+            pilots,
+            gains.reshape(aps, -1) / noise,
+            0.05,
+            mean,
+            variance,
+        )
+        for y, pilots, gains in zip(
+            batch.y.numpy(), batch.pilots.numpy(), batch.gains.numpy(), strict=True
+        )
+    ]
+    return torch.tensor(np.array([a for a, _ in found])), 8 * length**2 * sum(n for _, n in found)
+
+
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
+
+
+def run_way(way: str, cooperative: bool, blocks: int) -> tuple[float, float, float, float]:
+    """Seconds a block, error, megabytes and operations a second. It has a process to itself."""
+    torch.set_num_threads(1)
+    scenario = Scenario(cooperative=cooperative)
+    found: list[Any] = []
+    detector = joint_map(scenario, **WAYS[way] or {})
+    detector(*replace(scenario, num_devices=2, neighbour_devices=2).sample(1)[:4])
+    batch = scenario.sample(blocks)
+    baseline = peak_megabytes()
+    if WAYS[way] is None:
+        elapsed = measure.seconds(lambda: found.extend(looped(scenario, batch)), 1)
+    else:
+        elapsed = measure.seconds(lambda: found.append(detector(*batch[:4]).activity), 2)
+    memory = peak_megabytes() - baseline
+    flops = (
+        measure.flops(lambda: detector(*batch[:4]), scenario.pilot_length)
+        if WAYS[way]
+        else found[1]
+    )
+    error = ErrorProbability()(found[0][:, :500], batch.activity[:, :500]).value.item()
+    return elapsed / blocks, error, memory, flops / elapsed
+
+
+def side_by_side(
+    cooperative: bool, blocks: int, rates: dict[str, float]
+) -> Iterator[dict[str, str]]:
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        results = {way: pool.apply(run_way, (way, cooperative, blocks)) for way in WAYS}
+    for way, (seconds, error, memory, rate) in results.items():
+        precision = "complex64" if way == "fast, numba" else "complex128"
+        yield {
+            f"{'Seven APs' if cooperative else 'One AP'}, {blocks} blocks": way,
+            "ms/block": f"{seconds * 1e3:.2f}",
+            "speed-up": f"{results['NumPy loop'][0] / seconds:.1f}",
+            "error": f"{error:.5f}",
+            "peak MB": f"{memory:.0f}",
+            "share of product rate": f"{rate / rates[precision]:.0%} ({precision})",
+        }
+
+
+def timed(scenario: Scenario, blocks: int, threads: int = 1, detector: Any = None) -> float:
+    torch.set_num_threads(threads)
+    detector = detector or joint_map(scenario)
+    return measure.seconds(partial(detector, *scenario.sample(blocks)[:4]), 5)
+
+
+def scaling() -> Iterator[tuple[str, float]]:
+    one, seven = Scenario(), Scenario(cooperative=True)
+    base, alone, detector = timed(one, 200), one.sample(200), joint_map(one)
+    yield "Two threads, one AP", timed(one, 800, 2) / timed(one, 800)
+    yield "Two threads, seven APs", timed(seven, 24, 2) / timed(seven, 24)
+    singly = measure.seconds(
+        lambda: [detector(*block, alone.noise_power) for block in zip(*alone[:3], strict=True)]
+    )
+    yield "One block a call", singly / base
+    yield "Ten times the blocks", timed(one, 2000) / base
+    yield (
+        "Ten times the devices, as many active",
+        timed(replace(one, num_devices=5000, activity=IndependentPrior(0.005)), 200) / base,
+    )
+    yield "Ten times the antennas", timed(replace(one, num_antennas=600), 200) / base
+    for length in (8, 23, 64, 100):
+        yield f"L = {length}", timed(replace(one, pilot_length=length), 200) / base
+    yield "Joint ML", timed(one, 200, detector=JointML()) / base
+    yield "Simulating the blocks, one AP", measure.seconds(partial(one.sample, 20), 20) * 10 / base
+    yield (
+        "Simulating the blocks, seven APs",
+        measure.seconds(partial(seven.sample, 8)) / timed(seven, 8),
+    )
+
+
+def operations_in_a_sweep(blocks: int) -> str:
+    counts = []
+    for sweeps in (2, 3):
+        call = partial(
+            joint_map(Scenario(), backend="torch", max_sweeps=sweeps, tol=0),
+            *Scenario().sample(blocks)[:4],
+        )
+        with measure.TensorWork() as work:
+            call()
+        counts.append(np.array([work.kernels, work.views]))
+    return "{} operations and {} views".format(*counts[1] - counts[0])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--blocks", type=int, default=400)
+    parser.add_argument("--cooperative-blocks", type=int, default=12)
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    rates = {dtype: measure.product_rate(dtype) for dtype in ("complex128", "complex64")}
+    print(
+        "Matrix products, one thread:",
+        *(f"{r / 1e9:.0f} GFLOP/s in {d};" for d, r in rates.items()),
+    )
+    for cooperative, blocks in ((False, arguments.blocks), (True, arguments.cooperative_blocks)):
+        print("\n" + aligned(list(side_by_side(cooperative, blocks, rates))), flush=True)
+    print(
+        "\n"
+        + aligned(
+            [{"Change": name, "time, as a ratio": f"{ratio:.2f}"} for name, ratio in scaling()]
+        )
+    )
+    for blocks in (1, 8):
+        print(f"A torch sweep of {blocks} block(s): {operations_in_a_sweep(blocks)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,145 @@
+"""`gfd fit`, end to end at a tiny size."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+from helpers import ROOT, TINY, read_rows
+
+from gfd_torch import load_detector
+from gfd_torch.training import DetectorTask
+
+QUICK = [
+    *TINY,
+    "scenario.activity.p=0.2",
+    "data.batch_size=4",
+    "data.steps_per_epoch=3",
+    "data.validation_blocks=8",
+    "trainer.enable_progress_bar=false",
+]
+EXPERIMENTS = [
+    p.stem
+    for p in sorted((ROOT / "configs/experiment").glob("*.yaml"))
+    if "gfd fit" in p.read_text()
+]
+
+
+def test_fit_learns_logs_exports_and_compares(gfd, tmp_path):
+    status, output, _ = gfd(
+        "fit",
+        *QUICK,
+        "data.steps_per_epoch=15",
+        "trainer.max_epochs=3",
+        "test_blocks=8",
+        "output_dir=out",
+    )
+    assert status == 0 and "joint_ml" in output and "joint_map" in output
+    assert output.splitlines()[-1] == "Exported detector: out/detector.npz"
+    logged = [row for row in read_rows("out/csv/version_0/metrics.csv") if row["val/loss"]]
+    best = min(logged, key=lambda row: float(row["val/loss"]))
+    detector = load_detector("out/detector.npz")
+    assert best is not logged[0] and detector.threshold == pytest.approx(
+        float(best["val/threshold"])
+    )
+    assert detector.scenario.num_devices == 20 and list(tmp_path.glob("out/tensorboard/*/events*"))
+    assert gfd("evaluate", *TINY, "detectors=[out/detector.npz]", "realizations=2")[0] == 0
+
+
+@pytest.mark.parametrize("experiment", EXPERIMENTS)
+def test_every_experiment_runs(gfd, experiment):
+    words = [
+        f"experiment={experiment}",
+        *QUICK,
+        "scenario.neighbour_devices=2",
+        "trainer=cpu",
+        "data.workers=0",
+    ]
+    status, _, errors = gfd(
+        "fit", *words, "trainer.max_epochs=1", "test_blocks=0", "output_dir=out"
+    )
+    assert status == 0, errors
+    assert load_detector("out/detector.npz").training_record["steps"] == 3
+
+
+def test_an_interrupted_fit_resumes_to_the_same_weights(gfd, monkeypatch):
+    words, step = (
+        ["fit", *QUICK, "trainer.max_epochs=3", "test_blocks=0"],
+        DetectorTask.training_step,
+    )
+
+    def failing(self, *arguments):
+        if self.global_step == 4:
+            raise OSError("the power went")
+        return step(self, *arguments)
+
+    gfd(*words, "output_dir=straight")
+    with monkeypatch.context() as patch:
+        patch.setattr(DetectorTask, "training_step", failing)
+        assert gfd(*words, "output_dir=broken")[0] == 2
+    assert "another config" in gfd(*words, "output_dir=broken", "model.layers=3")[2]
+    assert "Resuming" in gfd(*words, "output_dir=broken")[1]
+    assert gfd(*words, "output_dir=broken")[0] == 0
+    straight, resumed = (
+        torch.load(f"{name}/checkpoints/last.ckpt", weights_only=True)
+        for name in ("straight", "broken")
+    )
+    assert resumed["global_step"] == 9
+    torch.testing.assert_close(resumed["state_dict"], straight["state_dict"], atol=0, rtol=0)
+
+
+def test_early_stopping(gfd):
+    gfd(
+        "fit",
+        *QUICK,
+        "optimiser.learning_rate=1e-30",
+        "patience=2",
+        "test_blocks=0",
+        "output_dir=out",
+    )
+    assert torch.load("out/checkpoints/last.ckpt", weights_only=True)["global_step"] == 9
+
+
+SPY = """
+import sys
+from gfd_torch.cli.main import main
+from gfd_torch.training import DetectorTask
+
+def note(self, batch, _):
+    with open(f"seen{self.global_rank}", "a") as file:
+        print(*batch.y[:, 0, 0].tolist(), file=file)
+
+DetectorTask.on_train_batch_start = note
+sys.exit(main())
+"""
+
+
+def test_two_ranks_draw_different_blocks(tmp_path):
+    (tmp_path / "spy.py").write_text(SPY)
+    words = [
+        "fit",
+        *QUICK,
+        "trainer=ddp_cpu",
+        "trainer.max_epochs=2",
+        "test_blocks=2",
+        "output_dir=out",
+    ]
+    subprocess.run([sys.executable, "spy.py", *words], cwd=tmp_path, check=True, timeout=200)
+    seen = [block for rank in (0, 1) for block in (tmp_path / f"seen{rank}").read_text().split()]
+    assert len(set(seen)) == len(seen) == 2 * 2 * 3 * 4
+    assert load_detector(tmp_path / "out/detector.npz").training_record["batch_size"] == 8
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--multirun", "trainer=ddp_cpu", "seed=0,1"], "would hang"),
+        (["ckpt_path=absent.ckpt"], "not a checkpoint"),
+        (["model=transformer", "scenario.cooperative=true"], "one AP"),
+        (["+model.depth=3"], "`model` keys"),
+        (["+trainer.epochs=3"], "`trainer` settings"),
+    ],
+)
+def test_a_mistake_gets_one_line(gfd, words, message):
+    status, _, errors = gfd("fit", *words)
+    assert status == 2 and message in errors and errors.count("\n") == 1
