@@ -9,6 +9,7 @@ name: comparison
 output_dir: null  # outputs/<name>-<hash of the config>
 measure: errors  # or interference
 detectors: [covariance_ml, joint_ml, joint_map, joint_ml_coop, joint_map_coop]
+extra_detectors: []  # added to an experiment's own, such as your trained files
 realizations: 2000
 cooperative_realizations: 300  # the most for a _coop detector in a one-AP scenario
 target_errors: null  # stop a point once every detector has made this many

@@ -63,3 +63,8 @@ def likelihood_cost(y, pilots, gains, activity, powers, noise=1.0):
 def read_rows(path):
     with open(path, newline="", encoding="utf-8") as file:
         return list(csv.DictReader(file))
+
+
+def experiments(command):
+    paths = sorted((ROOT / "configs" / "experiment").glob("*.yaml"))
+    return [path.stem for path in paths if f"# gfd {command}:" in path.read_text()]

@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 import pytest
-from helpers import ROOT, TINY, read_rows
+from helpers import ROOT, TINY, experiments, read_rows
 
 import gfd_torch
 from gfd_torch.evaluation.metrics import ErrorProbability
@@ -19,11 +19,6 @@ STUDY = [
     "detectors=[joint_map,ep,joint_ml_coop]",
 ]
 SWEEP = ["sweep.field=num_antennas", "sweep.values=[8,16]"]
-EXPERIMENTS = [
-    p.stem
-    for p in sorted((ROOT / "configs/experiment").glob("*.yaml"))
-    if "gfd evaluate" in p.read_text()
-]
 
 
 def counts(folder):
@@ -123,7 +118,7 @@ def test_no_errors_shows_a_bound_and_a_skipped_point_is_absent(gfd):
     assert rows[0]["errors"] == "0" and float(rows[0]["ci_high"]) > 0 and "< 3.6e-02" in output
 
 
-@pytest.mark.parametrize("experiment", EXPERIMENTS)
+@pytest.mark.parametrize("experiment", experiments("evaluate"))
 def test_every_experiment_runs(gfd, experiment, tmp_path):
     status, _, errors = gfd(
         "evaluate",

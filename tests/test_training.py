@@ -1,11 +1,13 @@
 """`gfd fit`, end to end at a tiny size."""
 
+import runpy
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
-from helpers import ROOT, TINY, read_rows
+from helpers import ROOT, TINY, experiments, read_rows
 
 from gfd_torch import load_detector
 from gfd_torch.training import DetectorTask
@@ -17,11 +19,6 @@ QUICK = [
     "data.steps_per_epoch=3",
     "data.validation_blocks=8",
     "trainer.enable_progress_bar=false",
-]
-EXPERIMENTS = [
-    p.stem
-    for p in sorted((ROOT / "configs/experiment").glob("*.yaml"))
-    if "gfd fit" in p.read_text()
 ]
 
 
@@ -46,7 +43,7 @@ def test_fit_learns_logs_exports_and_compares(gfd, tmp_path):
     assert gfd("evaluate", *TINY, "detectors=[out/detector.npz]", "realizations=2")[0] == 0
 
 
-@pytest.mark.parametrize("experiment", EXPERIMENTS)
+@pytest.mark.parametrize("experiment", experiments("fit"))
 def test_every_experiment_runs(gfd, experiment):
     words = [
         f"experiment={experiment}",
@@ -143,3 +140,15 @@ def test_two_ranks_draw_different_blocks(tmp_path):
 def test_a_mistake_gets_one_line(gfd, words, message):
     status, _, errors = gfd("fit", *words)
     assert status == 2 and message in errors and errors.count("\n") == 1
+
+
+def test_a_cooperative_detector_trains_and_is_compared_with_seven_aps(gfd):
+    words = ["scenario.cooperative=true", "scenario.neighbour_devices=2", "trainer.max_epochs=1"]
+    assert gfd("fit", *QUICK, *words, "test_blocks=2", "output_dir=out")[0] == 0
+    assert load_detector("out/detector.npz").cooperative
+    assert {row["aps"] for row in read_rows(next(Path("out").glob("test-*/results.csv")))} == {"7"}
+
+
+def test_learned_pilots_beat_gaussian_ones():
+    learned, gaussian = runpy.run_path(str(ROOT / "train/learn_pilots.py"))["compare"](steps=100)
+    assert learned < 0.8 * min(gaussian)

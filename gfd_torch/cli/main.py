@@ -1,6 +1,7 @@
 """Arguments in, one call out. Nothing heavy is imported until a command runs."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -25,6 +26,8 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns the exit status. Set GFD_TRACEBACK=1 to see where an error came from."""
     words = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name with accents, in a plain ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -44,7 +44,7 @@ def _quote_paths(word: str) -> str:
     key, _, value = word.partition("=")
     if key in _PATH_KEYS and value not in ("null", "") and value[0] not in "'\"":
         return f"{key}={_quote(value)}"
-    if key == "detectors" and re.fullmatch(r"\[[^\[\]{}'\"]+\]", value):
+    if key.endswith("detectors") and re.fullmatch(r"\[[^\[\]{}'\"]+\]", value):
         return f"{key}=[{','.join(_quote(item.strip()) for item in value[1:-1].split(','))}]"
     return word
 

@@ -40,7 +40,7 @@ class Detector(nn.Module):
 
     Attributes:
         memory_budget: Roughly the bytes of working memory for one chunk of blocks. None means
-            16 MiB on a CPU and 2 GiB elsewhere. Autograd keeps every chunk's graph regardless.
+            16 MiB a thread on a CPU, and 2 GiB elsewhere. Autograd keeps every chunk's graph.
         threshold: The default for deciding `activity >= threshold`.
     """
 
@@ -83,7 +83,7 @@ class Detector(nn.Module):
         raise NotImplementedError
 
     def _block_bytes(self, inputs: Inputs) -> int:
-        """The working memory of one block."""
+        """The working memory of one block, beyond its signal."""
         return 64 * inputs.aps * inputs.length * (inputs.devices + 3 * inputs.length)
 
     def _inputs(self, signal: Any, pilots: Any, gains: Any, noise_power: Any, name: str) -> Inputs:
@@ -96,16 +96,19 @@ class Detector(nn.Module):
 
     def _detect(self, inputs: Inputs, num_antennas: int) -> Detection:
         device, dtype = inputs.signal.device, inputs.signal.dtype.to_real()
-        budget = self.memory_budget or (
-            _CPU_BUDGET if device.type == "cpu" else _ACCELERATOR_BUDGET
+        usual = (
+            _CPU_BUDGET * torch.get_num_threads() if device.type == "cpu" else _ACCELERATOR_BUDGET
         )
+        block_bytes = self._block_bytes(inputs) + 32 * inputs.signal.shape[-3:].numel()
         activity = torch.empty(inputs.count, inputs.devices, dtype=dtype, device=device)
         powers = activity.new_empty(inputs.count, inputs.aps, inputs.length)
         iterations = activity.new_empty(inputs.count, dtype=torch.long)
         converged = activity.new_empty(inputs.count, dtype=torch.bool)
         rows = slice(0, 0)
         with _no_autocast(device):
-            for blocks in inputs.chunks(max(1, budget // self._block_bytes(inputs)), num_antennas):
+            for blocks in inputs.chunks(
+                max(1, (self.memory_budget or usual) // block_bytes), num_antennas
+            ):
                 found = self._solve(blocks)
                 rows = slice(rows.stop, rows.stop + len(found.activity))
                 activity[rows] = found.activity * (1 if inputs.known_gains else blocks.noise_power)

@@ -66,6 +66,7 @@ class _CoordinateDescent(Detector):
             max_sweeps: The most sweeps over all devices.
             tol: A block stops once a sweep moves no activity by this much; 0 runs every sweep.
                 An unknown gain moves relative to 1 / pᴴΣ⁻¹p, the power seen along its pilot.
+                The fast schedule also waits for the interference powers to settle, likewise.
         """
         super().__init__(cooperative)
         require_choice("schedule", schedule, ("fast", "cyclic"))

@@ -71,10 +71,9 @@ class Contender:
         return {key: value.numpy(force=True) for key, value in record.items()}
 
 
-def line_up(entries: Any, scenario: Scenario, device: torch.device) -> list[Contender]:
+def line_up(entries: list[Any], scenario: Scenario, device: torch.device) -> list[Contender]:
     """Each entry is a name, a path, or a mapping with `name`, an optional `label`, and options.
     The genie joins for each number of APs in use."""
-    entries = entries if isinstance(entries, list) else [entries]
     if not entries:
         raise ValueError("`detectors` is empty. Give a list, as in detectors=[joint_ml,joint_map].")
     contenders = [_contender(entry, scenario, device) for entry in entries]

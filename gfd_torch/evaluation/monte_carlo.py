@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import torch
+
 from gfd_torch.evaluation.contenders import Contender
 from gfd_torch.evaluation.peers import Peers
 from gfd_torch.evaluation.plan import Plan, Point
@@ -14,7 +16,7 @@ from gfd_torch.evaluation.tally import Tallies, Tally
 _LEAST_BLOCKS = 20
 _SAVE_SECONDS = 2.0
 # A cap on B·J·L·N, which keeps memory flat whatever `batch_size` is.
-_CPU_BATCH_VALUES, _ACCELERATOR_BATCH_VALUES = 2**22, 2**27
+_VALUES_PER_THREAD, _ACCELERATOR_VALUES = 2**22, 2**27
 
 
 class PointRun:
@@ -22,6 +24,10 @@ class PointRun:
 
     def __init__(self, plan: Plan, point: Point, tallies: Tallies, peers: Peers) -> None:
         self.plan, self.point, self.tallies, self.peers = plan, point, tallies, peers
+        threads = min(peers.gather(torch.get_num_threads()))  # ranks must agree on the batch size
+        self.room = (
+            threads * _VALUES_PER_THREAD if plan.device.type == "cpu" else _ACCELERATOR_VALUES
+        )
         for split in ("test", "tune"):
             for contender in point.contenders:
                 tallies.setdefault((split, contender.label), Tally())
@@ -78,8 +84,7 @@ class PointRun:
         scenario = waiting[0].scenario
         group = [c for c in waiting if c.scenario.cooperative == scenario.cooperative]
         values = scenario.total_devices * scenario.pilot_length * scenario.num_aps
-        room = _CPU_BATCH_VALUES if self.plan.device.type == "cpu" else _ACCELERATOR_BATCH_VALUES
-        size = min(self.plan.batch_size, max(1, room // values))
+        size = min(self.plan.batch_size, max(1, self.room // values))
         end = min(wanted[c.label] for c in group)
         first = position + self.peers.rank * size
         for pieces in self.peers.gather(

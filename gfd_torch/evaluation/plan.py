@@ -49,7 +49,9 @@ def swept_scenarios(config: dict[str, Any]) -> list[tuple[Any, Scenario]]:
         settings = copy.deepcopy(config["scenario"])
         section, _, key = field.rpartition(".")
         (settings[section] if section else settings)[key] = value
-        scenarios.append((value, scenario_from_config(settings)))
+        scenarios.append(
+            (int(value) if isinstance(value, bool) else value, scenario_from_config(settings))
+        )
     return scenarios
 
 
@@ -72,9 +74,11 @@ class Plan:
         for values in only.values():
             require_type("sweep.only", values, list, "{ep_coop: [40]}")
 
+        listed = config["detectors"], config["extra_detectors"]
+        entries = [e for part in listed for e in (part if isinstance(part, list) else [part])]
         self.field, self.points, described = config["sweep"]["field"], [], []
         for value, scenario in swept_scenarios(config):
-            everyone = line_up(config["detectors"], scenario, device)
+            everyone = line_up(entries, scenario, device)
             contenders = [c for c in everyone if c.label not in only or value in only[c.label]]
             limits = {
                 c.label: fewer if c.scenario.num_aps > scenario.num_aps else blocks

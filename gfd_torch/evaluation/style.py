@@ -15,10 +15,12 @@ _KNOWN = {
     "ep": ("EP", "#009E73", "D"),
     "unrolled_cd": ("Unrolled CD", "#332288", "*"),
     "short_pilots": ("Corrected CD", "#882255", "h"),
+    "learned_amp": ("Learned AMP", "#AA4499", ">"),
+    "transformer": ("Transformer", "#117733", "p"),
     "genie": ("Genie bound", "#000000", "."),
 }
-_OTHER_COLOURS = ("#44AA99", "#AA4499", "#117733", "#CC6677", "#666666", "#8C510A", "#5E3C99")
-_OTHER_MARKERS = "<>pdH"
+_OTHER_COLOURS = ("#44AA99", "#CC6677", "#666666", "#8C510A", "#5E3C99")
+_OTHER_MARKERS = "<dH8"
 
 AXIS_LABELS = {
     "pilot_length": "Pilot length $L$",
@@ -34,9 +36,11 @@ AXIS_LABELS = {
 def look(detector: str, aps: int) -> dict[str, Any]:
     """Keywords for a line. Seven APs are dashed, with hollow markers."""
     name = detector.removesuffix("_coop").removesuffix("_one_ap")
+    if Path(name).name == "detector.npz":  # an export is known by its folder
+        name = Path(name).parent.name or name
     pick = zlib.crc32(name.encode())
     other = (
-        "/".join(Path(name).parts[-2:]).replace("$", r"\$"),
+        name.replace("$", r"\$"),
         _OTHER_COLOURS[pick % len(_OTHER_COLOURS)],
         _OTHER_MARKERS[pick % len(_OTHER_MARKERS)],
     )

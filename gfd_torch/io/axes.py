@@ -32,31 +32,34 @@ def resolve_axes(
 ) -> Layout:
     """The one reading of the shapes that fits.
 
-    Matrices are taken to be L×M and L×N, with blocks first or last. Other orders are tried only
-    if that fails. Two readings that fit equally well are an error, never a guess.
+    Matrices are taken to be L×M and L×N, with blocks first or last. Other orders are allowed for
+    as few variables as possible. Two readings that fit equally well are an error, never a guess.
     """
     for role, order in stated.items():
         _check_order(role, order, variables, cooperative)
-    for strict in (True, False):
-        options = [
-            list(_readings(role, variable.shape, stated.get(role), cooperative, strict))
+    usual, possible = (
+        [
+            _readings(role, variable.shape, stated.get(role), cooperative, strict)
             for role, variable in variables.items()
         ]
-        fits = {
-            labels: sizes
-            for labels in product(*options)
-            if (sizes := _common_sizes(variables, labels))
-        }
-        if len(fits) == 1:
-            ((labels, sizes),) = fits.items()
-            return Layout(dict(zip(variables, labels, strict=True)), sizes)
-        if fits:
-            raise FileProblem(_ambiguity(variables, list(fits)))
+        for strict in (True, False)
+    )
+    oddness = {
+        labels: sum(
+            reading not in readings for reading, readings in zip(labels, usual, strict=True)
+        )
+        for labels in product(*possible)
+        if _common_sizes(variables, labels)
+    }
+    fits = [labels for labels in oddness if oddness[labels] == min(oddness.values())]
+    if len(fits) == 1:
+        return Layout(dict(zip(variables, fits[0], strict=True)), _common_sizes(variables, fits[0]))
+    if fits:
+        raise FileProblem(_ambiguity(variables, fits))
     raise FileProblem(
         f"The shapes do not fit together: {_listing(variables)}. Expected y L×M, pilots L×N and N "
         f"gains, with {'an axis J of APs and ' if cooperative else ''}an optional axis B of "
-        "blocks. "
-        "State another order as in --axes y=LMB; an axis of APs needs --cooperative."
+        "blocks. State another order as in --axes y=LMB; an axis of APs needs --cooperative."
     )
 
 
@@ -110,10 +113,8 @@ def _orders(role: str, cooperative: bool, strict: bool) -> Iterator[str]:
             yield from map("".join, permutations(outer + core))
 
 
-def _common_sizes(
-    variables: Mapping[str, Variable], labels: tuple[str, ...]
-) -> dict[str, int] | None:
-    """The sizes on which all variables agree, if they do. The signal, which comes first, sets B."""
+def _common_sizes(variables: Mapping[str, Variable], labels: tuple[str, ...]) -> dict[str, int]:
+    """The sizes on which all variables agree, or {}. The signal, which comes first, sets B."""
     sizes: dict[str, int] = {}
     for (role, variable), reading in zip(variables.items(), labels, strict=True):
         found = list(zip(reading, variable.shape, strict=True))
@@ -124,7 +125,7 @@ def _common_sizes(
             if lengths or not shared:
                 lengths += [1] * (AXES[role].count(axis) - len(lengths))
             if any(sizes.setdefault(axis, size) != size for size in lengths):
-                return None
+                return {}
     return sizes
 
 
