@@ -31,7 +31,8 @@ def test_group_lasso_reaches_the_proximal_gradient_optimum(antennas):
     y, pilots, gains = random_block(1, antennas=antennas, decades=3)
     norms = np.linalg.norm(pilots, axis=0)
     a, rows = pilots / norms, np.zeros((12, antennas), complex)
-    level = 1 / np.mean(1 / (np.linalg.eigvalsh(y[0] @ y[0].conj().T / antennas) + 1))
+    singular = np.linalg.svd(y[0], compute_uv=False)
+    level = max(singular[len(singular) // 2] ** 2 / max(6, antennas), 1)
     step, weight = 1 / np.linalg.norm(a, 2) ** 2, 0.8 * np.sqrt(level * antennas)
     for _ in range(20000):
         rows += step * a.conj().T @ (y[0] - a @ rows)

@@ -124,7 +124,7 @@ def test_single_precision_costs_no_accuracy(antennas, monkeypatch):
 
 def test_a_block_beyond_single_precision_is_done_again_in_double(monkeypatch):
     batch, detector = small().sample(3), gfd.JointML()
-    monkeypatch.setitem(launch._LIMITS, np.complex64, (200.0, 0.5))
+    monkeypatch.setattr(launch, "_CONDITION_PER_TOL", 1.0)
     redone = detector(*batch[:4]).activity
     monkeypatch.setattr(launch, "_SINGLE_PRECISION_TOL", np.inf)
     assert torch.equal(redone, detector(*batch[:4]).activity)

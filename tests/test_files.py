@@ -205,6 +205,13 @@ def test_damaged_files_get_one_line(detect, save, tmp_path):
         )
 
 
+def test_a_damaged_hdf5_number_type_is_not_read(detect, tmp_path):
+    save_hdf5(tmp_path / "whole", ONE)
+    # The exponent bias of the first float64, which makes h5py widen it over its neighbour.
+    damaged = (tmp_path / "whole").read_bytes().replace(b"\x34\xff\x03\0\0", b"\x34\xff\x7f\0\0", 1)
+    assert "damaged" in detect(damaged, save=lambda path, data: path.write_bytes(data))
+
+
 def test_huge_claims_are_refused_before_memory_is_taken(detect):
     def hollow_hdf5(path, _):
         with h5py.File(path, "w") as file:

@@ -4,4 +4,12 @@ defaults:
   - override /scenario: short_pilots
 name: short_pilot_baselines
 realizations: 4000
-detectors: [covariance_ml, joint_ml, joint_map, group_lasso, nnls, amp, ep, short_pilots]
+detectors:
+  - covariance_ml
+  - joint_ml
+  - joint_map
+  - {name: group_lasso, regularisation: 0.4}
+  - nnls
+  - {name: amp, damping: 0.3}
+  - ep
+  - short_pilots

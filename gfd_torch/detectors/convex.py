@@ -1,12 +1,14 @@
 """Haghighatshoar, Jung and Caire's two convex estimators, on the torch backend's sweeps."""
 
+import torch
+
 from gfd_torch._checks import require_integer, require_number
 from gfd_torch.detectors.base import Detector
 from gfd_torch.detectors.descent import ml_problem
 from gfd_torch.detectors.inputs import Blocks
 from gfd_torch.solvers import parallel
 from gfd_torch.solvers.criteria import GroupSparsity, LeastSquares
-from gfd_torch.solvers.linalg import typical_level, unit_rows
+from gfd_torch.solvers.linalg import unit_rows
 from gfd_torch.solvers.model import Model
 from gfd_torch.solvers.problem import Solution
 
@@ -46,22 +48,26 @@ class GroupLasso(_Convex):
     `gains=None` it is the squared amplitude, over ‖pilot‖².
 
     Args:
-        regularisation: ρ, in units of the block's typical amplitude: the root of the harmonic
-            mean of the eigenvalues of Y Yᴴ / M + noise_power · I. So it has no physical unit,
-            and follows the interference. The default is tuned on the default scenario.
+        regularisation: ρ, in units of the block's typical amplitude: the median
+            singular value of Y over √max(L, M), or the noise's amplitude if that is more. So it
+            has no physical unit, and follows the interference. The default is tuned on the
+            paper's scenarios.
     """
 
     threshold = 0.2
 
     def __init__(
-        self, regularisation: float = 1.4, *, max_sweeps: int = 200, tol: float = 3e-3
+        self, regularisation: float = 0.9, *, max_sweeps: int = 200, tol: float = 3e-3
     ) -> None:
         super().__init__(max_sweeps=max_sweeps, tol=tol)
         self.regularisation = require_number("regularisation", regularisation, 0, above=True)
 
     def _solve(self, blocks: Blocks) -> Solution:
         model = self._model(blocks)
-        rho = self.regularisation * typical_level(blocks.covariance)[0].sqrt()
+        length = blocks.covariance.shape[-1]
+        rank = min(length, blocks.num_antennas)
+        median = torch.linalg.eigvalsh(blocks.covariance)[..., -1 - rank // 2, None]
+        rho = self.regularisation * (median * rank / length).clamp(min=1).sqrt()
         atoms, norms = unit_rows(blocks.pilots)
         power = blocks.gains * norms
         amplitude = power.masked_fill(power == 0, 1.0).sqrt() * (power > 0)

@@ -164,5 +164,10 @@ def _hdf5(path: Path, group: Any, prefix: str, matlab: bool) -> Iterator[Variabl
 
 
 def _slice_dataset(dataset: Any, way: int, index: Index) -> np.ndarray:
+    # A damaged type can come out with overlapping fields, and reading those corrupts memory.
+    dtype, stored = dataset.dtype, dataset.id.get_type().get_size()
+    fields = sum(dtype[name].itemsize for name in dtype.names or ())
+    if not dtype.hasobject and max(fields, dtype.itemsize) > stored:
+        raise ValueError(f"{dataset.name} has an impossible number type")
     array = np.asarray(dataset[index[::way]])
     return array.T if way < 0 else array

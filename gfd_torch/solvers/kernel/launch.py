@@ -15,9 +15,10 @@ from gfd_torch.solvers.kernel.descent import CONVERGED, IMPRECISE, solve_blocks
 from gfd_torch.solvers.kernel.workspace import Settings, Terms, Workspace
 from gfd_torch.solvers.problem import Problem, Solution
 
-# (drift limit, condition limit). In single precision they keep the relative error of s and q
-# near 1e-5, far below the tolerances it is used for. A block that breaks them is done again.
-_LIMITS = {np.complex64: (200.0, 200.0), np.complex128: (1e4, math.inf)}
+_DRIFT_LIMITS = {np.complex64: 200.0, np.complex128: 1e4}
+# Single precision's error in s and q is about 6e-8 times the conditioning. This many times `tol`
+# keeps that near a hundredth of `tol`. A block that is worse conditioned is done again in double.
+_CONDITION_PER_TOL = 2e5
 _SINGLE_PRECISION_TOL = 5e-4
 
 
@@ -47,7 +48,10 @@ def solve(problem: Problem, fast: bool, max_sweeps: int, tol: float) -> Solution
 
     def run(dtype: Any, pieces: Iterator[np.ndarray]) -> None:
         work = Workspace.allocate(aps, length, devices, dtype)
-        settings = Settings(fast, problem.joint, upper, max_sweeps, tol, *_LIMITS[dtype])
+        limit = _CONDITION_PER_TOL * min(tol, 1e-2) if dtype is np.complex64 else math.inf
+        settings = Settings(
+            fast, problem.joint, upper, max_sweeps, tol, _DRIFT_LIMITS[dtype], limit
+        )
         for piece in pieces:
             solve_blocks(piece, work, settings, terms, inputs, (activity, powers, sweeps, status))
 

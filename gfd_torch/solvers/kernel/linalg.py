@@ -17,8 +17,8 @@ def find_basis(work: Workspace, j: int, covariance: np.ndarray) -> None:
     """W from a pivoted LDLᴴ elimination of S, which may be singular."""
     length = len(covariance)
     basis, residual, pivots = work.exact_basis[j], work.residual, work.diagonal
-    row, column = work.rows[0], work.rows[1]
-    largest = 0.0
+    row, column, in_order = work.rows[0], work.rows[1], work.rows[2]
+    largest, rank = 0.0, 0
     for k in range(length):
         for m in range(length):
             residual[k, m] = covariance[m, k]
@@ -39,19 +39,15 @@ def find_basis(work: Workspace, j: int, covariance: np.ndarray) -> None:
             add_outer(residual, -1 / pivot, row, row)
             add_outer(basis, -1 / pivot, column, row)
             work.products[0] += 2
+            in_order[rank] = pivot
+            rank += 1
 
-    # Scale as if S had a floor at its own typical level: short of antennas it has false nulls.
+    # Scale as if S had a floor, because with few antennas it has false nulls. The pivots fall,
+    # and three quarters of the way along they are past the strong devices.
+    floor, total = 1 + (in_order[3 * rank // 4].real if rank else 0.0), 0.0
     for m in range(length):
-        norm = 0.0
         for k in range(length):
-            norm += basis[k, m].real ** 2 + basis[k, m].imag ** 2
-        row[m] = norm
-    floor, level = 0.0, 1.0
-    for _ in range(2):
-        floor, total = level, 0.0
-        for m in range(length):
-            total += row[m].real / (pivots[m] + floor)
-        level = max(length / total, 1.0)
+            total += (basis[k, m].real ** 2 + basis[k, m].imag ** 2) / (pivots[m] + floor)
     work.level[j] = length / total
     for m in range(length):
         work.spectrum[j, m] = pivots[m] / (pivots[m] + floor) * (1 + 1j)

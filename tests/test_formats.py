@@ -1,0 +1,80 @@
+"""Files as format version 1 wrote them. These fixtures never change; a new version adds its own."""
+
+import shutil
+
+import numpy as np
+import pytest
+from helpers import DATA, read_rows
+
+from gfd_torch import load_detector
+
+SCENARIO = [
+    f"scenario.{setting}"
+    for setting in (
+        "num_devices=8",
+        "pilot_length=4",
+        "num_antennas=8",
+        "deployment_seed=0",
+        "activity.p=0.25",
+    )
+]
+
+
+@pytest.mark.parametrize("suffix", ["mat", "npz", "pt", "h5"])
+def test_blocks_and_detections(gfd, suffix):
+    _, output, _ = gfd("detect", DATA / f"blocks_v1.{suffix}", "-o", "found.npz")
+    found, stored = np.load("found.npz"), np.load(DATA / "detection_v1.npz")
+    assert "Against the labels" in output and set(stored) <= set(found)
+    np.testing.assert_allclose(found["activity"], stored["activity"], atol=0.03)
+
+
+@pytest.mark.parametrize(
+    "name", ["unrolled_cd", "corrected_cd", "learned_amp", "covariance_mlp", "transformer"]
+)
+def test_detectors_give_the_scores_they_gave(name):
+    blocks, detector = (
+        np.load(DATA / "blocks_v1.npz"),
+        load_detector(DATA / f"detector_v1_{name}.npz"),
+    )
+    found = detector(*(blocks[key] for key in ("y", "pilots", "gains", "noise_power")))
+    np.testing.assert_allclose(
+        found.activity, np.load(DATA / "detector_v1_scores.npz")[name], atol=1e-5
+    )
+    assert detector.scenario.num_devices == 8 and detector.training_record["steps"] == 3
+
+
+def test_a_checkpoint_trains_on(gfd):
+    words = [
+        "data.steps_per_epoch=3",
+        "data.validation_blocks=8",
+        "trainer.max_epochs=2",
+        "test_blocks=0",
+    ]
+    status, _, errors = gfd(
+        "fit", *SCENARIO, *words, f"ckpt_path={DATA / 'checkpoint_v1.ckpt'}", "output_dir=out"
+    )
+    assert status == 0, errors
+    assert load_detector("out/detector.npz").training_record["steps"] == 6
+
+
+def test_a_study_is_redrawn_and_resumed(gfd):
+    shutil.copytree(DATA / "study_v1", "study")
+    assert gfd("plot", "study")[0] == 0
+    assert (
+        gfd(
+            "evaluate", *SCENARIO, "detectors=[joint_map,ep]", "realizations=8", "output_dir=study"
+        )[0]
+        == 0
+    )
+    # Even the times are the stored ones, so nothing was run again.
+    for old, new in zip(
+        read_rows(DATA / "study_v1/results.csv"), read_rows("study/results.csv"), strict=True
+    ):
+        assert all(new[key] == old[key] for key in ("detector", "errors", "blocks", "ms_per_block"))
+
+
+def test_the_simulator_still_draws_the_stored_blocks(gfd):
+    gfd("simulate", "again.npz", "--blocks", 3, *SCENARIO)
+    np.testing.assert_allclose(
+        np.load("again.npz")["y"], np.load(DATA / "blocks_v1.npz")["y"], rtol=1e-3
+    )
