@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from gfd_torch.solvers.kernel import launch
 from gfd_torch.solvers.kernel.workspace import Workspace
 
 
@@ -44,12 +45,12 @@ class TensorWork(TorchDispatchMode):
 
 def flops(call: Callable[[], Any], length: int) -> int:
     """The real operations that a detector call spends in products, on either backend."""
-    spaces, allocate = [], Workspace.allocate
+    spaces = []
 
     def keep(*arguments: Any) -> Workspace:
-        spaces.append(allocate(*arguments))
+        spaces.append(Workspace.allocate(*arguments))
         return spaces[-1]
 
-    with patch.object(Workspace, "allocate", keep), TensorWork() as work:
+    with patch.object(launch, "_workspace", keep), TensorWork() as work:
         call()
     return work.flops + 8 * length**2 * sum(int(space.products[0]) for space in spaces)

@@ -1,5 +1,6 @@
 """Argument checks whose messages name the argument and the cure."""
 
+import cmath
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
@@ -15,7 +16,7 @@ DECIBEL_HINT = "It is a linear power: if yours is in dB, pass 10 ** (value / 10)
 
 def has_values(tensor: Tensor) -> bool:
     """False for meta and fake tensors, which carry a shape and nothing to check."""
-    return not (tensor.is_meta or is_fake(tensor))
+    return not tensor.is_meta and (type(tensor) is Tensor or not is_fake(tensor))
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
@@ -31,9 +32,17 @@ def as_tensor(name: str, value: Any) -> Tensor:
         ) from None
 
 
-def require_finite(name: str, tensor: Tensor) -> None:
+def is_finite(tensor: Tensor) -> bool:
     # A sum is many times cheaper than isfinite, and is finite unless it merely overflowed.
-    if has_values(tensor) and not tensor.sum().isfinite() and not tensor.isfinite().all():
+    return (
+        not has_values(tensor)
+        or cmath.isfinite(tensor.sum().item())
+        or bool(tensor.isfinite().all())
+    )
+
+
+def require_finite(name: str, tensor: Tensor) -> None:
+    if not is_finite(tensor):
         raise ValueError(
             f"`{name}` holds NaN or infinite values. Remove or repair the entries that have them."
         )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from gfd_torch._checks import has_values, require_flag, require_integer, require_type
+from gfd_torch._checks import is_finite, require_flag, require_integer, require_type
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.solvers.problem import Solution
@@ -111,11 +111,13 @@ class Detector(nn.Module):
             ):
                 found = self._solve(blocks)
                 rows = slice(rows.stop, rows.stop + len(found.activity))
-                activity[rows] = found.activity * (1 if inputs.known_gains else blocks.noise_power)
+                activity[rows] = (
+                    found.activity if inputs.known_gains else found.activity * blocks.noise_power
+                )
                 iterations[rows], converged[rows] = found.iterations, found.converged
                 if self.estimates_interference and found.interference is not None:
                     powers[rows] = found.interference * blocks.noise_power[..., None]
-        if has_values(activity) and not activity.isfinite().all():
+        if not is_finite(activity):
             raise ValueError(
                 f"{type(self).__name__} ran out of floating-point range. Check that `y`, `gains` "
                 "and `noise_power` are in the same linear units."
@@ -143,6 +145,6 @@ def own_interference_prior(prior: InterferencePrior) -> InterferencePrior:
 
 
 def _no_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    if torch.amp.is_autocast_available(device.type):
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return nullcontext()

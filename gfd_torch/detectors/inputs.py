@@ -96,7 +96,7 @@ class Inputs:
             noise = _resolvable(noise, diagonal(covariance).amax(-1) / divisor)
             gains = self._take(self.gains, 2, rows, torch.float64)
             yield Blocks(
-                covariance * (1 / (noise * divisor))[..., None, None],
+                covariance * (noise * divisor).reciprocal()[..., None, None],
                 self._take(self.pilots, 2, rows, torch.complex128),
                 gains / noise[..., None] if self.known_gains else gains,
                 noise,
@@ -109,7 +109,8 @@ class Inputs:
         """Some blocks of a broadcast argument, without copying the others."""
         core = tensor.shape[-rank:]
         if tensor.numel() == core.numel():
-            return tensor.reshape(core).to(dtype).expand(rows.stop - rows.start, *core)
+            shared = tensor if tensor.dim() <= rank + 1 else tensor.reshape(core)
+            return shared.to(dtype).expand(rows.stop - rows.start, *core)
         if len(self.leading) == 1:
             return tensor[rows].to(dtype)
         index = np.unravel_index(np.arange(rows.start, rows.stop), self.leading)

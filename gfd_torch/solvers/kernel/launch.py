@@ -2,6 +2,7 @@
 
 import logging
 import math
+import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -20,6 +21,7 @@ _DRIFT_LIMITS = {np.complex64: 200.0, np.complex128: 1e4}
 # keeps that near a hundredth of `tol`. A block that is worse conditioned is done again in double.
 _CONDITION_PER_TOL = 2e5
 _SINGLE_PRECISION_TOL = 5e-4
+_LARGEST_KEPT, _kept = 2**21, threading.local()
 
 
 class _CompileNotice(event.Listener):
@@ -47,7 +49,7 @@ def solve(problem: Problem, fast: bool, max_sweeps: int, tol: float) -> Solution
     upper = 1.0 if problem.known_gains else math.inf
 
     def run(dtype: Any, pieces: Iterator[np.ndarray]) -> None:
-        work = Workspace.allocate(aps, length, devices, dtype)
+        work = _workspace(aps, length, devices, dtype)
         limit = _CONDITION_PER_TOL * min(tol, 1e-2) if dtype is np.complex64 else math.inf
         settings = Settings(
             fast, problem.joint, upper, max_sweeps, tol, _DRIFT_LIMITS[dtype], limit
@@ -64,7 +66,7 @@ def solve(problem: Problem, fast: bool, max_sweeps: int, tol: float) -> Solution
         elif threads:
             # Threads share small pieces, as blocks differ in cost. A pool of our own, made per
             # call, leaves torch's thread count alone and survives a fork.
-            pieces = iter(np.array_split(pending, min(len(pending), 32 * threads)))
+            pieces = iter(np.array_split(pending, min(len(pending), 16 * threads)))
             with ThreadPoolExecutor(threads - 1) as pool:
                 helpers = [pool.submit(run, dtype, pieces) for _ in range(threads - 1)]
                 run(dtype, pieces)
@@ -74,14 +76,26 @@ def solve(problem: Problem, fast: bool, max_sweeps: int, tol: float) -> Solution
     return Solution(*map(torch.from_numpy, (activity, powers, sweeps, status == CONVERGED)))
 
 
+def _workspace(aps: int, length: int, devices: int, dtype: Any) -> Workspace:
+    """A thread keeps its last one if that is small, for callers who come one block at a time."""
+    key = (aps, length, devices, dtype)
+    if aps * length * (devices + length) > _LARGEST_KEPT:
+        return Workspace.allocate(*key)
+    if getattr(_kept, "key", None) != key:
+        _kept.work, _kept.key = Workspace.allocate(*key), key
+    return _kept.work
+
+
 def _array(tensor: torch.Tensor) -> np.ndarray:
     return np.ascontiguousarray(tensor.numpy(force=True))
 
 
 def _terms(log_prior: LogPrior) -> Terms:
     linear, members, coefficient, flipped = map(_array, log_prior)
+    first = np.zeros(len(linear) + 1, np.int64)
+    if not len(members):
+        return Terms(linear, members, coefficient, flipped, first, first[:0])
     term, slot = np.nonzero(members >= 0)
     device = members[term, slot]
-    first = np.zeros(len(linear) + 1, np.int64)
     np.cumsum(np.bincount(device, minlength=len(linear)), out=first[1:])
     return Terms(linear, members, coefficient, flipped, first, term[device.argsort(kind="stable")])

@@ -20,8 +20,8 @@ def find_basis(work: Workspace, j: int, covariance: np.ndarray) -> None:
     row, column, in_order = work.rows[0], work.rows[1], work.rows[2]
     largest, rank = 0.0, 0
     for k in range(length):
-        for m in range(length):
-            residual[k, m] = covariance[m, k]
+        for m in range(len(row)):  # the padding too, which a failed block may have spoilt
+            residual[k, m] = covariance[m, k] if m < length else 0
             basis[k, m] = 0
         basis[k, k] = 1
         pivots[k] = -1.0  # not yet eliminated
@@ -97,7 +97,7 @@ def rebuild_inverse(work: Workspace, j: int, activity: np.ndarray, powers: np.nd
     matrix, row, diagonal = work.inverse[j], work.solved[j], work.diagonal
     length, devices = len(matrix), len(activity)
     for k in range(length):
-        for m in range(length):
+        for m in range(len(row)):
             matrix[k, m] = 0
     for i in range(devices + length):
         power = activity[i] * work.gains[i, j] if i < devices else powers[i - devices] + 1
@@ -111,7 +111,7 @@ def rebuild_inverse(work: Workspace, j: int, activity: np.ndarray, powers: np.nd
         pivot = matrix[k, k].real
         if not pivot < 0:
             return math.inf
-        for m in range(length):
+        for m in range(len(row)):
             row[m] = matrix[k, m]
         for m in range(length):
             matrix[k, m] = matrix[m, k] = 0
