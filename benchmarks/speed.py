@@ -106,17 +106,25 @@ def side_by_side(
         }
 
 
-def timed(scenario: Scenario, blocks: int, threads: int = 1, detector: Any = None) -> float:
-    torch.set_num_threads(threads)
+def timed(scenario: Scenario, blocks: int, detector: Any = None) -> float:
     detector = detector or joint_map(scenario)
     return measure.seconds(partial(detector, *scenario.sample(blocks)[:4]), 5)
+
+
+def two_threads(scenario: Scenario, blocks: int) -> float:
+    """One and two threads take turns, so that a busy spell on the machine slows both."""
+    call, times = partial(joint_map(scenario), *scenario.sample(blocks)[:4]), []
+    for threads in (2, 1) * 7:
+        torch.set_num_threads(threads)
+        times.append(measure.seconds(call, 1))
+    return min(times[::2]) / min(times[1::2])
 
 
 def scaling() -> Iterator[tuple[str, float]]:
     one, seven = Scenario(), Scenario(cooperative=True)
     base, alone, detector = timed(one, 200), one.sample(200), joint_map(one)
-    yield "Two threads, one AP", timed(one, 800, 2) / timed(one, 800)
-    yield "Two threads, seven APs", timed(seven, 24, 2) / timed(seven, 24)
+    yield "Two threads, one AP", two_threads(one, 800)
+    yield "Two threads, seven APs", two_threads(seven, 24)
     singly = measure.seconds(
         lambda: [detector(*block, alone.noise_power) for block in zip(*alone[:3], strict=True)]
     )

@@ -40,7 +40,8 @@ class Detector(nn.Module):
 
     Attributes:
         memory_budget: Roughly the bytes of working memory for one chunk of blocks. None means
-            16 MiB a thread on a CPU, and 2 GiB elsewhere. Autograd keeps every chunk's graph.
+            16 MiB a thread on a CPU (96 with the compiled kernel), and 2 GiB elsewhere.
+            Autograd keeps every chunk's graph regardless.
         threshold: The default for deciding `activity >= threshold`.
     """
 
@@ -82,6 +83,11 @@ class Detector(nn.Module):
     def _solve(self, blocks: Blocks) -> Solution:
         raise NotImplementedError
 
+    def _usual_budget(self, inputs: Inputs) -> int:
+        return (
+            _CPU_BUDGET * torch.get_num_threads() if inputs.signal.is_cpu else _ACCELERATOR_BUDGET
+        )
+
     def _block_bytes(self, inputs: Inputs) -> int:
         """The working memory of one block, beyond its signal."""
         return 64 * inputs.aps * inputs.length * (inputs.devices + 3 * inputs.length)
@@ -96,9 +102,6 @@ class Detector(nn.Module):
 
     def _detect(self, inputs: Inputs, num_antennas: int) -> Detection:
         device, dtype = inputs.signal.device, inputs.signal.dtype.to_real()
-        usual = (
-            _CPU_BUDGET * torch.get_num_threads() if device.type == "cpu" else _ACCELERATOR_BUDGET
-        )
         block_bytes = self._block_bytes(inputs) + 32 * inputs.signal.shape[-3:].numel()
         activity = torch.empty(inputs.count, inputs.devices, dtype=dtype, device=device)
         powers = activity.new_empty(inputs.count, inputs.aps, inputs.length)
@@ -107,7 +110,8 @@ class Detector(nn.Module):
         rows = slice(0, 0)
         with _no_autocast(device):
             for blocks in inputs.chunks(
-                max(1, (self.memory_budget or usual) // block_bytes), num_antennas
+                max(1, (self.memory_budget or self._usual_budget(inputs)) // block_bytes),
+                num_antennas,
             ):
                 found = self._solve(blocks)
                 rows = slice(rows.stop, rows.stop + len(found.activity))

@@ -4,7 +4,6 @@ from functools import cache
 from importlib import import_module
 
 import torch
-from torch import Tensor
 
 from gfd_torch._checks import has_values, require_choice, require_integer, require_number
 from gfd_torch.detectors.base import Detector, own_activity_prior, own_interference_prior
@@ -86,7 +85,7 @@ class _CoordinateDescent(Detector):
 
     def _solve(self, blocks: Blocks) -> Solution:
         problem = self._problem(blocks)
-        if self._uses_kernel(*blocks[:4]):
+        if self._uses_kernel(blocks):
             from gfd_torch.solvers.kernel import launch
 
             return launch.solve(problem, self.schedule == "fast", self.max_sweeps, self.tol)
@@ -96,8 +95,12 @@ class _CoordinateDescent(Detector):
         start = parallel.first_guess(model)
         return parallel.solve(Likelihood(), model, start, self.max_sweeps, self.tol)
 
+    def _usual_budget(self, inputs: Inputs) -> int:
+        # After each of its operations torch's threads spin for milliseconds, against the kernel's.
+        return super()._usual_budget(inputs) * (6 if self._uses_kernel(inputs) else 1)
+
     def _block_bytes(self, inputs: Inputs) -> int:
-        kernel = self._uses_kernel(inputs.signal, inputs.pilots, inputs.gains, inputs.noise)
+        kernel = self._uses_kernel(inputs)
         if not kernel and self.schedule == "fast":
             return super()._block_bytes(inputs)
         # These hold no array the size of the pilots for each AP.
@@ -106,8 +109,10 @@ class _CoordinateDescent(Detector):
         per_ap = 2 * inputs.devices + 8 * inputs.length**2
         return inputs.aps * per_ap + 16 * inputs.length * inputs.devices * copied
 
-    def _uses_kernel(self, *tensors: Tensor) -> bool:
-        on_cpu = tensors[0].device.type == "cpu" and has_values(tensors[0])
+    def _uses_kernel(self, given: Inputs | Blocks) -> bool:
+        signal = given.signal if isinstance(given, Inputs) else given.covariance
+        tensors = (signal, given.pilots, given.gains, given.noise_power)
+        on_cpu = signal.is_cpu and has_values(signal)
         wants_gradient = torch.is_grad_enabled() and any(part.requires_grad for part in tensors)
         if self.backend == "numba" and (wants_gradient or not on_cpu):
             raise ValueError(

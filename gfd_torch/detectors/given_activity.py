@@ -36,7 +36,9 @@ def estimate_channels(
     if powers.dim():
         _require_fit("interference", powers, inputs, (inputs.aps,) * cooperative + (inputs.length,))
         powers = powers if cooperative else powers.unsqueeze(-2)
-    extra = torch.diag_embed(powers.to(inputs.noise) + inputs.noise.new_zeros(inputs.length))
+    extra = torch.diag_embed(
+        powers.to(inputs.noise_power) + inputs.noise_power.new_zeros(inputs.length)
+    )
     weights = inputs.gains * _activity(activity, inputs)[..., None, :]
     whitened_pilots, whitened_y = _whiten(inputs, weights, extra, slice(None))
     channels = weights[..., None] * (whitened_pilots.conj() @ whitened_y)
@@ -83,7 +85,7 @@ def genie_posterior(
 
 
 def _activity(activity: Any, inputs: Inputs) -> Tensor:
-    values = as_tensor("activity", activity).to(inputs.noise)
+    values = as_tensor("activity", activity).to(inputs.noise_power)
     _require_fit("activity", values, inputs, (inputs.devices,))
     if has_values(values) and not ((values >= 0) & (values <= 1)).all():
         raise ValueError("Expected `activity` in [0, 1]. Pass decisions or probabilities.")
@@ -112,7 +114,7 @@ def _whiten(inputs: Inputs, weights: Tensor, extra: Tensor, wanted: slice) -> tu
         else slice(None)
     )
     sigma = weighted_gram(rows[..., used, :], weights[..., used]) + extra
-    root = inverse_root(add_diagonal(sigma, inputs.noise[..., None]))
+    root = inverse_root(add_diagonal(sigma, inputs.noise_power[..., None]))
     if has_values(root) and root.isnan().any():
         raise ValueError(
             "The covariance is singular in double precision. Check that `gains`, `interference` "

@@ -70,9 +70,14 @@ class Inputs:
         if not cooperative:
             signal, gains, noise = signal.unsqueeze(-3), gains.unsqueeze(-2), noise.unsqueeze(-1)
         self.name, self.signal, self.pilots, self.gains = name, signal, pilots, gains
-        self.noise = torch.atleast_1d(noise.to(signal.device, torch.float64))
+        self.noise_power = torch.atleast_1d(noise.to(signal.device, torch.float64))
         self.aps, self.length, self.devices = sizes["J"], sizes["L"], sizes["N"]
-        leading = (signal.shape[:-3], pilots.shape[:-2], gains.shape[:-2], self.noise.shape[:-1])
+        leading = (
+            signal.shape[:-3],
+            pilots.shape[:-2],
+            gains.shape[:-2],
+            self.noise_power.shape[:-1],
+        )
         try:
             self.leading = np.broadcast_shapes(*leading)
         except ValueError:
@@ -88,7 +93,7 @@ class Inputs:
         for start in range(0, self.count, size):
             rows = slice(start, min(start + size, self.count))
             signal = self._take(self.signal, 3, rows, torch.complex128)
-            noise = self._take(self.noise, 1, rows, torch.float64).expand(-1, self.aps)
+            noise = self._take(self.noise_power, 1, rows, torch.float64).expand(-1, self.aps)
             if self.name == "y":
                 covariance, divisor = signal @ signal.mH, num_antennas
             else:

@@ -4,7 +4,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from gfd_torch.simulation.geometry import CELL_AREA, cell_centres, cell_quadrature
 
@@ -37,6 +36,8 @@ def shot_noise(propagation: Propagation, num_aps: int, skipped: int, moment: int
 
     By Campbell's theorem, λR² times this is the interference's mean (moment 1) or variance (2).
     """
+    from scipy import special  # too slow to import for those who never simulate
+
     power = moment * propagation.exponent
     points, weights = cell_quadrature(24)
     transmit = np.abs(points) ** (power * propagation.power_control)
