@@ -1,8 +1,14 @@
+import os
+import sys
+
 import pytest
 import torch
 
 # The problems are tiny, and the test workers already fill the cores.
 torch.set_num_threads(1)
+
+# Two-process tests talk over the loopback interface only.
+os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
 
 DEVICES = [
     "cpu",

@@ -1,6 +1,8 @@
 """`gfd detect` on files as people save them, and as they get damaged."""
 
 import struct
+import subprocess
+import sys
 import zipfile
 
 import h5py
@@ -210,6 +212,27 @@ def test_a_damaged_hdf5_number_type_is_not_read(detect, tmp_path):
     # The exponent bias of the first float64, which makes h5py widen it over its neighbour.
     damaged = (tmp_path / "whole").read_bytes().replace(b"\x34\xff\x03\0\0", b"\x34\xff\x7f\0\0", 1)
     assert "damaged" in detect(damaged, save=lambda path, data: path.write_bytes(data))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc and an address-space limit")
+def test_a_damaged_matlab_size_is_refused_under_a_memory_cap(tmp_path):
+    save_v5(tmp_path / "b.mat", ONE)
+    whole = (tmp_path / "b.mat").read_bytes()
+    (tmp_path / "b.mat").write_bytes(
+        whole.replace(struct.pack("<ii", 9, 24), struct.pack("<ii", 9 << 14, 24 << 14))
+    )
+    code = """
+import resource, sys
+import gfd_torch.cli.detect
+from gfd_torch.cli.main import main
+cap = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize() + 2**28
+resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
+sys.exit(main(["detect", "b.mat"]))
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 2 and "size that its header gives" in done.stderr
 
 
 def test_huge_claims_are_refused_before_memory_is_taken(detect):

@@ -108,6 +108,12 @@ def test_a_block_depends_on_its_seed_split_and_index_alone(device):
     assert len({block.flatten()[0].item() for block in others}) == 6
 
 
+def test_no_tensor_is_drawn_on_the_wrong_device():
+    for scenario in (small(cooperative=True), small(deployment_seed=0, interferer_density=0)):
+        batch = scenario.sample(2, device="meta")
+        assert all(part.is_meta for part in (*batch[:3], batch.activity))
+
+
 def test_seven_cells():
     scenario = gfd.Scenario(cooperative=True)
     batch = scenario.sample(1)

@@ -8,6 +8,7 @@ import time
 import numpy as np
 import pytest
 from helpers import ROOT, TINY, experiments, read_rows
+from lightning.fabric.plugins.environments.lightning import find_free_network_port
 
 import gfd_torch
 from gfd_torch.evaluation.metrics import ErrorProbability
@@ -96,7 +97,7 @@ def test_two_processes_and_a_killed_run_give_the_straight_counts(gfd, tmp_path):
         "torch.distributed.run",
         "--nproc-per-node=2",
         "--master-addr=127.0.0.1",
-        "--master-port=29617",
+        f"--master-port={find_free_network_port()}",
     ]
     subprocess.run([*launcher, script, *words, "output_dir=two"], check=True, timeout=200)
     with subprocess.Popen([sys.executable, script, *words, "output_dir=killed"]) as process:

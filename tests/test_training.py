@@ -132,7 +132,7 @@ def test_two_ranks_draw_different_blocks(tmp_path):
     [
         (["--multirun", "trainer=ddp_cpu", "seed=0,1"], "would hang"),
         (["ckpt_path=absent.ckpt"], "not a checkpoint"),
-        (["model=transformer", "scenario.cooperative=true"], "one AP"),
+        (["model=activity_transformer", "scenario.cooperative=true"], "one AP"),
         (["+model.depth=3"], "`model` keys"),
         (["+trainer.epochs=3"], "`trainer` settings"),
     ],

@@ -2,7 +2,7 @@
 # gfd fit: the transformer on short pilots.
 defaults:
   - override /scenario: short_pilots
-  - override /model: transformer
+  - override /model: activity_transformer
 name: transformer
 data:
   batch_size: 32

@@ -60,7 +60,8 @@ class _Source:
             np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(stream, index)))
         )
         self.device = device
-        if device.type != "cpu":
+        self.generator = None
+        if device.type not in ("cpu", "meta"):
             self.generator = torch.Generator(device).manual_seed(int(self.rng.integers(2**63)))
 
     def gaussian(self, *shape: int) -> Tensor:
