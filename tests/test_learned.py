@@ -150,6 +150,12 @@ def test_shipped_unrolled_cd_serves_other_sizes_and_units():
         detector(*small(interferer_density=0, power_control=1).sample(2)[:4])
 
 
+def test_shipped_unrolled_cd_serves_fewer_antennas_than_pilot_symbols():
+    detector, batch = gfd.load_detector("unrolled_cd"), gfd.Scenario(num_antennas=20).sample(40)
+    wrong = (detector(*batch[:4]).activity >= detector.threshold) != batch.activity
+    assert wrong.double().mean() < 0.023  # converged joint MAP has 0.018
+
+
 def test_shipped_short_pilots_misses_less_than_covariance_ml():
     detector = gfd.load_detector("short_pilots")
     batch = detector.scenario.sample(1000, seed=22)

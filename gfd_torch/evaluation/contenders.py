@@ -33,6 +33,11 @@ class Contender:
         """Whether it is scored at 0.5, with no threshold to tune."""
         return self.detector is None or isinstance(self.detector, AMP | EP)
 
+    def warm_up(self, batch: Batch) -> None:
+        """One untimed block, so that compiling and other first-call costs stay out of the times."""
+        if self.detector is not None:
+            self.detector(batch.y[0], batch.pilots[0], batch.gains[0], batch.noise_power)
+
     def score(self, batch: Batch, truth: Truth) -> dict[str, np.ndarray]:
         """What each block adds to the tally, on the typical cell."""
         scored, cooperative = slice(self.scenario.num_devices), self.scenario.cooperative

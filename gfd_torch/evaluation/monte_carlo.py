@@ -24,6 +24,7 @@ class PointRun:
 
     def __init__(self, plan: Plan, point: Point, tallies: Tallies, peers: Peers) -> None:
         self.plan, self.point, self.tallies, self.peers = plan, point, tallies, peers
+        self.warm: set[str] = set()
         threads = min(peers.gather(torch.get_num_threads()))  # ranks must agree on the batch size
         self.room = (
             threads * _VALUES_PER_THREAD if plan.device.type == "cpu" else _ACCELERATOR_VALUES
@@ -107,6 +108,10 @@ class PointRun:
             dtype=plan.dtype,
             channels=plan.channels,
         )
+        for contender in group:
+            if contender.label not in self.warm:
+                contender.warm_up(drawn[0])
+                self.warm.add(contender.label)
         return {contender.label: contender.score(*drawn) for contender in group}
 
     def _stopping_point(self) -> int | None:

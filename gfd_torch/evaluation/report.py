@@ -79,7 +79,7 @@ def result_rows(point: Point, tallies: Tallies) -> Iterator[Row]:
             "false_alarm_rate": false_alarms[best] / idle if idle else None,
             "errors": int(misses[best] + false_alarms[best]),
             "blocks": test.blocks,
-            # The median leaves out a first call's compiling.
+            # The median leaves out a late compile, and a busy spell on the machine.
             "ms_per_block": float(np.median(arrays["seconds"])) * 1e3,
             "tuning_blocks": tune.blocks,
             "converged": arrays["converged"].mean(),

@@ -49,7 +49,10 @@ class Survey(NamedTuple):
 
 def first_guess(model: Model, margin: Tensor | float = START_MARGIN) -> Tensor:
     """Capon's estimate of each device's power, 1 / pᴴS⁻¹p, less what an idle pilot would show."""
-    level, root = typical_level(model.covariance, typical_level(model.covariance)[0])
+    # With few antennas S has false nulls. Its own typical level fills them, or else the prior's.
+    expected = (model.gains * model.mean[:, None]).amax(-1, keepdim=True)
+    floor = typical_level(model.covariance)[0].maximum(expected / 2)
+    level, root = typical_level(model.covariance, floor)
     s = energy(model.atoms @ root.mT)
     share = model.gains * s
     excess = 1 - margin * level * s / energy(model.atoms).clamp(min=_FLAT)
