@@ -44,7 +44,7 @@ COOPERATING = {
     "amp": lambda s, _: gfd.AMP(s.activity, s.cooperative, max_iterations=12),
     "ep": lambda s, interference: gfd.EP(s.activity, interference, s.cooperative),
     "unrolled": learned(gfd.UnrolledCD, readout=0.5),
-    "corrected": learned(gfd.UnrolledCD, correction=4),
+    "corrected": learned(gfd.UnrolledCD, correction=4, layers=4),
     "learned_amp": learned(gfd.LearnedAMP, layers=4),
 }
 ONE_AP = {
