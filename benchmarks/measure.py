@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from gfd_torch.solvers.kernel import launch
-from gfd_torch.solvers.kernel.workspace import Workspace
+from gfd_torch.solvers.descent.kernel import launch
+from gfd_torch.solvers.descent.kernel.workspace import Workspace
 
 
 def seconds(call: Callable[[], Any], repeats: int = 3) -> float:

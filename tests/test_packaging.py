@@ -82,7 +82,7 @@ assert main(["evaluate", "detectors=[unrolled_cd]", "realizations=2", *{TINY}]) 
 def test_the_kernel_compiles_where_no_cache_can_be_written(monkeypatch):
     from numba.core.caching import CacheImpl
 
-    from gfd_torch.solvers.kernel.compiler import entry_point
+    from gfd_torch.solvers.vector.compiler import entry_point
 
     monkeypatch.setattr(CacheImpl, "_locator_classes", [])
     assert entry_point(lambda x: x + 1)(1) == 2

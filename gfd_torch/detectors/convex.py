@@ -6,10 +6,10 @@ from gfd_torch._checks import require_integer, require_number
 from gfd_torch.detectors.base import Detector
 from gfd_torch.detectors.descent import ml_problem
 from gfd_torch.detectors.inputs import Blocks
-from gfd_torch.solvers import parallel
-from gfd_torch.solvers.criteria import GroupSparsity, LeastSquares
+from gfd_torch.solvers.descent import parallel
+from gfd_torch.solvers.descent.criteria import GroupSparsity, LeastSquares
+from gfd_torch.solvers.descent.model import Model
 from gfd_torch.solvers.linalg import unit_rows
-from gfd_torch.solvers.model import Model
 from gfd_torch.solvers.problem import Solution
 
 

@@ -10,10 +10,11 @@ from gfd_torch.detectors.base import Detector, own_activity_prior, own_interfere
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.polynomial import LogPrior
-from gfd_torch.solvers import cyclic, parallel
-from gfd_torch.solvers.criteria import Likelihood
-from gfd_torch.solvers.model import Model
-from gfd_torch.solvers.problem import Problem, Solution
+from gfd_torch.solvers.descent import cyclic, parallel
+from gfd_torch.solvers.descent.criteria import Likelihood
+from gfd_torch.solvers.descent.model import Model
+from gfd_torch.solvers.descent.problem import Problem
+from gfd_torch.solvers.problem import Solution
 
 _MAX_SWEEPS, _TOL = 100, 1e-2
 
@@ -86,7 +87,7 @@ class _CoordinateDescent(Detector):
     def _solve(self, blocks: Blocks) -> Solution:
         problem = self._problem(blocks)
         if self._uses_kernel(blocks):
-            from gfd_torch.solvers.kernel import launch
+            from gfd_torch.solvers.descent.kernel import launch
 
             return launch.solve(problem, self.schedule == "fast", self.max_sweeps, self.tol)
         if self.schedule == "cyclic":

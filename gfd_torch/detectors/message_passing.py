@@ -6,9 +6,9 @@ from gfd_torch._checks import require_integer, require_number
 from gfd_torch.detectors.base import Detector, own_activity_prior, own_interference_prior
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.priors import ActivityPrior, InterferencePrior
-from gfd_torch.solvers import amp, ep
 from gfd_torch.solvers.iteration import iterate
-from gfd_torch.solvers.links import Links
+from gfd_torch.solvers.message_passing import amp, ep
+from gfd_torch.solvers.message_passing.links import Links
 from gfd_torch.solvers.problem import Solution
 
 AMP_DAMPING, AMP_APS_PER_DEVICE = 0.5, 2

@@ -12,7 +12,7 @@ from gfd_torch.detectors.message_passing import AMP_APS_PER_DEVICE, AMP_DAMPING,
 from gfd_torch.learned.base import MAX_LAYERS, LearnedDetector, fixed_depth
 from gfd_torch.priors import ActivityPrior
 from gfd_torch.simulation import Scenario
-from gfd_torch.solvers import amp
+from gfd_torch.solvers.message_passing import amp
 from gfd_torch.solvers.problem import Solution
 
 

@@ -20,11 +20,12 @@ from gfd_torch.learned.base import (
 )
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.simulation import Scenario
-from gfd_torch.solvers import parallel
-from gfd_torch.solvers.criteria import Likelihood
+from gfd_torch.solvers.descent import parallel
+from gfd_torch.solvers.descent.criteria import Likelihood
+from gfd_torch.solvers.descent.model import Model
+from gfd_torch.solvers.descent.problem import START_MARGIN
 from gfd_torch.solvers.linalg import diagonal
-from gfd_torch.solvers.model import Model
-from gfd_torch.solvers.problem import START_MARGIN, Solution
+from gfd_torch.solvers.problem import Solution
 
 _FEATURES, _MEMORY, _READOUT_WIDTH = 7, 6, 16
 

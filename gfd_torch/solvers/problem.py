@@ -1,38 +1,21 @@
-"""What a coordinate-descent backend is given, and what it returns."""
+"""What every solver returns."""
 
 from typing import NamedTuple
 
 from torch import Tensor
 
-from gfd_torch.priors.polynomial import LogPrior
-
-# The fast schedule starts a device above zero if its pilot shows this many times the power of an
-# idle one, and starts ML's interference at this share of the typical received level.
-START_MARGIN, START_SHARE = 1.1, 0.3
-
-
-class Problem(NamedTuple):
-    """Minimise, for each of B blocks, over 0 ≤ a ≤ 1 and x ≥ 0:
-
-        Σ_j [log|Σ_j| + tr(Σ_j⁻¹ S_j) + stiffness_j ‖x_j - mean_j‖² / 2] - log_prior(a),
-        Σ_j = P diag(gains_j a) Pᴴ + diag(x_j) + I.
-
-    This covers all four designs of the paper: no cooperation is J = 1, and ML has zero
-    stiffness and a zero `log_prior`. The prior terms already hold the factor 1 / M.
-    """
-
-    covariance: Tensor  # S, [B, J, L, L], complex128
-    pilots: Tensor  # P, [B, L, N], complex128
-    gains: Tensor  # [B, J, N]
-    mean: Tensor  # [B, J]
-    stiffness: Tensor  # [B, J]
-    log_prior: LogPrior
-    joint: bool  # False holds x at zero
-    known_gains: bool  # False makes a a power, with no upper bound
-
 
 class Solution(NamedTuple):
-    activity: Tensor  # [B, N]
-    interference: Tensor | None  # [B, J, L]
-    iterations: Tensor  # [B]
-    converged: Tensor  # [B]
+    """The answer for B blocks, with powers in units of each AP's noise.
+
+    Attributes:
+        activity: [B, N].
+        interference: [B, J, L], or None if it is not estimated.
+        iterations: [B], whole numbers.
+        converged: [B], boolean.
+    """
+
+    activity: Tensor
+    interference: Tensor | None
+    iterations: Tensor
+    converged: Tensor

@@ -9,8 +9,8 @@ from helpers import gaussian, likelihood_cost, random_block, run, small
 from scipy import optimize, special
 
 import gfd_torch as gfd
-from gfd_torch.solvers import amp
-from gfd_torch.solvers.links import Links
+from gfd_torch.solvers.message_passing import amp
+from gfd_torch.solvers.message_passing.links import Links
 
 
 @pytest.mark.parametrize("decades", [2, 7])

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gfd_torch.solvers.criteria import Fit, Likelihood
+from gfd_torch.solvers.descent.criteria import Fit, Likelihood
+from gfd_torch.solvers.descent.model import Model, relative_move
+from gfd_torch.solvers.descent.problem import START_MARGIN, START_SHARE
 from gfd_torch.solvers.iteration import iterate
 from gfd_torch.solvers.linalg import energy, typical_level
-from gfd_torch.solvers.model import Model, relative_move
-from gfd_torch.solvers.problem import START_MARGIN, START_SHARE, Solution
+from gfd_torch.solvers.problem import Solution
 
 STEP = 0.8
 MOMENTUM = 0.3

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from gfd_torch.solvers.kernel.compiler import compiled
-from gfd_torch.solvers.kernel.simd import add_outer, combine_rows, weighted_dot
-from gfd_torch.solvers.kernel.workspace import Workspace
+from gfd_torch.solvers.descent.kernel.workspace import Workspace
+from gfd_torch.solvers.vector.compiler import compiled
+from gfd_torch.solvers.vector.simd import add_outer, combine_rows, weighted_dot
 
 # A pilot that whitening shrinks below this share of the usual power has lost digits.
 _CANCELLED = 1e-2

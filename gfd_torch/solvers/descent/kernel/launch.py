@@ -12,9 +12,10 @@ import torch
 from numba.core import event
 
 from gfd_torch.priors.polynomial import LogPrior
-from gfd_torch.solvers.kernel.descent import CONVERGED, IMPRECISE, solve_blocks
-from gfd_torch.solvers.kernel.workspace import Settings, Terms, Workspace
-from gfd_torch.solvers.problem import Problem, Solution
+from gfd_torch.solvers.descent.kernel.descent import CONVERGED, IMPRECISE, solve_blocks
+from gfd_torch.solvers.descent.kernel.workspace import Settings, Terms, Workspace
+from gfd_torch.solvers.descent.problem import Problem
+from gfd_torch.solvers.problem import Solution
 
 _DRIFT_LIMITS = {np.complex64: 200.0, np.complex128: 1e4}
 # Single precision's error in s and q is about 6e-8 times the conditioning. This many times `tol`

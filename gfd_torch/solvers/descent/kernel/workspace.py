@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gfd_torch.solvers.kernel.simd import ROW_MULTIPLE
+from gfd_torch.solvers.vector.simd import ROW_MULTIPLE
 
 _CACHE_LINE = 64
 

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from gfd_torch._checks import has_values
+from gfd_torch.solvers.descent.model import Model, relative_move
+from gfd_torch.solvers.descent.problem import Problem
+from gfd_torch.solvers.descent.steps import Line, best_step
 from gfd_torch.solvers.iteration import iterate
 from gfd_torch.solvers.linalg import inverse_root, real_dot
-from gfd_torch.solvers.model import Model, relative_move
-from gfd_torch.solvers.problem import Problem, Solution
-from gfd_torch.solvers.steps import Line, best_step
+from gfd_torch.solvers.problem import Solution
 
 
 class _State(NamedTuple):

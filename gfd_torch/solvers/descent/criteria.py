@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gfd_torch.solvers.descent.model import Model
 from gfd_torch.solvers.linalg import diagonal, energy, inverse_root, real_dot
-from gfd_torch.solvers.model import Model
 
 _EPSILON = torch.finfo(torch.float64).eps
 

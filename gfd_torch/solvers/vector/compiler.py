@@ -25,7 +25,8 @@ def compiled(function: Callable[..., Any]) -> Any:
 def entry_point(function: Callable[..., Any]) -> Any:
     """Compiled, and cached on disk wherever numba can write."""
     # numba notices changes only in the function's own file, so name the cache after all of them.
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    folders = Path(function.__code__.co_filename).parent, Path(__file__).parent
+    sources = b"".join(path.read_bytes() for at in folders for path in sorted(at.glob("*.py")))
     function.__qualname__ += "_" + hashlib.sha256(sources).hexdigest()[:12]
     try:
         return njit(cache=True, **_OPTIONS)(function)

@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import gfd_torch as gfd
-from gfd_torch.solvers.kernel import launch
+from gfd_torch.solvers.descent.kernel import launch
 
 MEAN, VARIANCE, ANTENNAS = 2.0, 0.5, 16
 BACKENDS = pytest.mark.parametrize("backend", ["torch", "numba"])

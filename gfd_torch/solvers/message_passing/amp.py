@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gfd_torch.solvers.linalg import energy, scale_rows
-from gfd_torch.solvers.links import Links
+from gfd_torch.solvers.message_passing.links import Links
 
 
 class State(NamedTuple):

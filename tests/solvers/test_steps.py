@@ -6,8 +6,8 @@ import torch
 from helpers import likelihood_cost, random_block
 from scipy.optimize import minimize_scalar
 
-from gfd_torch.solvers import steps
-from gfd_torch.solvers.kernel import steps as compiled
+from gfd_torch.solvers.descent import steps
+from gfd_torch.solvers.descent.kernel import steps as compiled
 
 
 def torch_step(s, q, tilt, stiffness, low, high):

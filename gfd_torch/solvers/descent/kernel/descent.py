@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from gfd_torch.solvers.kernel.compiler import compiled, entry_point
-from gfd_torch.solvers.kernel.linalg import find_basis, rebuild_inverse, whiten_pilots
-from gfd_torch.solvers.kernel.simd import add_outer, combine_rows, weighted_dot
-from gfd_torch.solvers.kernel.steps import best_step
-from gfd_torch.solvers.kernel.workspace import Settings, Terms, Workspace
-from gfd_torch.solvers.problem import START_MARGIN, START_SHARE
+from gfd_torch.solvers.descent.kernel.linalg import find_basis, rebuild_inverse, whiten_pilots
+from gfd_torch.solvers.descent.kernel.steps import best_step
+from gfd_torch.solvers.descent.kernel.workspace import Settings, Terms, Workspace
+from gfd_torch.solvers.descent.problem import START_MARGIN, START_SHARE
+from gfd_torch.solvers.vector.compiler import compiled, entry_point
+from gfd_torch.solvers.vector.simd import add_outer, combine_rows, weighted_dot
 
 RUNNING, CONVERGED, IMPRECISE = 0, 1, 2
 

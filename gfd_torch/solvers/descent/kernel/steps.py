@@ -12,8 +12,8 @@ import math
 
 import numpy as np
 
-from gfd_torch.solvers.kernel.compiler import compiled
-from gfd_torch.solvers.steps import SMALLEST_T
+from gfd_torch.solvers.descent.steps import SMALLEST_T
+from gfd_torch.solvers.vector.compiler import compiled
 
 _GRID_RATIO = 1.4
 

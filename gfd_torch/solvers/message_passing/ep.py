@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gfd_torch.solvers.linalg import add_diagonal, energy, inverse_root, scale_rows, weighted_gram
-from gfd_torch.solvers.links import Links
+from gfd_torch.solvers.message_passing.links import Links
 
 # Matching an undecided device's moments can ask for an infinite or negative variance.
 _VARIANCE_CAP = 3.0

@@ -1,0 +1,1 @@
+"""Coordinate descent on the covariance: ML, MAP and the convex estimators."""

@@ -1,0 +1,1 @@
+"""AMP and expectation propagation."""
