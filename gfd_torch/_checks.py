@@ -32,6 +32,17 @@ def as_tensor(name: str, value: Any) -> Tensor:
         ) from None
 
 
+def as_real(name: str, value: Any) -> Tensor:
+    """As `as_tensor`, but refuses what a cast to a real type would lose part of."""
+    tensor = as_tensor(name, value)
+    if tensor.is_complex():
+        raise ValueError(
+            f"Expected `{name}` to be real, but it is complex. Pass its real part or its "
+            "magnitude, whichever you mean."
+        )
+    return tensor
+
+
 def is_finite(tensor: Tensor) -> bool:
     # A sum is many times cheaper than isfinite, and is finite unless it merely overflowed.
     return (
@@ -97,15 +108,20 @@ def require_flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def as_device(name: Any) -> torch.device:
-    """A device that this machine has, and that can compute in double precision."""
+def as_device(name: Any, local_rank: int | None = None) -> torch.device:
+    """A device that this machine has, and that can compute in double precision.
+
+    A bare "cuda" means GPU number `local_rank`, if that is given, and no other is opened.
+    """
     try:
         device = torch.device(str(name))
+        if device.type == "cuda" and device.index is None and local_rank is not None:
+            device = torch.device("cuda", local_rank)
         torch.ones(1, dtype=torch.float64, device=device).item()
-    except (RuntimeError, AssertionError, TypeError, ImportError):
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise ValueError(
             "Expected `device` to be cpu, or a CUDA device that this machine has, but got "
-            f"{name!r}."
+            f"{name!r}. Torch {torch.__version__} says: {' '.join(str(error).split())[:400]}"
         ) from None
     return device
 

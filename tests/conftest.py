@@ -6,6 +6,8 @@ import torch
 
 # The problems are tiny, and the test workers already fill the cores.
 torch.set_num_threads(1)
+# Otherwise torch warns of a lossy cast once in a process, and later tests would miss theirs.
+torch.set_warn_always(True)
 
 # Two-process tests talk over the loopback interface only.
 os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gfd_torch._checks import as_power, as_tensor, has_values, require_finite
+from gfd_torch._checks import as_power, as_real, as_tensor, has_values, require_finite
 from gfd_torch.detectors.inputs import Inputs
 from gfd_torch.priors import ActivityPrior
 from gfd_torch.solvers.linalg import add_diagonal, energy, inverse_root, weighted_gram
@@ -85,7 +85,7 @@ def genie_posterior(
 
 
 def _activity(activity: Any, inputs: Inputs) -> Tensor:
-    values = as_tensor("activity", activity).to(inputs.noise_power)
+    values = as_real("activity", activity).to(inputs.noise_power)
     _require_fit("activity", values, inputs, (inputs.devices,))
     if has_values(values) and not ((values >= 0) & (values <= 1)).all():
         raise ValueError("Expected `activity` in [0, 1]. Pass decisions or probabilities.")

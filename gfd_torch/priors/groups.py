@@ -33,6 +33,13 @@ def _check_epsilon(epsilon: float | None, p: Tensor) -> float | None:
     return require_number("epsilon", epsilon, 0, limit, above=True, why=why)
 
 
+def _indices(group: Any) -> list[int]:
+    listed = list(group)
+    if any(isinstance(device, complex) or device != int(device) for device in listed):
+        raise ValueError(f"Expected `groups` to hold whole numbers, but got {group!r:.60}.")
+    return [int(device) for device in listed]
+
+
 def _consecutive(num_devices: int, size: int, device: torch.device | str) -> Tensor:
     if num_devices % size:
         raise ValueError(
@@ -120,7 +127,7 @@ class GroupPrior(ActivityPrior):
         self.register_buffer("p", as_probability(p))
         self.epsilon = _check_epsilon(epsilon, self.p)
         self.group_size = None if group_size is None else require_integer("group_size", group_size)
-        self.groups = [[int(device) for device in group] for group in groups or []]
+        self.groups = [_indices(group) for group in (() if groups is None else groups)]
         listed = sorted(device for group in self.groups for device in group)
         if groups is not None and not (
             listed and all(self.groups) and listed == list(range(len(listed)))
