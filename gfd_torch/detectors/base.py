@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from gfd_torch._checks import is_finite, require_flag, require_integer, require_type
+from gfd_torch.detectors import transforms
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.solvers.problem import Solution
@@ -80,6 +81,17 @@ class Detector(nn.Module):
         inputs = self._inputs(covariance, pilots, gains, noise_power, "covariance")
         return self._detect(inputs, require_integer("num_antennas", num_antennas))
 
+    def get_extra_state(self) -> Tensor:
+        """The threshold, which `state_dict` carries with the weights that it was validated on."""
+        return torch.tensor(self.threshold, dtype=torch.float64, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.threshold = state.item()
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        state_dict.setdefault(f"{prefix}_extra_state", self.get_extra_state())  # older ones lack it
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
     def _solve(self, blocks: Blocks) -> Solution:
         raise NotImplementedError
 
@@ -98,6 +110,7 @@ class Detector(nn.Module):
                 f"{'Cooperative detection' if self.cooperative else type(self).__name__} needs "
                 "`gains`. Without them, use JointML, CovarianceML, GroupLasso or NNLS at one AP."
             )
+        transforms.refuse_vmap(signal, pilots, gains, noise_power, *self.parameters())
         return Inputs(signal, pilots, gains, noise_power, self.cooperative, name)
 
     def _detect(self, inputs: Inputs, num_antennas: int) -> Detection:

@@ -6,6 +6,7 @@ from importlib import import_module
 import torch
 
 from gfd_torch._checks import has_values, require_choice, require_integer, require_number
+from gfd_torch.detectors import transforms
 from gfd_torch.detectors.base import Detector, own_activity_prior, own_interference_prior
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.priors import ActivityPrior, InterferencePrior
@@ -40,10 +41,10 @@ def map_problem(
 @cache
 def _numba_works() -> bool:
     try:
-        import_module("numba")
+        # The kernel's vector primitives exist only as machine code.
+        return not import_module("numba").config.DISABLE_JIT
     except ImportError:
         return False
-    return True
 
 
 class _CoordinateDescent(Detector):
@@ -72,7 +73,10 @@ class _CoordinateDescent(Detector):
         require_choice("schedule", schedule, ("fast", "cyclic"))
         require_choice("backend", backend, ("auto", "torch", "numba"))
         if backend == "numba" and not _numba_works():
-            raise ImportError('backend="numba" needs numba: install the extra gfd-torch[fast].')
+            raise ImportError(
+                'backend="numba" needs numba: install the extra gfd-torch[fast], and leave '
+                "NUMBA_DISABLE_JIT unset."
+            )
         self.schedule, self.backend = schedule, backend
         self.max_sweeps = require_integer("max_sweeps", max_sweeps)
         self.tol = require_number("tol", tol, 0)
@@ -114,13 +118,14 @@ class _CoordinateDescent(Detector):
         signal = given.signal if isinstance(given, Inputs) else given.covariance
         tensors = (signal, given.pilots, given.gains, given.noise_power)
         on_cpu = signal.is_cpu and has_values(signal)
-        wants_gradient = torch.is_grad_enabled() and any(part.requires_grad for part in tensors)
-        if self.backend == "numba" and (wants_gradient or not on_cpu):
+        watched = transforms.is_watched([*tensors, *self.buffers()])
+        if self.backend == "numba" and (watched or not on_cpu):
             raise ValueError(
-                'backend="numba" takes CPU tensors and gives no gradient. Use backend="auto" or '
-                '"torch", or detach the inputs and move them to the CPU.'
+                'backend="numba" takes CPU tensors, gives no gradient or tangent, and cannot be '
+                'traced. Use backend="auto" or "torch", or detach the inputs and move them to the '
+                "CPU."
             )
-        return self.backend != "torch" and on_cpu and not wants_gradient and _numba_works()
+        return self.backend != "torch" and on_cpu and not watched and _numba_works()
 
 
 class CovarianceML(_CoordinateDescent):

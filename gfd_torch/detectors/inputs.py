@@ -46,6 +46,8 @@ class Inputs:
                 f"Expected `{name}` to be complex, but got {signal.dtype}. If its imaginary part "
                 "really is zero, pass it with .to(torch.complex128)."
             )
+        if torch.jit.is_tracing():  # a trace keeps its example's sizes, so it must fail on others
+            signal = signal.reshape([int(size) for size in signal.shape])
         self.known_gains = gains is not None
         gains = as_power("gains", gains) if self.known_gains else None
         noise = as_power("noise_power", noise_power, allow_zero=False)

@@ -59,7 +59,8 @@ def perceptron(*widths: int, silent: bool = False) -> nn.Sequential:
 
 def apply_network(network: nn.Module, *features: Tensor) -> Tensor:
     """Runs a network in its own precision, and returns double precision like the solvers."""
-    dtype = next(network.parameters()).dtype
+    # A DataParallel replica lists no parameters, but its layers still have their weights.
+    dtype = next(part for part in network.modules() if isinstance(part, nn.Linear)).weight.dtype
     return network(*(part.to(dtype) for part in features)).double()
 
 

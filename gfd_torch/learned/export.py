@@ -52,6 +52,8 @@ def save_detector(detector: LearnedDetector, path: str | os.PathLike[str]) -> No
     }
     arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
     for key, value in detector.state_dict().items():
+        if key == "_extra_state":  # the threshold, which the header holds
+            continue
         require_finite(key, value)
         arrays[f"state/{key}"] = (value if value.itemsize > 2 else value.float()).numpy(force=True)
     with atomic(path) as scratch, scratch.open("wb") as file:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gfd_torch._checks import as_tensor, require_integer, require_number
+from gfd_torch._checks import as_real, require_integer, require_number
 from gfd_torch.priors.base import ActivityPrior
 from gfd_torch.priors.polynomial import LogPrior, pad_members
 
@@ -51,7 +51,9 @@ class MVBPrior(ActivityPrior):
                     f"`coefficients` has the subset {key!r}, which is empty, repeats a device or "
                     "is listed twice. Give each set of distinct devices once."
                 )
-            terms[subset] = require_number(f"coefficients[{key!r}]", float(value), -math.inf)
+            name = f"coefficients[{key!r}]"
+            number = value if isinstance(value, float) else as_real(name, value).item()
+            terms[subset] = require_number(name, number, -math.inf)
         self.subsets = list(terms)
         self.register_buffer("values", torch.tensor([*terms.values()], dtype=torch.float64))
         self._cached: tuple[Any, Clusters] | None = None
@@ -59,7 +61,7 @@ class MVBPrior(ActivityPrior):
     @classmethod
     def from_pmf(cls, pmf: Any) -> "MVBPrior":
         """From `pmf[a_0, a_1, ...]`: an array of shape [2, 2, ...], or that array flattened."""
-        table = as_tensor("pmf", pmf).numpy(force=True).astype(float)
+        table = as_real("pmf", pmf).numpy(force=True).astype(float)
         size = table.size.bit_length() - 1
         if not 1 <= size <= _LARGEST_PMF or table.shape not in ((2,) * size, (2**size,)):
             raise ValueError(
@@ -86,7 +88,7 @@ class MVBPrior(ActivityPrior):
         """
         from gfd_torch.priors.ising import dependent_pairs, fit_ising
 
-        data = as_tensor("history", history).numpy(force=True).astype(float)
+        data = as_real("history", history).numpy(force=True).astype(float)
         if data.ndim != 2 or not data.size or not np.isin(data, (0, 1)).all():
             raise ValueError(
                 "Expected `history` to hold only 0 and 1, shaped [blocks, devices], but got shape "
@@ -142,5 +144,7 @@ class MVBPrior(ActivityPrior):
 
         key = (num_devices, self.values.tolist())  # load_state_dict can change the values
         if self._cached is None or self._cached[0] != key:
-            self._cached = key, Clusters(self.log_prior(num_devices).to(torch.device("cpu")))
+            # Tensors made under inference mode could not take part in a later backward pass.
+            with torch.inference_mode(False), torch.no_grad():
+                self._cached = key, Clusters(self.log_prior(num_devices).to(torch.device("cpu")))
         return self._cached[1]

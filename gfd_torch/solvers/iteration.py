@@ -39,6 +39,11 @@ def iterate(
     def answer() -> Tensor:
         return state[0]  # type: ignore[index]
 
+    if tol and torch.jit.is_tracing():
+        raise ValueError(
+            "A trace would keep the number of iterations that its example took, and give wrong "
+            "answers for other blocks. Pass tol=0, which runs a fixed number, or do not trace."
+        )
     result = answer()
     pending = torch.arange(len(result), device=result.device)
     counts, converged = torch.full_like(pending, limit), torch.zeros_like(pending, dtype=torch.bool)

@@ -124,6 +124,7 @@ def _read_checkpoint(path: Path, task: DetectorTask) -> dict[str, Any]:
     try:
         checkpoint = torch.load(path, "cpu", weights_only=True)
         shapes = {key: value.shape for key, value in checkpoint["state_dict"].items()}
+        shapes.setdefault("detector._extra_state", ())
         fits = "gfd_torch" in checkpoint and shapes == {
             k: v.shape for k, v in task.state_dict().items()
         }

@@ -50,7 +50,8 @@ class Links(NamedTuple):
             own = power.argmax(1, keepdim=True) == torch.arange(aps, device=power.device)[:, None]
             order = power.masked_fill(own, torch.inf).argsort(dim=-1, descending=True, stable=True)
             kept = own | kept.scatter(-1, order, index < devices * aps_per_device / aps)
-            index = order[..., : int(kept.sum(-1).max()) if has_values(kept) else devices]
+            countable = has_values(kept) and not torch.jit.is_tracing()
+            index = order[..., : int(kept.sum(-1).max()) if countable else devices]
             rows = rows[torch.arange(blocks, device=power.device)[:, None, None], 0, index]
         signal, conjugates = square_root(covariance).to(dtype), rows.conj_physical()
         modelled = (power * kept).gather(-1, index)
