@@ -21,7 +21,7 @@ else:
             "PairPrior",
             "simulation": "Batch Scenario Truth",
             "detectors": "AMP EP NNLS CovarianceML Detection Detector GroupLasso JointMAP JointML "
-            "estimate_channels genie_posterior",
+            "DataWarning check_data estimate_channels genie_posterior",
             "learned": "ActivityTransformer CovarianceMLP LearnedAMP UnrolledCD load_detector "
             "save_detector",
         }.items()

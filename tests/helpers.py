@@ -68,3 +68,14 @@ def read_rows(path):
 def experiments(command):
     paths = sorted((ROOT / "configs" / "experiment").glob("*.yaml"))
     return [path.stem for path in paths if f"# gfd {command}:" in path.read_text()]
+
+
+def shipped_scenarios():
+    from gfd_torch.cli.configured import _base
+    from gfd_torch.evaluation.runs import scenario_from_config
+
+    paper = _base("scenario/paper")
+    return {
+        path.stem: scenario_from_config(paper | _base(f"scenario/{path.stem}"))
+        for path in sorted((ROOT / "configs" / "scenario").glob("*.yaml"))
+    }

@@ -1,9 +1,9 @@
 """`gfd detect`: a detector on the user's own file."""
 
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Mapping
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +11,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gfd_torch._checks import as_device, require_number
+from gfd_torch._checks import DataWarning, as_device, as_power, as_real, require_number
 from gfd_torch.catalogue import canonical, make_detector
 from gfd_torch.detectors import Detection, Detector, JointML
 from gfd_torch.io.blocks import BlockFile, Reading
-from gfd_torch.io.readers import open_variables
+from gfd_torch.io.workspace import Workspace
 from gfd_torch.io.writers import ARRAY_FORMATS, check_output, write_arrays, write_csv
+from gfd_torch.learned.base import LearnedDetector
 from gfd_torch.priors import ActivityPrior, InterferencePrior
+from gfd_torch.priors.base import Prior
 from gfd_torch.priors.records import prior_from_record
+from gfd_torch.sources.inspection import inspect_file
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _LISTED_BLOCKS, _LISTED_POWERS = 10, 10
 
 
@@ -33,12 +36,13 @@ def detect(arguments: Namespace) -> None:
         require_number(
             "--threshold", arguments.threshold, 0, np.inf if arguments.unknown_gains else 1
         )
-    with open_variables(arguments.file) as held:
-        job = _Job(arguments, BlockFile(arguments.file, held, _reading(arguments)))
+    with Workspace(arguments.file) as workspace:
+        job = _Job(arguments, BlockFile(workspace, _reading(arguments)))
         arrays, labels = job.run()
-        scored = job.file.number("scored_devices")
+        scored = None if labels is None else job.file.scored_devices()
     if arguments.output:
         _save(arguments.output, arrays, arguments.count_from)
+    print(job.file.describe(), *job.told, sep="\n")
     _report(arguments, arrays)
     if labels is not None and "active" in arrays:
         print(_score(arrays["active"][:, :scored], labels[:, :scored]))
@@ -55,18 +59,32 @@ def _reading(arguments: Namespace) -> Reading:
         arguments.cooperative,
         tuple(role for role, chosen in decibels.items() if chosen),
         tuple(role for role, chosen in ignored.items() if chosen),
+        arguments.labels_from,
     )
 
 
 class _Job:
     def __init__(self, arguments: Namespace, file: BlockFile) -> None:
         self.arguments, self.file, self.device = arguments, file, as_device(arguments.device)
-        self.chunks = file.chunks()
-        self.first = next(self.chunks)
+        self.told: list[str] = []  # the priors that the file or the detector supplied
+        self.noise_power = arguments.noise_power
+        if self.noise_power is not None and arguments.noise_db:
+            self.noise_power = 10 ** (
+                require_number("--noise-power", self.noise_power, -3000, 3000) / 10
+            )
+        elif self.noise_power is not None and self.noise_power < 0:
+            raise ValueError("`noise_power` has negative values. If it is in dB, pass --noise-db.")
+        self.num_antennas = None
+        if file.signal == "covariance":
+            self.num_antennas = arguments.num_antennas or file.number("num_antennas")
+            if self.num_antennas is None:
+                raise ValueError("A covariance needs the number of antennas: pass --num-antennas.")
 
     def run(self) -> tuple[dict[str, Any], np.ndarray | None]:
         """The output's arrays, each with a block axis, and the labels if there are any."""
         arguments = self.arguments
+        if inspect_file(self.file, self.noise_power, self.num_antennas):
+            warnings.simplefilter("ignore", DataWarning)  # the detector would say it again
         name = canonical(arguments.detector)
         detector = make_detector(
             name, arguments.cooperative, self._activity_prior, self._interference_prior
@@ -74,8 +92,10 @@ class _Job:
         if detector.cooperative != arguments.cooperative:
             served = "several APs: pass" if detector.cooperative else "one AP: leave out"
             raise ValueError(f"{name} serves {served} --cooperative.")
+        if isinstance(detector, LearnedDetector):
+            self.told += [f"{name} has its own {prior}." for prior in _own_priors(detector)]
         found, labels = [], []
-        for chunk in chain([self.first], self.chunks):
+        for chunk in self.file.chunks():
             found.append(self._call(detector.to(self.device), chunk))
             labels += [chunk["activity"].numpy()] if "activity" in chunk else []
         arrays: dict[str, Any] = {
@@ -92,26 +112,17 @@ class _Job:
 
     def _call(self, detector: Detector, chunk: Mapping[str, Tensor]) -> Detection:
         given = {role: tensor.to(self.device) for role, tensor in chunk.items()}
-        noise = given.get("noise_power", self.arguments.noise_power)
-        if "noise_power" not in given and self.arguments.noise_db:
-            noise = 10 ** (require_number("--noise-power", noise, -3000, 3000) / 10)
-        for role, flag in (("gains", "--gains-db"), ("noise_power", "--noise-db")):
-            value = torch.as_tensor(noise if role == "noise_power" else given.get(role, 0.0))
-            if (value.real < 0).any():
-                raise ValueError(f"`{role}` has negative values. If it is in dB, pass {flag}.")
-        rest = (given["pilots"], given.get("gains"), noise)
-        if "y" in given:
+        rest = (given["pilots"], given.get("gains"), given.get("noise_power", self.noise_power))
+        if self.num_antennas is None:
             return detector(given["y"], *rest)
-        antennas = self.arguments.num_antennas or self.file.number("num_antennas")
-        if antennas is None:
-            raise ValueError("A covariance needs the number of antennas: pass --num-antennas.")
-        return detector.from_covariance(given["covariance"], antennas, *rest)
+        return detector.from_covariance(given["covariance"], self.num_antennas, *rest)
 
     def _setting(self, role: str) -> Any:
         """From its flag, or else from the file."""
         value = getattr(self.arguments, role)
         if value is None and (variable := self.file.find(role)):
-            value = variable.read()
+            value = as_real(role, variable.read())
+            self.told.append(f"From the file, {role} is {_numbers(value)}.")
         return None if value is None else np.squeeze(value).tolist()
 
     def _activity_prior(self) -> ActivityPrior:
@@ -122,7 +133,9 @@ class _Job:
         )
         kind = "groups" if size is not None else "independent" if eta is None else "pairs"
         if p is None:
-            print("Assuming --activity-probability 0.05.", file=sys.stderr)
+            _assume("--activity-probability 0.05")
+        if kind == "independent":
+            self.told.append("Devices are taken to wake independently.")
         return prior_from_record(
             {"kind": kind, "p": 0.05 if p is None else p, "group_size": size, "correlation": eta}
         )
@@ -131,17 +144,14 @@ class _Job:
         mean, variance = self._setting("interference_mean"), self._setting("interference_variance")
         if mean is None:
             mean = self._estimated_interference()
-            print(
-                f"Assuming --interference-mean {' '.join(f'{x:.3g}' for x in mean)}, "
-                "estimated by joint ML.",
-                file=sys.stderr,
-            )
-        return InterferencePrior(
-            mean, (np.asarray(mean) / 10) ** 2 if variance is None else variance
-        )
+            _assume(f"--interference-mean {_numbers(mean)}, estimated by joint ML")
+        if variance is None:
+            variance = (as_power("interference_mean", mean) / 10) ** 2
+            _assume(f"--interference-variance {_numbers(variance)}, which is (mean / 10)²")
+        return InterferencePrior(mean, variance)
 
     def _estimated_interference(self) -> list[float]:
-        chunk = {role: tensor[:32] for role, tensor in self.first.items()}
+        chunk = self.file.read(slice(min(32, self.file.chunk_size)))
         if "gains" not in chunk:
             raise ValueError(
                 f"{self.arguments.detector} needs gains. With --unknown-gains, use joint-ml."
@@ -150,9 +160,24 @@ class _Job:
         assert powers is not None
         # ML lets idle devices soak up part of the interference, so give that part back.
         soaked = (activity * (activity < 0.5)).cpu() * chunk["pilots"].abs().square().mean(-2)
-        gains = chunk["gains"].view(len(chunk["gains"]), -1, soaked.shape[-1])
+        gains = chunk["gains"].reshape(len(chunk["gains"]), -1, soaked.shape[-1])
         level = (gains * soaked[:, None]).sum(-1) + powers.mean(-1).view(len(soaked), -1).cpu()
         return level.mean(0).tolist()
+
+
+def _assume(what: str) -> None:
+    print(f"Assuming {what}.", file=sys.stderr)
+
+
+def _numbers(values: Any) -> str:
+    flat = np.ravel(values)
+    if len(flat) > 8:
+        return f"{flat.min():.3g} to {flat.max():.3g}"
+    return " ".join(f"{value:.3g}" for value in flat)
+
+
+def _own_priors(detector: Detector) -> list[torch.nn.Module]:
+    return [part for part in detector.children() if isinstance(part, Prior)]
 
 
 def _save(path: Path, arrays: Mapping[str, Any], first: int) -> None:
@@ -169,7 +194,8 @@ def _save(path: Path, arrays: Mapping[str, Any], first: int) -> None:
         )
         write_csv(path, ("block", "device", "activity", "active"), rows)
         return
-    single = len(arrays["activity"]) == 1
+    # MATLAB has no 1-D arrays, and its users take block b as row b however many there are.
+    single = len(arrays["activity"]) == 1 and path.suffix.lower() != ".mat"
     shaped = {
         key: value[0] if single and np.ndim(value) else value for key, value in arrays.items()
     }

@@ -3,6 +3,7 @@
 import argparse
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -48,7 +49,7 @@ def _run(words: list[str]) -> None:
         from gfd_torch.cli.configured import run
 
         return run(words[0], words[1:])
-    arguments, extra = (parser := _parser()).parse_known_args(words)
+    arguments, extra = (parser := _parser()).parse_known_args(_join_negative_numbers(words))
     if extra and (arguments.command != "simulate" or any(word.startswith("-") for word in extra)):
         parser.error(f"unrecognized arguments: {' '.join(extra)}")
     if arguments.command == "detect":
@@ -63,6 +64,17 @@ def _run(words: list[str]) -> None:
         from gfd_torch.evaluation.plots import draw_plots
 
         print(*draw_plots(arguments.folder), sep="\n")
+
+
+def _join_negative_numbers(words: list[str]) -> list[str]:
+    """argparse takes a number such as -1.3e2 for a flag, unless it follows an equals sign."""
+    joined: list[str] = []
+    for word in words:
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-\.?\d", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def _explain(error: Exception, command: str) -> str:
@@ -143,7 +155,8 @@ def _add_detect(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="y=Y",
-        help="a variable's name in the file",
+        help="a variable's name in the file; y=REAL,IMAG for two parts; pilots=FILE[:NAME] for "
+        "another file",
     )
     add(
         "--axes",
@@ -151,7 +164,15 @@ def _add_detect(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="y=LMB",
-        help="an axis order: B blocks, J APs, L pilot length, M antennas, N devices",
+        help="an axis order: B blocks, J APs, L pilot length, M antennas, N devices, C real and "
+        "imaginary parts",
+    )
+    add(
+        "--labels-from",
+        type=int,
+        choices=(0, 1),
+        help="the first device's number where `activity` lists indices; default: 1 in MATLAB's "
+        "files, else 0",
     )
     add("--cooperative", action="store_true", help="y and gains have an axis of APs")
     add("--gains-db", action="store_true", help="the gains are in dB")

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gfd_torch._checks import as_power, as_tensor, has_values, require_finite
+from gfd_torch._checks import DataWarning, as_power, as_tensor, has_values, require_finite
 from gfd_torch.solvers.linalg import add_diagonal, diagonal, typical_level
 
 # Double precision cannot hold a covariance whose noise is further than this below its peak.
@@ -94,23 +94,33 @@ class Inputs:
     def chunks(self, size: int, num_antennas: int) -> Iterator[Blocks]:
         for start in range(0, self.count, size):
             rows = slice(start, min(start + size, self.count))
-            signal = self._take(self.signal, 3, rows, torch.complex128)
-            noise = self._take(self.noise_power, 1, rows, torch.float64).expand(-1, self.aps)
+            signal, pilots, gains, noise = self.raw(rows)
             if self.name == "y":
                 covariance, divisor = signal @ signal.mH, num_antennas
             else:
                 covariance, divisor = _checked_covariance(signal, noise, self.signal.dtype), 1
             noise = _resolvable(noise, diagonal(covariance).amax(-1) / divisor)
-            gains = self._take(self.gains, 2, rows, torch.float64)
-            yield Blocks(
+            blocks = Blocks(
                 covariance * (noise * divisor).reciprocal()[..., None, None],
-                self._take(self.pilots, 2, rows, torch.complex128),
+                pilots,
                 gains / noise[..., None] if self.known_gains else gains,
                 noise,
                 num_antennas,
                 self.known_gains,
                 self.signal.dtype,
             )
+            if not start:
+                _check_powers(blocks)
+            yield blocks
+
+    def raw(self, rows: slice) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Some blocks' signal, pilots, gains and noise power, in the caller's units."""
+        return (
+            self._take(self.signal, 3, rows, torch.complex128),
+            self._take(self.pilots, 2, rows, torch.complex128),
+            self._take(self.gains, 2, rows, torch.float64),
+            self._take(self.noise_power, 1, rows, torch.float64).expand(-1, self.aps),
+        )
 
     def _take(self, tensor: Tensor, rank: int, rows: slice, dtype: torch.dtype) -> Tensor:
         """Some blocks of a broadcast argument, without copying the others."""
@@ -147,9 +157,39 @@ def _resolvable(noise: Tensor, peak: Tensor) -> Tensor:
             f"The signal is over {_DYNAMIC_RANGE:.0e} times `noise_power`, more than double "
             "precision resolves, so the noise was raised to that level. Check that `y`, `gains` "
             "and `noise_power` are in the same units.",
+            DataWarning,
             stacklevel=2,
         )
     return noise.maximum(floor)
+
+
+def _check_powers(blocks: Blocks) -> None:
+    """Warns of the grossest slips in units. `check_data` finds finer ones, at the cost of a fit."""
+    length = blocks.covariance.shape[-1]
+    if not has_values(blocks.covariance) or length * blocks.num_antennas < 16:
+        return
+    received = diagonal(blocks.covariance).detach().mean(-1).max().item()
+    if 0 < received < 0.05:
+        problem = (
+            f"The whole signal has {received:.2g} times the power of its noise alone, so "
+            "`noise_power` is too large"
+        )
+    elif blocks.known_gains and received > 4:
+        entry = blocks.pilots[0, 0].detach().abs().square().mean()
+        weakest = (blocks.gains.detach().amin() * entry).item()
+        if received > 1e-3 * weakest:
+            return
+        problem = (
+            f"The signal is above its noise, but has {received / weakest:.2g} times the power of "
+            "the weakest device alone, so `gains` are too large"
+        )
+    else:
+        return
+    warnings.warn(
+        f"{problem}. Pass linear powers in the unit of |y|², not amplitudes, dBm or path losses.",
+        DataWarning,
+        stacklevel=2,
+    )
 
 
 def _checked_covariance(covariance: Tensor, noise: Tensor, dtype: torch.dtype) -> Tensor:

@@ -35,9 +35,9 @@ def scenario_from_config(config: Mapping[str, Any]) -> Scenario:
         activity.pop("p", None)
     record = {**config, "activity": {"kind": kinds[0], **activity}}
     if isinstance(record.get("pilots"), str):
-        from gfd_torch.io.blocks import read_pilots
+        from gfd_torch.io.workspace import read_pilots
 
-        record["pilots"] = read_pilots(Path(record["pilots"]))
+        record["pilots"] = read_pilots(record["pilots"])
     return Scenario.from_record(record)
 
 
@@ -52,6 +52,7 @@ def fingerprint(value: Any) -> str:
 
 def scenario_identity(scenario: Scenario) -> dict[str, Any]:
     record = scenario.to_record()
+    record.pop("normalise_pilots", None)  # the pilots themselves show it
     return record | {"pilots": record["pilots"] and fingerprint(record["pilots"])}
 
 

@@ -18,13 +18,19 @@ AXES = {
     "noise_power": "BJ",
     "activity": "BN",
 }
+LEGEND = "B blocks, J APs, L pilot length, M antennas, N devices"
 
 
 class Layout(NamedTuple):
-    """`labels` has a letter for each axis of each role, with "1" for an axis of length one."""
+    """`labels` has a letter for each axis of each role, with "1" for an axis of length one.
+
+    `rivals` are unusual orders of the signal that fit too, because an axis of blocks or APs
+    happens to have the pilots' length. Only the numbers can tell them from the usual one.
+    """
 
     labels: dict[str, str]
     sizes: dict[str, int]
+    rivals: list[str]
 
 
 def resolve_axes(
@@ -53,7 +59,14 @@ def resolve_axes(
     }
     fits = [labels for labels in oddness if oddness[labels] == min(oddness.values())]
     if len(fits) == 1:
-        return Layout(dict(zip(variables, fits[0], strict=True)), _common_sizes(variables, fits[0]))
+        chosen, signal = fits[0], next(iter(variables))
+        outer = [k for k, axis in enumerate(chosen[0]) if axis in "BJ"]
+        rivals = {labels[0] for labels in oddness if any(labels[0][k] == "L" for k in outer)}
+        return Layout(
+            dict(zip(variables, chosen, strict=True)),
+            _common_sizes(variables, chosen),
+            [as_order(signal, reading) for reading in sorted(rivals)],
+        )
     if fits:
         raise FileProblem(_ambiguity(variables, fits))
     raise FileProblem(
@@ -129,6 +142,15 @@ def _common_sizes(variables: Mapping[str, Variable], labels: tuple[str, ...]) ->
     return sizes
 
 
+def as_order(role: str, reading: str) -> str:
+    """A reading as --axes takes it. That names every axis, so absent letters go to those of
+    length one."""
+    core = [axis for axis in AXES[role].strip("BJ") if axis not in reading]
+    spare = iter(core + [axis for axis in "BJ" if axis not in reading])
+    order = "".join(next(spare, "") if axis == "1" else axis for axis in reading)
+    return order + "".join(axis for axis in spare if axis in core)
+
+
 def _listing(variables: Mapping[str, Variable]) -> str:
     return ", ".join(map(str, variables.values()))
 
@@ -136,14 +158,8 @@ def _listing(variables: Mapping[str, Variable]) -> str:
 def _ambiguity(variables: Mapping[str, Variable], fits: list[tuple[str, ...]]) -> str:
     by_role = {role: sorted({fit[k] for fit in fits}) for k, role in enumerate(variables)}
     role = next(role for role, readings in by_role.items() if len(readings) > 1)
-    flags = []
-    for reading in by_role[role]:
-        # The flag names every axis, so the absent letters go to the axes of length one.
-        core = [axis for axis in AXES[role].strip("BJ") if axis not in reading]
-        spare = iter(core + [axis for axis in "BJ" if axis not in reading])
-        order = "".join(next(spare, "") if axis == "1" else axis for axis in reading)
-        flags.append(f"--axes {role}={order}{''.join(axis for axis in spare if axis in core)}")
+    flags = [f"--axes {role}={as_order(role, reading)}" for reading in by_role[role]]
     return (
         f"The axes of `{role}` are ambiguous: the file holds {_listing(variables)}. Pass "
-        f"{' or '.join(flags)} (B blocks, J APs, L pilot length, M antennas, N devices)."
+        f"{' or '.join(flags)} ({LEGEND})."
     )

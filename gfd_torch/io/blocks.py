@@ -3,9 +3,8 @@
 import math
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -13,8 +12,9 @@ from torch import Tensor
 
 from gfd_torch._storage import require_version
 from gfd_torch.io.axes import AXES, Layout, resolve_axes
-from gfd_torch.io.readers import open_variables
+from gfd_torch.io.labels import from_index_lists
 from gfd_torch.io.variables import FileProblem, Variable
+from gfd_torch.io.workspace import Workspace, as_diagonal, join_parts, parts_axis
 
 FORMAT_VERSION = 1
 # Variables that describe the others. `gfd simulate` writes them, and a user's file need not.
@@ -27,6 +27,8 @@ ROLES = (
     "interference_mean",
     "interference_variance",
 )
+
+DECIBEL_FLAGS = {"gains": "--gains-db", "noise_power": "--noise-db"}
 
 MAX_SIZES = {"L": 4096, "J": 1024, "N": 10**7, "M": 10**6}
 _CHUNK_BYTES = 64 * 2**20
@@ -43,55 +45,44 @@ class Reading:
     cooperative: bool = False
     decibels: tuple[str, ...] = ()
     ignored: tuple[str, ...] = ()
+    labels_from: int | None = None
 
 
 class BlockFile:
-    def __init__(self, path: Path, held: Mapping[str, Variable], reading: Reading) -> None:
-        self.path, self.held, self.reading = path, held, reading
+    """
+    Attributes:
+        variables: By role, with real and imaginary parts joined and diagonals taken out.
+        sizes: B, J, L, M and N.
+        notes: Whatever had to be assumed to read the file, in words.
+    """
+
+    def __init__(self, workspace: Workspace, reading: Reading) -> None:
+        self.workspace, self.path, self.reading = workspace, workspace.path, reading
         for role in reading.names:
             if role not in ROLES:
                 raise FileProblem(f"--var takes {', '.join(ROLES)}, but got `{role}`.")
-        if VERSION_KEY in held:
-            require_version(path, self.number(VERSION_KEY), FORMAT_VERSION)
+        if VERSION_KEY in workspace.held:
+            require_version(self.path, self.number(VERSION_KEY), FORMAT_VERSION)
         by_covariance = "covariance" in reading.names or (
             not self.find("y") and self.find("covariance")
         )
         self.signal = "covariance" if by_covariance else "y"
-        roles = [
-            role
+        self.notes: list[str] = []
+        self._axes = dict(reading.axes)
+        self.variables = {
+            role: self._require(role)
             for role in (self.signal, "pilots", "gains", "noise_power")
             if role not in reading.ignored
-        ]
-        self.variables = {role: self.require(role) for role in roles}
-        for variable in self.variables.values():
-            if 0 in variable.shape:
-                raise FileProblem(f"{variable} in {path} is empty.")
-        self.layout = self._resolve(self.find("activity"))
+        }
+        self._join_parts()
+        self._common_gain = self._simplify_gains()
+        self.layout = self._resolve_with_labels()
         self.sizes = self.layout.sizes
         self._require_moderate()
         self._shared = cache(lambda role: self._read(role, slice(None)))
 
     def find(self, role: str) -> Variable | None:
-        """The variable of that name, at the top of the file or in exactly one struct."""
-        name = self.reading.names.get(role, role).strip("/").replace("/", ".")
-        matches = [variable for key, variable in self.held.items() if key.endswith(f".{name}")]
-        if name in self.held or len(matches) == 1:
-            return self.held.get(name) or matches[0]
-        if matches:
-            flags = " or ".join(f"--var {role}={variable.name}" for variable in matches)
-            raise FileProblem(f"{self.path} holds {', '.join(map(str, matches))}. Pass {flags}.")
-        if role in self.reading.names:
-            raise FileProblem(f"{self.path} has no `{name}`. {self._contents()}")
-        return None
-
-    def require(self, role: str) -> Variable:
-        if variable := self.find(role):
-            return variable
-        other = {"gains": ", or pass --unknown-gains", "noise_power": ", or give --noise-power"}
-        raise FileProblem(
-            f"{self.path} has no `{role}`. {self._contents()} Name it with --var {role}=NAME"
-            f"{other.get(role, '')}."
-        )
+        return self.workspace.find(role, self.reading.names.get(role))
 
     def number(self, role: str) -> int | None:
         if not (variable := self.find(role)):
@@ -101,21 +92,111 @@ class BlockFile:
             raise FileProblem(f"Expected `{variable.name}` in {self.path} to be one whole number.")
         return int(value[0].real)
 
-    def chunks(self) -> Iterator[dict[str, Tensor]]:
-        """Each role, with axes as the detectors take them and B first (1 where it is shared)."""
+    def scored_devices(self) -> int:
+        scored = self.number("scored_devices")
+        if scored is not None and not 1 <= scored <= self.sizes["N"]:
+            raise FileProblem(
+                f"`scored_devices` in {self.path} is {scored}, but there are {self.sizes['N']} "
+                "devices. Correct it, or leave it out to score them all."
+            )
+        return scored or self.sizes["N"]
+
+    def describe(self) -> str:
+        """How each variable was read."""
+        read = [
+            f"{self.variables[role]} as {'×'.join(labels)}"
+            for role, labels in self.layout.labels.items()
+            if labels.strip("1")
+        ]
+        words = {"B": "blocks", "J": "APs", "L": "pilot length", "M": "antennas", "N": "devices"}
+        if not self.reading.cooperative:
+            del words["J"]
+        sizes = [
+            f"{axis} = {self.sizes[axis]} ({words[axis]})" for axis in words if axis in self.sizes
+        ]
+        return "\n".join([f"Read {', '.join(read)}.", f"Sizes: {', '.join(sizes)}.", *self.notes])
+
+    def with_order(self, order: str) -> "BlockFile":
+        """The same file, with its signal's axes in another order."""
+        if self._parts is not None:
+            order = f"{order[: self._parts]}C{order[self._parts :]}"
+        axes = {**self.reading.axes, self.signal: order}
+        ignored = (*self.reading.ignored, "activity")
+        axes.pop("activity", None)
+        return BlockFile(self.workspace, replace(self.reading, axes=axes, ignored=ignored))
+
+    @property
+    def chunk_size(self) -> int:
+        """How many blocks to read at once."""
         per_block = sum(
             16 * math.prod(variable.shape) // self.sizes["B"]
             for role, variable in self.variables.items()
             if "B" in self.layout.labels[role]
         )
-        size = max(1, _CHUNK_BYTES // max(per_block, 1))
-        for start in range(0, self.sizes["B"], size):
-            yield {
-                role: self._read(role, slice(start, start + size))
-                if "B" in labels
-                else self._shared(role)
-                for role, labels in self.layout.labels.items()
-            }
+        return max(1, _CHUNK_BYTES // max(per_block, 1))
+
+    def read(self, blocks: slice) -> dict[str, Tensor]:
+        """Each role, with axes as the detectors take them and B first (1 where it is shared)."""
+        chunk = {
+            role: self._read(role, blocks) if "B" in labels else self._shared(role)
+            for role, labels in self.layout.labels.items()
+        }
+        if self._common_gain is not None:
+            per_ap = (self.sizes["J"],) if self.reading.cooperative else ()
+            chunk["gains"] = self._linear("gains", self._common_gain).expand(
+                1, *per_ap, self.sizes["N"]
+            )
+        return chunk
+
+    def chunks(self) -> Iterator[dict[str, Tensor]]:
+        for start in range(0, self.sizes["B"], self.chunk_size):
+            yield self.read(slice(start, start + self.chunk_size))
+
+    def _require(self, role: str) -> Variable:
+        if not (variable := self.find(role)):
+            other = {"gains": ", or pass --unknown-gains", "noise_power": ", or give --noise-power"}
+            raise FileProblem(
+                f"{self.path} has no `{role}`. {self.workspace.contents()} Name it with "
+                f"--var {role}=NAME{other.get(role, '')}."
+            )
+        if 0 in variable.require_numbers().shape:
+            raise FileProblem(f"{variable} in {self.path} is empty.")
+        return variable
+
+    def _join_parts(self) -> None:
+        """A signal is never truly real, so an axis of length 2 holds its parts. Pilots may be."""
+        self._parts: int | None = None
+        for role in (self.signal, "pilots"):
+            variable, order = self.variables[role], self._axes.get(role, "")
+            if order:
+                axis = order.index("C") if "C" in order else None
+                self._axes[role] = order.replace("C", "", 1)
+            elif role == "pilots" and 2 in self.variables[self.signal].shape:
+                axis = None  # two blocks, each with real pilots of its own
+                if self._parts is not None and parts_axis(variable) is not None:
+                    raise FileProblem(
+                        f"The axis of length 2 in {variable} may be blocks, or real and imaginary "
+                        "parts. State the order with B or C, as in --axes pilots=LNC."
+                    )
+            else:
+                axis = parts_axis(variable)
+            if axis is not None:
+                self.variables[role] = join_parts(variable, axis)
+                self._parts = axis if role == self.signal else self._parts
+                self.notes.append(f"The axis of length 2 in {variable} holds its two parts.")
+
+    def _simplify_gains(self) -> Tensor | None:
+        """Takes out a gain that all devices share, and reduces a diagonal matrix to a vector."""
+        gains = self.variables.get("gains")
+        if gains is None or "gains" in self._axes:
+            return None
+        if math.prod(gains.shape) == 1:
+            self.notes.append(f"Every device has the gain in {gains}.")
+            return torch.from_numpy(self.variables.pop("gains").read().reshape(()))
+        if diagonal := as_diagonal(gains, self.variables["pilots"].shape):
+            self.notes.append(f"The gains are the diagonal of {gains}.")
+            self.variables["gains"] = diagonal
+        return None
 
     def _read(self, role: str, blocks: slice) -> Tensor:
         labels = self.layout.labels[role]
@@ -128,39 +209,61 @@ class BlockFile:
         tensor = torch.from_numpy(np.ascontiguousarray(array.transpose(order)).reshape(shape))
         if role == self.signal and not tensor.is_complex():
             return tensor.to(torch.complex128)  # MATLAB drops an imaginary part that is all zero
-        return 10 ** (tensor / 10) if role in self.reading.decibels else tensor
+        return self._linear(role, tensor) if role in DECIBEL_FLAGS else tensor
 
-    def _resolve(self, labels: Variable | None) -> Layout:
-        """Labels are optional, so ones that nobody asked for and that do not fit are set aside."""
-        cooperative = self.reading.cooperative
-        if labels:
-            labelled = self.variables | {"activity": labels}
-            try:
-                layout = resolve_axes(labelled, self._stated_axes(labelled), cooperative)
-            except FileProblem:
-                if "activity" in {**self.reading.names, **self.reading.axes}:
-                    raise
-            else:
-                self.variables = labelled
-                return layout
-        layout = resolve_axes(self.variables, self._stated_axes(self.variables), cooperative)
-        if labels:
-            warnings.warn(
-                f"{labels} does not fit as labels, so nothing is scored. Try --axes.", stacklevel=2
+    def _linear(self, role: str, power: Tensor) -> Tensor:
+        if role in self.reading.decibels:
+            return 10 ** (power / 10)
+        if not power.is_complex() and (power < 0).any():
+            raise FileProblem(
+                f"`{role}` has negative values. If it is in dB, pass {DECIBEL_FLAGS[role]}."
             )
+        return power
+
+    def _resolve_with_labels(self) -> Layout:
+        """Labels are optional, so ones that nobody asked for and that do not fit are set aside."""
+        try:
+            if "activity" not in self.reading.ignored and (labels := self.find("activity")):
+                return self._add_labels(labels)
+        except FileProblem as problem:
+            layout = self._resolve(self.variables)
+            if "activity" in {**self.reading.names, **self.reading.axes}:
+                raise
+            warnings.warn(f"Nothing is scored, because {problem}", stacklevel=2)
+            return layout
+        return self._resolve(self.variables)
+
+    def _add_labels(self, labels: Variable) -> Layout:
+        try:
+            layout = self._resolve(self.variables | {"activity": labels.require_numbers()})
+        except FileProblem:
+            sizes = self._resolve(self.variables).sizes
+            if "activity" in self._axes or (sizes["N"] in labels.shape and not labels.entries):
+                raise
+            listed = labels
+            labels, first = from_index_lists(
+                listed, sizes["B"], sizes["N"], self.reading.labels_from
+            )
+            self.notes.append(f"`{listed.name}` lists the active devices, counted from {first}.")
+            self._axes["activity"] = "BN"
+            layout = self._resolve(self.variables | {"activity": labels})
+        self.variables["activity"] = labels
         return layout
 
-    def _stated_axes(self, variables: Mapping[str, Variable]) -> dict[str, str]:
-        stated = dict(self.reading.axes)
-        if BLOCKS_FIRST_KEY not in self.held:
-            return stated
-        # Our own files say how they are laid out, so no coincidence of sizes can confuse them.
-        way = self.number(BLOCKS_FIRST_KEY)
-        for role in variables.keys() - {"noise_power"} - self.reading.names.keys():
-            outer = "BJ" if "J" in AXES[role] and self.reading.cooperative else "B"
-            core = AXES[role].strip("BJ")
-            stated.setdefault(role, outer + core if way else core + outer[::-1])
-        return stated
+    def _resolve(self, variables: Mapping[str, Variable]) -> Layout:
+        stated = {
+            role: order
+            for role, order in self._axes.items()
+            if role != "activity" or role in variables
+        }
+        if BLOCKS_FIRST_KEY in self.workspace.held:
+            # Our own files say how they are laid out, so no coincidence of sizes can confuse them.
+            way = self.number(BLOCKS_FIRST_KEY)
+            for role in variables.keys() - {"noise_power"} - self.reading.names.keys():
+                outer = "BJ" if "J" in AXES[role] and self.reading.cooperative else "B"
+                core = AXES[role].strip("BJ")
+                stated.setdefault(role, outer + core if way else core + outer[::-1])
+        return resolve_axes(variables, stated, self.reading.cooperative)
 
     def _require_moderate(self) -> None:
         sizes = self.sizes
@@ -176,20 +279,3 @@ class BlockFile:
                 f"J·L·N up to {_MAX_BLOCK_VALUES:,} and B·N up to {_MAX_SCORES:,}. Check --axes, "
                 "or split the file."
             )
-
-    def _contents(self) -> str:
-        listed = [str(variable) for variable in self.held.values()]
-        return (
-            "It holds "
-            f"{', '.join(listed[:30]) or 'no numeric array'}{', ...' * (len(listed) > 30)}."
-        )
-
-
-def read_pilots(path: Path) -> np.ndarray:
-    """The variable `pilots`, or a file's only array."""
-    with open_variables(path) as held:
-        if "pilots" not in held and len(held) != 1:
-            raise FileProblem(
-                f"{path} has no `pilots`. It holds {', '.join(map(str, held.values()))}."
-            )
-        return (held.get("pilots") or next(iter(held.values()))).read()

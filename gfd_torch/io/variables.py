@@ -1,9 +1,9 @@
 """A file, seen as named arrays that are read only on demand."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,10 @@ import numpy as np
 
 # The most that is read at once. Formats that can be sliced may be any longer.
 MAX_BYTES = 4 * 2**30
+# How deep a reader looks into structs, dicts and groups.
+MAX_DEPTH = 8
+# How people name the two parts of a complex array.
+PART_NAMES = (("real", "imag"), ("re", "im"), ("r", "i"))
 
 Index = tuple[slice, ...]
 
@@ -19,17 +23,20 @@ class FileProblem(ValueError):
     """A fault in a user's file, already worded for them."""
 
 
+def _detail(error: Exception) -> str:
+    return " ".join(str(error).split())[:120] or type(error).__name__
+
+
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(what: Path | str) -> Iterator[None]:
     """Parsers meet damaged files with every kind of exception. Users get one."""
     try:
         yield
     except (FileProblem, ImportError):
         raise
     except Exception as error:
-        detail = " ".join(str(error).split())[:120] or type(error).__name__
         raise FileProblem(
-            f"{path} is damaged or cut short ({detail}). Save or copy it again."
+            f"{what} is damaged or cut short ({_detail(error)}). Save or copy it again."
         ) from None
 
 
@@ -50,25 +57,101 @@ class Variable:
     name: str  # with dots for the fields of a struct, dict or group
     shape: tuple[int, ...]
     fetch: Callable[[Index], Any]
+    problem: str = ""  # what it is instead of an array of numbers, such as "text"
+    entries: tuple["Variable", ...] = ()  # of a cell array or a list
 
     @classmethod
     def of(cls, path: Path, name: str, array: np.ndarray) -> "Variable":
         return cls(path, name, array.shape, array.__getitem__)
 
+    @classmethod
+    def other(cls, path: Path, name: str, problem: str) -> "Variable":
+        """Something that is listed, and is a fault only if it is asked for."""
+        return cls(path, name, (), lambda _: None, problem)
+
+    def require_numbers(self) -> "Variable":
+        if self.problem:
+            raise FileProblem(
+                f"`{self.name}` in {self.path} is {self.problem}. Save it again as a plain array "
+                "of numbers."
+            )
+        return self
+
     def read(self, index: Index | None = None) -> np.ndarray:
         """A copy, in the machine's byte order and in double precision unless it is complex64."""
+        self.require_numbers()
         index = (slice(None),) * len(self.shape) if index is None else index
         sizes = [len(range(size)[part]) for size, part in zip(self.shape, index, strict=True)]
         require_size(f"`{self.name}` in {self.path}", 16 * math.prod(sizes))
-        with reading(self.path):
+        with reading(f"`{self.name}` in {self.path}"):
             array = np.asarray(self.fetch(index))
-            if array.dtype.names in (("real", "imag"), ("r", "i")):
-                real, imaginary = array.dtype.names
-                array = array[real] + 1j * array[imaginary]
+            fields = sorted(array.dtype.names or (), key=str.lower, reverse=True)
+            if tuple(map(str.lower, fields)) in PART_NAMES:
+                array = array[fields[0]] + 1j * array[fields[1]]
             if array.dtype.kind not in "biufc":
-                raise FileProblem(f"`{self.name}` in {self.path} is not an array of numbers.")
+                replace(self, problem=describe_type(array.dtype)).require_numbers()
             kind = "f8" if array.dtype.kind != "c" else "c8" if array.itemsize == 8 else "c16"
             return np.array(array, kind, order="C").reshape(sizes)
 
+    def is_complex(self) -> bool:
+        return np.iscomplexobj(self.read((slice(1),) * len(self.shape)))
+
     def __str__(self) -> str:
-        return f"{self.name} {list(self.shape)}"
+        return f"{self.name} ({self.problem})" if self.problem else f"{self.name} {[*self.shape]}"
+
+
+def describe_type(dtype: np.dtype) -> str:
+    return "text" if dtype.kind in "SU" else f"an array of type {dtype!s:.60}"
+
+
+def leniently(path: Path, name: str, variables: Iterator[Variable]) -> list[Variable]:
+    """What one part of a file holds. A part that cannot be parsed does not stop the others."""
+    try:
+        return list(variables)
+    except FileProblem:
+        return [Variable.other(path, name, "too large to read")]
+    except Exception as error:
+        return [Variable.other(path, name, f"damaged ({_detail(error)})")]
+
+
+def stacked(
+    path: Path,
+    name: str,
+    outer: Sequence[int],
+    entries: Sequence[Variable],
+    *,
+    matlab: bool,
+) -> Variable:
+    """A cell array or a list of equal arrays, as one array.
+
+    MATLAB's entries come in column order and their axes go last, as `cat` would put them.
+    Python's come in row order and go first, as `stack` would.
+    """
+    kind = "a cell or struct array" if matlab else "a list"
+    if len(entries) == 1 and matlab:
+        return replace(entries[0], name=name)
+    if odd := next((entry.problem for entry in entries if entry.problem), ""):
+        return Variable.other(path, name, f"{kind} with an entry that is {odd}")
+    shapes = {_as_vector(entry.shape) for entry in entries}
+    if len(shapes) != 1:
+        problem = f"{kind} whose entries differ in size" if entries else "empty"
+        return replace(Variable.other(path, name, problem), entries=tuple(entries))
+    (inner,), outer = shapes, _as_vector(outer) or (1,)
+    places = np.arange(len(entries)).reshape(outer, order="F" if matlab else "C")
+
+    def fetch(index: Index) -> np.ndarray:
+        split = len(inner) if matlab else len(outer)
+        within, chosen = (index[:split], index[split:])[:: 1 if matlab else -1]
+        parts = [
+            entry.read(within) if entry.shape == inner else entry.read().reshape(inner)[within]
+            for entry in (entries[k] for k in places[chosen].ravel().tolist())
+        ]
+        return np.stack(parts, -1 if matlab else 0)  # `read` gives the outer axes their shape
+
+    shape = (*inner, *outer) if matlab else (*outer, *inner)
+    return Variable(path, name, shape, fetch, entries=tuple(entries))
+
+
+def _as_vector(shape: Sequence[int]) -> tuple[int, ...]:
+    """MATLAB has no 1-D arrays: its vectors and scalars have axes of length one to spare."""
+    return tuple(size for size in shape if size != 1) if len(shape) <= 2 else tuple(shape)

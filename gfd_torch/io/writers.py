@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from gfd_torch._storage import atomic
-from gfd_torch.io.readers import import_h5py
+from gfd_torch.io.formats.hdf5 import import_h5py
 
 ARRAY_FORMATS = (".npz", ".mat", ".pt", ".h5", ".hdf5")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 import torch
 from helpers import read_rows, small
-from scipy.io import loadmat, savemat
+from savers import WRITERS, save_hdf5, save_npz, save_v5, save_v7, save_v73
+from scipy.io import loadmat
 
 from gfd_torch import JointML
 from gfd_torch.io import blocks
@@ -24,85 +25,6 @@ ONE = {name: array[0] if array.ndim else array for name, array in CLEAN.items()}
 
 def expected(arrays):
     return JointML()(*(arrays[name] for name in CLEAN)).activity.numpy()
-
-
-def save_npz(path, arrays):
-    with open(path, "wb") as file:
-        np.savez(file, **arrays)
-
-
-def save_compressed(path, arrays):
-    with open(path, "wb") as file:
-        np.savez_compressed(file, **arrays)
-
-
-def save_v5(path, arrays):
-    savemat(path, arrays, appendmat=False)
-
-
-def save_v7(path, arrays):
-    savemat(path, arrays, appendmat=False, do_compression=True, oned_as="column")
-
-
-def save_v73(path, arrays):
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, array in arrays.items():
-            array = np.atleast_2d(array).T
-            pair = np.iscomplexobj(array)
-            file[name] = (
-                np.rec.fromarrays([array.real, array.imag], names="real,imag") if pair else array
-            )
-    with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
-
-
-def save_big_endian_v5(path, arrays):
-    def element(kind, data):
-        return struct.pack(">II", kind, len(data)) + data + bytes(-len(data) % 8)
-
-    content = b"MATLAB 5.0 MAT-file".ljust(124) + b"\1\0MI"
-    for name, array in arrays.items():
-        array = np.atleast_2d(array)
-        planes = [array.real, array.imag] if np.iscomplexobj(array) else [array]
-        body = element(6, struct.pack(">II", 6 | 0x800 * (len(planes) - 1), 0))
-        body += element(5, np.array(array.shape, ">i4").tobytes()) + element(1, name.encode())
-        content += element(
-            14, body + b"".join(element(9, p.astype(">f8").tobytes("F")) for p in planes)
-        )
-    path.write_bytes(content)
-    assert loadmat(path, appendmat=False)["pilots"].shape == arrays["pilots"].shape
-
-
-def save_hdf5(path, arrays):
-    with h5py.File(path, "w") as file:
-        file.update(arrays)
-
-
-def save_pt(path, arrays):
-    torch.save({name: torch.tensor(np.array(array)) for name, array in arrays.items()}, path)
-
-
-WRITERS = [
-    save_npz,
-    save_compressed,
-    save_v5,
-    save_v7,
-    save_v73,
-    save_big_endian_v5,
-    save_hdf5,
-    save_pt,
-]
-
-
-@pytest.fixture
-def detect(gfd, tmp_path):
-    def run(arrays, *flags, save=save_npz):
-        path = tmp_path / "mes données 1.MAT"
-        save(path, arrays)
-        status, _, errors = gfd("detect", path, "--output", "found.NPZ", *flags)
-        return np.load("found.NPZ")["activity"] if status == 0 else errors
-
-    return run
 
 
 @pytest.mark.parametrize("save", WRITERS)
@@ -302,7 +224,8 @@ def test_outputs(gfd, tmp_path):
     np.testing.assert_allclose(
         [float(r["activity"]) for r in read_rows("f.csv")], expected(CLEAN).ravel(), atol=1e-7
     )
-    assert "strongest devices" in gfd("detect", "b.npz", "--unknown-gains")[1]
+    _, output, errors = gfd("detect", "b.npz", "--unknown-gains")
+    assert "strongest devices" in output, errors
     before = (tmp_path / "b.npz").read_bytes()
     (tmp_path / "link.npz").symlink_to("b.npz")
     assert "replace an input" in gfd("detect", "b.npz", "-o", "link.npz")[2]

@@ -1,0 +1,1 @@
+"""Where a study or a training run gets its blocks."""
