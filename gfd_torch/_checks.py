@@ -14,6 +14,10 @@ from torch._subclasses.fake_tensor import is_fake
 DECIBEL_HINT = "It is a linear power: if yours is in dB, pass 10 ** (value / 10)."
 
 
+class DataWarning(UserWarning):
+    """Blocks contradict their own description, so a result from them is probably wrong."""
+
+
 def has_values(tensor: Tensor) -> bool:
     """False for meta and fake tensors, which carry a shape and nothing to check."""
     return not tensor.is_meta and (type(tensor) is Tensor or not is_fake(tensor))

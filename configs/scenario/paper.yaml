@@ -9,7 +9,8 @@ noise_power: null
 cooperative: false
 neighbour_devices: null
 deployment_seed: null
-pilots: null  # a file that holds `pilots`, [L, N]
+pilots: null  # a file that holds them, [L, N]; FILE:NAME picks a variable
+normalise_pilots: null  # true scales them to a mean power of 1 an entry
 power_control: 0
 shadowing_db: 0
 activity:  # independent, unless one of the keys after p is set

@@ -15,6 +15,7 @@ from gfd_torch.priors import ActivityPrior, IndependentPrior, InterferencePrior
 from gfd_torch.priors.interference import require_exponent
 from gfd_torch.priors.records import prior_from_record, prior_to_record
 from gfd_torch.simulation.geometry import CELL_AREA
+from gfd_torch.simulation.pilots import own_pilots
 from gfd_torch.simulation.propagation import Propagation, shot_noise
 from gfd_torch.simulation.sampling import SPLITS, Batch, Network, Truth
 
@@ -45,6 +46,8 @@ class Scenario:
         power_control: The share, in dB, of its own link's loss that each device makes up. At 1,
             every device reaches its own AP with the cell edge's gain, R^-α.
         shadowing_db: The standard deviation of independent log-normal shadowing on each link.
+        normalise_pilots: True scales each of `pilots` to a mean power of 1 an entry, as drawn
+            ones have. False sends them as they are. None does too, but warns if they are far off.
     """
 
     cell_radius: float = 200
@@ -61,6 +64,7 @@ class Scenario:
     pilots: Tensor | None = field(default=None, repr=False)
     power_control: float = 0.0
     shadowing_db: float = 0.0
+    normalise_pilots: bool | None = None
 
     def __post_init__(self) -> None:
         check.require_number("cell_radius", self.cell_radius, 1e-6, 1e9)
@@ -88,15 +92,12 @@ class Scenario:
             )
         self.activity.log_prior(self.num_devices)
         self.activity_prior().log_prior(self.total_devices)
+        check.require_choice("normalise_pilots", self.normalise_pilots, (None, True, False))
         if self.pilots is not None:
-            pilots = check.as_tensor("pilots", self.pilots).detach()
-            check.require_finite("pilots", pilots)
-            if pilots.shape != (self.pilot_length, self.total_devices):
-                raise ValueError(
-                    f"Expected `pilots` of shape [{self.pilot_length}, {self.total_devices}], but "
-                    f"got {list(pilots.shape)}. Set `pilot_length` and `num_devices` to match."
-                )
-            object.__setattr__(self, "pilots", pilots.to("cpu", torch.complex128, copy=True))
+            shape = self.pilot_length, self.total_devices
+            object.__setattr__(
+                self, "pilots", own_pilots(self.pilots, shape, self.normalise_pilots)
+            )
 
     @property
     def num_aps(self) -> int:
@@ -157,6 +158,12 @@ class Scenario:
             check.require_integer(name, value, 0)
         check.require_choice("split", split, SPLITS)
         check.require_choice("dtype", dtype, (torch.complex64, torch.complex128))
+        least = min(self._network.edge_gain, self._network.noise_power)
+        if dtype == torch.complex64 and not 1e-34 < least <= self._network.edge_gain < 1e28:
+            raise ValueError(
+                f"This scenario's powers, near {least:.0e}, are beyond single precision. Use "
+                "double precision, or a `cell_radius` nearer 1."
+            )
         aps, length, devices = self.num_aps, self.pilot_length, self.total_devices
         per_block = (length + aps * channels * self.num_antennas) * devices
         if n * (per_block + aps * length * (length + self.num_antennas)) > _MAX_SAMPLE_VALUES:
@@ -187,6 +194,8 @@ class Scenario:
         record = {key: v.item() if isinstance(v, np.generic) else v for key, v in values.items()}
         record["activity"] = prior_to_record(self.activity)
         record["pilots"] = None if self.pilots is None else torch.view_as_real(self.pilots).tolist()
+        if self.normalise_pilots is None:
+            del record["normalise_pilots"]
         return record
 
     @classmethod
@@ -198,8 +207,9 @@ class Scenario:
             check.require_type("scenario.activity", record["activity"], Mapping, "{p: 0.05}")
             arguments["activity"] = prior_from_record(record["activity"])
         if arguments.get("pilots") is not None:
-            pairs = check.as_tensor("pilots", arguments["pilots"]).double()
-            arguments["pilots"] = torch.view_as_complex(pairs) if pairs.dim() == 3 else pairs
+            pilots = check.as_tensor("pilots", arguments["pilots"])
+            if pilots.shape[2:] == (2,) and not pilots.is_complex():  # as `to_record` stores them
+                arguments["pilots"] = torch.complex(*pilots.double().unbind(-1))
         return cls(**arguments)
 
     def __eq__(self, other: object) -> bool:
