@@ -1,1 +1,1 @@
-"""Monte Carlo comparisons. Only `metrics` is public; the rest serves the commands."""
+"""Measuring a detector: error counts, curves and intervals. `metrics` is the public part."""

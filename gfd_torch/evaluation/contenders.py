@@ -13,7 +13,7 @@ import torch
 from gfd_torch._checks import require_type
 from gfd_torch.catalogue import CLASSICAL, canonical, make_detector
 from gfd_torch.detectors import AMP, EP, Detector, estimate_channels, genie_posterior
-from gfd_torch.evaluation.metrics import channel_errors
+from gfd_torch.evaluation.channels import channel_errors
 from gfd_torch.evaluation.statistics import GRID, block_errors
 from gfd_torch.learned.export import SHIPPED
 from gfd_torch.simulation import Batch, Scenario, Truth

@@ -1,13 +1,13 @@
 """Error counts by threshold, and intervals over blocks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy import special
 from torch import Tensor
 
-from gfd_torch._checks import require_finite
+from gfd_torch._checks import as_real
 
 PAPER_GRID = np.arange(1, 101) / 100
 # Posterior probabilities crowd near 0 and 1, so a ROC curve needs more thresholds there.
@@ -24,58 +24,78 @@ class Estimate(NamedTuple):
     high: float
 
 
-def block_errors(scores: Tensor, active: Tensor, thresholds: Tensor) -> Tensor:
-    """Misses and false alarms of `scores >= threshold`: [B, N] to [B, 2, T]."""
-    if scores.shape != active.shape or not scores.dim():
+def labelled_scores(scores: Any, activity: Any) -> tuple[Tensor, Tensor]:
+    """Checked scores in single or double precision, and boolean labels, both [B, N]."""
+    scores, activity = as_real("scores", scores).detach(), as_real("activity", activity).detach()
+    if scores.shape != activity.shape or not scores.dim():
         raise ValueError(
             f"Expected scores and labels of one shape [..., N], but got {list(scores.shape)} and "
-            f"{list(active.shape)}."
+            f"{list(activity.shape)}."
         )
-    require_finite("scores", scores)
-    if not ((active == 0) | (active == 1)).all():
+    if scores.isnan().any():
+        raise ValueError("`scores` holds NaN. Remove or repair the entries that have them.")
+    if not ((activity == 0) | (activity == 1)).all():
         raise ValueError("Expected labels of 0 or 1. The scores come first, and the labels second.")
-    scores, idle = (part.detach().reshape(-1, part.shape[-1]) for part in (scores, active == 0))
-    scores = scores if scores.is_floating_point() else scores.double()
+    scores = scores if scores.dtype == torch.float32 else scores.double()
+    return scores.reshape(-1, scores.shape[-1]), activity.reshape(-1, scores.shape[-1]) != 0
+
+
+def block_errors(scores: Tensor, active: Tensor, thresholds: Tensor) -> Tensor:
+    """Misses and false alarms of `scores >= threshold`: [B, N] to [B, 2, T]."""
     # Compare in the scores' precision, as `scores >= 0.3` does.
     passed = torch.bucketize(scores.contiguous(), thresholds.to(scores), right=True)
     bins, rows = len(thresholds) + 1, torch.arange(len(scores), device=scores.device)[:, None]
     histogram = (
-        ((2 * rows + idle) * bins + passed).flatten().bincount(minlength=2 * len(rows) * bins)
+        ((2 * rows + ~active) * bins + passed).flatten().bincount(minlength=2 * len(rows) * bins)
     )
     below = histogram.view(-1, 2, bins).cumsum(-1)
     return torch.stack([below[:, 0, :-1], below[:, 1, -1:] - below[:, 1, :-1]], 1)
 
 
-def error_rate(errors: float, squares: float, blocks: int, decisions: int) -> Estimate:
-    """The rate, from the sum and the sum of squares of each block's errors.
-
-    Errors cluster within a block. This is Korn and Graubard's interval: Clopper and Pearson's,
+def _korn_graubard(rate: float, variance: float, blocks: int, decisions: float) -> Estimate:
+    """Errors cluster within a block. This is Korn and Graubard's interval: Clopper and Pearson's,
     at the number of independent decisions that would give the variance seen between blocks.
     With no error there is no such variance, and the bound takes decisions as independent.
     """
-    rate = errors / decisions
     if blocks < 2:
-        return Estimate(rate, 0.0, 1.0)
+        return Estimate(float(rate), 0.0, 1.0)
     size = float(decisions)
-    variance = (squares - errors**2 / blocks) * blocks / (blocks - 1) / decisions**2
-    if variance > 0:
-        few_blocks = (stats.norm.ppf(0.975) / stats.t.ppf(0.975, blocks - 1)) ** 2
+    if variance > 0 and 0 < rate < 1:
+        few_blocks = (special.ndtri(0.975) / special.stdtrit(blocks - 1, 0.975)) ** 2
         size = min(size, few_blocks * rate * (1 - rate) / variance)
     hits = rate * size
-    low = stats.beta.ppf(0.025, hits, size - hits + 1) if errors else 0.0
-    high = stats.beta.ppf(0.975, hits + 1, size - hits) if rate < 1 else 1.0
-    return Estimate(rate, float(low), float(high))
+    low = special.betaincinv(hits, size - hits + 1, 0.025) if rate > 0 else 0.0
+    high = special.betaincinv(hits + 1, size - hits, 0.975) if rate < 1 else 1.0
+    return Estimate(float(rate), float(low), float(high))
+
+
+def error_rate(errors: float, squares: float, blocks: int, decisions: int) -> Estimate:
+    """The rate, from the sum and the sum of squares of each block's errors."""
+    variance = (squares - errors**2 / blocks) * blocks / max(blocks - 1, 1) / decisions**2
+    return _korn_graubard(errors / decisions, variance, blocks, decisions)
+
+
+def residuals(events: np.ndarray, trials: np.ndarray) -> np.ndarray:
+    """Each block's effect on the rate Σ events / Σ trials."""
+    return (events - trials * (events.sum() / trials.sum())) / trials.sum()
+
+
+def proportion(rate: float, deviations: np.ndarray, decisions: float) -> Estimate:
+    """A rate's interval, from each block's effect on it."""
+    blocks = len(deviations)
+    variance = deviations @ deviations * blocks / max(blocks - 1, 1)
+    return _korn_graubard(rate, variance, blocks, decisions)
 
 
 def rate_over_blocks(errors: np.ndarray, devices: int) -> Estimate:
-    """The same from each block's error count."""
+    """The rate, from each block's error count."""
     counts = errors.astype(float)
     return error_rate(counts.sum(), counts @ counts, len(counts), len(counts) * devices)
 
 
 def mean_over_blocks(values: np.ndarray) -> Estimate:
     """Student's interval, for two or more blocks."""
-    margin = stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)
+    margin = special.stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / len(values) ** 0.5
     return Estimate(
         float(values.mean()), float(values.mean() - margin), float(values.mean() + margin)
     )

@@ -1,6 +1,7 @@
 """Trained detectors as files: a NumPy archive of plain arrays, with a JSON header."""
 
 import json
+import math
 import os
 from pathlib import Path
 from typing import Any
@@ -96,6 +97,6 @@ def _build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> LearnedDete
         require_finite(key, value)
     detector.load_state_dict(state, assign=True)
     detector.scenario = header["scenario"] and Scenario.from_record(header["scenario"])
-    detector.threshold = require_number("threshold", header["threshold"], 0, 1)
+    detector.threshold = require_number("threshold", header["threshold"], -math.inf)
     detector.training_record = header["training"]
     return detector.requires_grad_(False).eval()

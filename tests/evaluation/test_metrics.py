@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
+from torchmetrics import MetricCollection
 
 from gfd_torch.evaluation import metrics, statistics
 
@@ -39,9 +40,66 @@ def test_rates_and_roc():
     ) == pytest.approx(0.2)
 
 
+@pytest.mark.parametrize(
+    "rescale",
+    [
+        lambda s: 100 * s + 5,
+        lambda s: 1e-12 * s.exp(),
+        lambda s: (40 * s - 300).numpy(),
+        lambda s: s.clamp(min=0).log(),
+        lambda s: (100 * s).round().long(),
+    ],
+)
+def test_the_scale_of_the_scores_changes_nothing(rescale):
+    plain, scaled = (
+        metrics.ErrorProbability()(s, ACTIVE.numpy()) for s in (SCORES, rescale(SCORES))
+    )
+    assert scaled[:3] == plain[:3]
+    decided = torch.as_tensor(rescale(SCORES)) >= scaled.threshold.item()
+    assert (decided != ACTIVE).double().mean() == plain.value
+    assert metrics.MissRate(scaled.threshold)(rescale(SCORES), ACTIVE) == metrics.MissRate(
+        plain.threshold
+    )(SCORES, ACTIVE)
+    alarms, misses, _ = metrics.ROC()(rescale(SCORES), ACTIVE)
+    assert (misses * ACTIVE.sum() + alarms * (~ACTIVE).sum()).min() == pytest.approx(
+        1500 * plain[0]
+    )
+
+
+def test_separable_powers_have_no_error():
+    powers = 1e-12 * (ACTIVE + 0.1 * torch.rand(ACTIVE.shape, generator=GENERATOR))
+    assert metrics.ErrorProbability()(powers, ACTIVE).value == 0
+
+
+@pytest.mark.parametrize("build", [metrics.MissRate, metrics.FalseAlarmRate, metrics.ROC])
+def test_a_batch_with_nothing_to_count_or_a_fault_keeps_the_totals(build):
+    called, updated = build(), build()
+    for labels in (ACTIVE, torch.zeros_like(ACTIVE), torch.ones_like(ACTIVE), ~ACTIVE):
+        value = called(SCORES, labels)
+        assert all(part.isfinite().all() for part in (value if build is metrics.ROC else [value]))
+        updated.update(SCORES, labels)
+        with pytest.raises(ValueError, match="NaN"):
+            called(SCORES / 0, labels)
+    torch.testing.assert_close(called.compute(), updated.compute())
+
+
+def test_a_collection_keeps_metrics_with_other_thresholds_apart():
+    collection = MetricCollection({"low": metrics.MissRate(0.2), "high": metrics.MissRate(0.7)})
+    collection.update(ACTIVE.float(), ACTIVE)  # on which the two count alike
+    collection.update(SCORES, ACTIVE)
+    for name, threshold in (("low", 0.2), ("high", 0.7)):
+        expected = (SCORES[ACTIVE] < threshold).double().mean() / 2
+        assert collection.compute()[name] == pytest.approx(expected)
+
+
 def test_undefined_rates_and_bad_scores_are_errors():
+    metric = metrics.MissRate()
+    with pytest.warns(UserWarning, match="No active device"):
+        metric(SCORES, torch.zeros_like(ACTIVE))
     with pytest.raises(ValueError, match="No active device"):
-        metrics.MissRate()(SCORES, torch.zeros_like(ACTIVE))
+        metric.compute()
+    with pytest.raises(ValueError, match="to be real"):
+        metrics.ROC()(SCORES + 1j, ACTIVE)
     with pytest.raises(ValueError, match="NaN"):
         metrics.ROC()(SCORES / 0, ACTIVE)
     with pytest.raises(ValueError, match="scores come first"):
