@@ -22,8 +22,8 @@ from gfd_torch import (
     load_detector,
 )
 from gfd_torch.evaluation.metrics import ROC, ErrorProbability
-from gfd_torch.evaluation.report import aligned
 from gfd_torch.evaluation.statistics import miss_rate_at
+from gfd_torch.reporting.tables import aligned
 
 SEED = 2026  # of the test split, which no training sees
 

@@ -22,7 +22,7 @@ import torch
 
 from gfd_torch import Batch, IndependentPrior, JointMAP, JointML, Scenario
 from gfd_torch.evaluation.metrics import ErrorProbability
-from gfd_torch.evaluation.report import aligned
+from gfd_torch.reporting.tables import aligned
 
 WAYS: dict[str, Any] = {
     "NumPy loop": None,

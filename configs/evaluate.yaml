@@ -1,5 +1,6 @@
 # gfd evaluate, or python train/evaluate.py. docs/studies.md explains the keys.
 defaults:
+  - own_data
   - _self_
   - scenario: paper
   - experiment: null
@@ -10,10 +11,11 @@ output_dir: null  # outputs/<name>-<hash of the config>
 measure: errors  # or interference
 detectors: [covariance_ml, joint_ml, joint_map, joint_ml_coop, joint_map_coop]
 extra_detectors: []  # added to an experiment's own, such as your trained files
-realizations: 2000
+realizations: null  # 2,000, or all the blocks of a file
 cooperative_realizations: 300  # the most for a _coop detector in a one-AP scenario
 target_errors: null  # stop a point once every detector has made this many
 tuning_share: 0.25  # further blocks, on which the held-out threshold is chosen
+false_alarm_rate: 1.0e-3  # at which miss_at_target is measured
 channels: false  # also estimate channels, and report their NMSE
 seed: 0
 batch_size: 64

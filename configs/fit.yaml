@@ -1,5 +1,6 @@
 # gfd fit, or python train/fit.py. docs/training.md explains the keys.
 defaults:
+  - own_data
   - _self_
   - scenario: paper
   - model: unrolled_cd

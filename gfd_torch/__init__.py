@@ -4,6 +4,7 @@ Names load on first use, so that the command line can answer without importing t
 """
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
@@ -11,28 +12,30 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from gfd_torch.detectors import *  # noqa: F403
     from gfd_torch.learned import *  # noqa: F403
+    from gfd_torch.methods import *  # noqa: F403
     from gfd_torch.priors import *  # noqa: F403
+    from gfd_torch.reporting import *  # noqa: F403
     from gfd_torch.simulation import *  # noqa: F403
+    from gfd_torch.sources import *  # noqa: F403
+    from gfd_torch.studies.compare import compare as compare
+    from gfd_torch.training.fit import fit as fit
 else:
-    _HOMES = {
-        name: package
-        for package, names in {
-            "priors": "ActivityPrior GroupPrior IndependentPrior InterferencePrior MVBPrior "
-            "PairPrior",
-            "simulation": "Batch Scenario Truth",
-            "detectors": "AMP EP NNLS CovarianceML Detection Detector GroupLasso JointMAP JointML "
-            "DataWarning check_data estimate_channels genie_posterior",
-            "learned": "ActivityTransformer CovarianceMLP LearnedAMP UnrolledCD load_detector "
-            "save_detector",
-        }.items()
-        for name in names.split()
-    }
-    __all__ = sorted(_HOMES)
+    # The public names are those that these export. The lightest come first.
+    _HOMES = (
+        *("priors", "simulation", "detectors", "learned", "sources", "methods", "reporting"),
+        *("studies.compare", "training.fit"),
+    )
 
     def __getattr__(name: str) -> Any:
-        if name not in _HOMES:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        homes = (import_module(f"{__name__}.{home}") for home in _HOMES)
+        if name == "__all__":
+            return sorted(public for home in homes for public in home.__all__)
+        # `from gfd_torch import cli` asks here first, and must not load everything.
+        if not name.startswith("_") and not find_spec(f"{__name__}.{name}"):
+            for home in homes:
+                if name in home.__all__:
+                    return globals().setdefault(name, getattr(home, name))
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return [*__all__, "__version__"]
+        return [*__getattr__("__all__"), "__version__"]

@@ -130,6 +130,11 @@ def as_device(name: Any, local_rank: int | None = None) -> torch.device:
     return device
 
 
+def complex_dtype(precision: str) -> torch.dtype:
+    require_choice("precision", precision, ("single", "double"))
+    return torch.complex64 if precision == "single" else torch.complex128
+
+
 def require_type(name: str, value: Any, kind: type, example: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(

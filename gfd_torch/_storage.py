@@ -11,7 +11,8 @@ from tokenize import TokenError
 
 import numpy as np
 
-_LARGEST_ARCHIVE = 2**32
+# An archive may unpack to this many bytes, or to this many times its own size.
+_LARGEST_ARCHIVE, _LARGEST_RATIO = 2**32, 100
 
 
 @contextmanager
@@ -33,7 +34,8 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
     """Every array of one of our own .npz archives. Nothing is unpickled."""
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > _LARGEST_ARCHIVE:
+            limit = max(_LARGEST_ARCHIVE, _LARGEST_RATIO * path.stat().st_size)
+            if sum(member.file_size for member in archive.infolist()) > limit:
                 raise ValueError("it unpacks to over 4 GiB")
             return {
                 name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name))

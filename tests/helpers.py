@@ -72,10 +72,10 @@ def experiments(command):
 
 def shipped_scenarios():
     from gfd_torch.cli.configured import _base
-    from gfd_torch.evaluation.runs import scenario_from_config
+    from gfd_torch.cli.objects import scenario_from
 
     paper = _base("scenario/paper")
     return {
-        path.stem: scenario_from_config(paper | _base(f"scenario/{path.stem}"))
+        path.stem: scenario_from(paper | _base(f"scenario/{path.stem}"))
         for path in sorted((ROOT / "configs" / "scenario").glob("*.yaml"))
     }

@@ -70,7 +70,10 @@ def test_a_study_is_redrawn_and_resumed(gfd):
     for old, new in zip(
         read_rows(DATA / "study_v1/results.csv"), read_rows("study/results.csv"), strict=True
     ):
-        assert all(new[key] == old[key] for key in ("detector", "errors", "blocks", "ms_per_block"))
+        assert all(new[key] == old[key] for key in ("detector", "blocks", "ms_per_block"))
+        # EP was reported at 0.5, and that figure now stands beside its best.
+        same = "error_at_half" if old["detector"] == "ep" else "error_probability"
+        assert new[same] == old["error_probability"]
 
 
 def test_the_simulator_still_draws_the_stored_blocks(gfd):

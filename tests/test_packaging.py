@@ -46,10 +46,9 @@ assert not {EXTRAS} & (set(sys.modules) - before)
 def test_the_lazy_names_are_the_subpackages_names():
     from gfd_torch import detectors, learned, priors, simulation
 
-    exported = [
-        name for package in (detectors, learned, priors, simulation) for name in package.__all__
-    ]
-    assert sorted(exported) == gfd_torch.__all__
+    for package in (detectors, learned, priors, simulation):
+        assert all(getattr(gfd_torch, name) is getattr(package, name) for name in package.__all__)
+        assert set(package.__all__) <= set(gfd_torch.__all__) <= set(dir(gfd_torch))
 
 
 def test_the_core_alone_works_and_commands_name_their_extra(tmp_path):

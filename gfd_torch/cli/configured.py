@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial, update_wrapper
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import hydra
 import yaml
@@ -18,21 +18,35 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from gfd_torch.cli import USER_ERRORS
-from gfd_torch.cli.overrides import prepare
+from gfd_torch.cli.overrides import OPEN_SECTIONS, prepare, swept_keys
 
 # A wheel carries the configs inside the package; a checkout has them beside it.
 _PACKAGE = Path(__file__).parents[1]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+# Keys that may change between two starts of one run, and so do not name its folder.
+_FREE_KEYS = (
+    *("trainer", "patience", "ckpt_path", "test_blocks", "data.workers"),
+    *("batch_size", "false_alarm_rate"),
+)
 
 
 class _Failed(BaseException):
     """Carries a task's error past Hydra, which would add lines of its own to it."""
 
 
+class _Launch(NamedTuple):
+    command: str
+    argv: list[str]
+    process: int
+    swept: list[str]
+
+
 def run(command: str, words: Sequence[str]) -> None:
     original = sys.argv
-    task = update_wrapper(partial(_task, command, original), _task)
-    sys.argv = [f"gfd {command}", *prepare(words)]
+    overrides = prepare(command, words)
+    launch = _Launch(command, original, os.getpid(), swept_keys(overrides))
+    task = update_wrapper(partial(_task, launch), _task)
+    sys.argv = [f"gfd {command}", *overrides]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # raise to us, and we print one line
     try:
         hydra.main(str(CONFIGS), command, version_base="1.3")(task)()
@@ -49,63 +63,66 @@ def run(command: str, words: Sequence[str]) -> None:
         sys.argv = original
 
 
-def _task(command: str, argv: list[str], composed: DictConfig) -> None:
-    sys.argv = argv  # Lightning starts the other ranks by running this command again
+def _task(launch: _Launch, composed: DictConfig) -> None:
+    sys.argv = launch.argv  # Lightning starts the other ranks by running this command again
     try:
-        _dispatch(command, composed)
+        _dispatch(launch, composed)
     except USER_ERRORS as error:
-        raise _Failed(error) from error
+        if os.getpid() == launch.process:
+            raise _Failed(error) from error
+        # In a cluster's job, Hydra brings an ordinary error home, and the launcher prints it.
+        print(f"gfd: {error}", file=sys.stderr)
+        raise ValueError(str(error)) from None
 
 
-def _dispatch(command: str, composed: DictConfig) -> None:
+def _dispatch(launch: _Launch, composed: DictConfig) -> None:
     config = _whole_numbers(OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
-    _check_keys(command, config)
+    if isinstance(config.get("data"), str):  # as an experiment file may have it
+        config["data"] = _base(launch.command)["data"] | {"source": config["data"]}
+    _check_keys(launch.command, config)
+    typed = [word for word in HydraConfig.get().overrides.task if word.startswith("scenario")]
+    if typed and config["data"]["source"] is not None:
+        raise ValueError(f"`data` takes the place of the scenario, so {typed[0]} has no effect.")
     if HydraConfig.get().mode == RunMode.MULTIRUN:
-        if command == "fit" and (
-            config["trainer"]["devices"] != 1 or config["trainer"]["num_nodes"] != 1
-        ):
-            raise ValueError(
-                "--multirun with several devices would hang. Use one device for each job."
-            )
-        if config["output_dir"]:
-            config["output_dir"] = os.path.join(
-                str(config["output_dir"]), str(HydraConfig.get().job.num)
-            )
-    (_fit if command == "fit" else _evaluate)(config)
+        _keep_job_apart(launch, config)
+    from gfd_torch.cli import runners
+
+    if launch.command == "fit":
+        return runners.train(config)
+    if (
+        config["data"]["source"] is not None
+        and config["detectors"] == _base("evaluate")["detectors"]
+    ):
+        config["detectors"] = ["covariance_ml", "joint_ml"]  # those that need no priors
+    runners.evaluate(config)
 
 
-def _evaluate(config: dict[str, Any]) -> None:
-    from gfd_torch.evaluation.peers import launched_peers
-    from gfd_torch.evaluation.study import evaluate
+def _keep_job_apart(launch: _Launch, config: dict[str, Any]) -> None:
+    from gfd_torch._fingerprint import fingerprint
 
-    with launched_peers() as peers:
-        evaluate(config, peers)
-
-
-def _fit(config: dict[str, Any]) -> None:
-    from gfd_torch._checks import require_integer
-    from gfd_torch.evaluation.runs import fingerprint
-    from gfd_torch.evaluation.study import evaluate
-    from gfd_torch.training.fit import fit
-
-    blocks = require_integer("test_blocks", config["test_blocks"], 0)
-    if not (path := fit(config)):
-        return
-    if blocks:
-        # Training further gives another detector, whose table needs a folder of its own.
-        folder = path.parent / f"test-{fingerprint([path.read_bytes().hex(), blocks])}"
-        evaluate(
-            _base("evaluate")
-            | {key: config[key] for key in ("scenario", "seed")}
-            | {"realizations": blocks, "output_dir": str(folder)}
-            | {"detectors": [{"name": str(path), "label": config["name"]}, "joint_ml", "joint_map"]}
-        )
-    print(f"Exported detector: {path}")
+    hydra_config = HydraConfig.get()
+    if launch.command == "fit" and (
+        config["trainer"]["devices"] != 1 or config["trainer"]["num_nodes"] != 1
+    ):
+        raise ValueError("--multirun with several devices would hang. Use one device for each job.")
+    swept = {*launch.swept, *(key.lstrip("+") for key in hydra_config.sweeper.get("params") or {})}
+    own = [
+        word
+        for word in hydra_config.overrides.task
+        if (key := word.partition("=")[0].lstrip("+~")) in swept and key.startswith(_FREE_KEYS)
+    ]
+    if config["output_dir"]:
+        config["output_dir"] = os.path.join(str(config["output_dir"]), str(hydra_config.job.num))
+    elif own:
+        config["name"] = f"{config['name']}-{fingerprint(own)}"
 
 
 def _base(name: str) -> dict[str, Any]:
     content: Any = OmegaConf.to_container(OmegaConf.load(CONFIGS / f"{name}.yaml"))
-    groups = [key for item in content.pop("defaults", []) if isinstance(item, dict) for key in item]
+    defaults = content.pop("defaults", [])
+    if "own_data" in defaults:
+        content["data"] = _base("own_data")["data"] | content.get("data", {})
+    groups = [key for item in defaults if isinstance(item, dict) for key in item]
     return dict.fromkeys(groups) | content
 
 
@@ -137,7 +154,7 @@ def _check_keys(command: str, config: Mapping[str, Any]) -> None:
     """Hydra merges an experiment file's keys unchecked, so a misspelt one would be ignored."""
     known, given = _known_keys(command), list(_keys(config))
     for key in given:
-        if key not in known and not key.startswith(("model.", "trainer.", "sweep.only.")):
+        if key not in known and not key.startswith(("model.", *OPEN_SECTIONS)):
             raise ValueError(_unknown(command, key))
     for key in known:
         if key not in given and key != "experiment":
@@ -150,7 +167,7 @@ def _unknown(command: str, key: str) -> str:
         key, known, 1
     )
     hint = f"Did you mean `{close[0]}`?" if close else f"`gfd {command} --help` lists them."
-    if key.startswith(("trainer.", "sweep.only")):
+    if key.startswith(OPEN_SECTIONS):
         hint = f"To add it, write +{key}=..."
     return f"`gfd {command}` has no key `{key}`. {hint}"
 

@@ -1,9 +1,11 @@
 """`gfd detect`: a detector on the user's own file."""
 
+import inspect
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +13,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gfd_torch import catalogue
 from gfd_torch._checks import DataWarning, as_device, as_power, as_real, require_number
-from gfd_torch.catalogue import canonical, make_detector
+from gfd_torch.cli.objects import detector_from
 from gfd_torch.detectors import Detection, Detector, JointML
 from gfd_torch.io.blocks import BlockFile, Reading
 from gfd_torch.io.workspace import Workspace
 from gfd_torch.io.writers import ARRAY_FORMATS, check_output, write_arrays, write_csv
 from gfd_torch.learned.base import LearnedDetector
+from gfd_torch.learned.export import SHIPPED, load_detector
+from gfd_torch.methods.calling import Caller
+from gfd_torch.methods.method import build, on_device
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.base import Prior
 from gfd_torch.priors.records import prior_from_record
+from gfd_torch.reporting.tables import aligned
+from gfd_torch.sources import Data
+from gfd_torch.sources.base import Drawing
 from gfd_torch.sources.inspection import inspect_file
+from gfd_torch.sources.own import as_arrays, as_batch
 
 FORMAT_VERSION = 2
 _LISTED_BLOCKS, _LISTED_POWERS = 10, 10
@@ -33,9 +43,9 @@ def detect(arguments: Namespace) -> None:
             arguments.output, (*ARRAY_FORMATS, ".csv"), [arguments.file, Path(arguments.detector)]
         )
     if arguments.threshold is not None:
-        require_number(
-            "--threshold", arguments.threshold, 0, np.inf if arguments.unknown_gains else 1
-        )
+        bounded = catalogue.is_known(arguments.detector)
+        high = 1 if bounded and not arguments.unknown_gains else np.inf
+        require_number("--threshold", arguments.threshold, 0 if bounded else -np.inf, high)
     with Workspace(arguments.file) as workspace:
         job = _Job(arguments, BlockFile(workspace, _reading(arguments)))
         arrays, labels = job.run()
@@ -50,16 +60,37 @@ def detect(arguments: Namespace) -> None:
         print(f"Wrote {arguments.output}")
 
 
+def list_detectors() -> None:
+    rows = []
+    for name, made in (
+        catalogue.CLASSICAL | {name: load_detector(name) for name in SHIPPED}
+    ).items():
+        takes = inspect.signature(made).parameters if isinstance(made, type) else ()
+        needs = ["gains"] * made.needs_gains + [key for key in takes if key.endswith("_prior")]
+        rows.append(
+            {
+                "name": name,
+                "detector": made.label,
+                "returns": "probabilities" if made.returns_probabilities else "scores",
+                "threshold": f"{made.threshold:g}",
+                "APs": "one or many" if "cooperative" in takes else "one",
+                "takes": ", ".join(needs),
+            }
+        )
+    print(aligned(rows))
+
+
 def _reading(arguments: Namespace) -> Reading:
-    decibels = {"gains": arguments.gains_db, "noise_power": arguments.noise_db}
-    ignored = {"gains": arguments.unknown_gains, "noise_power": arguments.noise_power is not None}
-    return Reading(
+    return Reading.of(
         dict(arguments.var),
-        {role: order.upper() for role, order in arguments.axes},
-        arguments.cooperative,
-        tuple(role for role, chosen in decibels.items() if chosen),
-        tuple(role for role, chosen in ignored.items() if chosen),
-        arguments.labels_from,
+        dict(arguments.axes),
+        cooperative=arguments.cooperative,
+        decibels={"gains": arguments.gains_db, "noise_power": arguments.noise_db},
+        ignored={
+            "gains": arguments.unknown_gains,
+            "noise_power": arguments.noise_power is not None,
+        },
+        labels_from=arguments.labels_from,
     )
 
 
@@ -85,26 +116,36 @@ class _Job:
         arguments = self.arguments
         if inspect_file(self.file, self.noise_power, self.num_antennas):
             warnings.simplefilter("ignore", DataWarning)  # the detector would say it again
-        name = canonical(arguments.detector)
-        detector = make_detector(
-            name, arguments.cooperative, self._activity_prior, self._interference_prior
-        )
-        if detector.cooperative != arguments.cooperative:
+        network = {"network": arguments.network} if arguments.network else {}
+        name, method = detector_from({"name": arguments.detector} | network)
+        offered = {
+            "cooperative": lambda: arguments.cooperative,
+            "activity_prior": self._activity_prior,
+            "interference_prior": self._interference_prior,
+        }
+        detector = on_device(build(method, offered, None).call, self.device)
+        is_layer = isinstance(detector, Detector)
+        if is_layer and detector.cooperative != arguments.cooperative:
             served = "several APs: pass" if detector.cooperative else "one AP: leave out"
             raise ValueError(f"{name} serves {served} --cooperative.")
+        call = (
+            partial(self._call, detector.eval())
+            if is_layer
+            else self._own(Caller(detector, name, method))
+        )
         if isinstance(detector, LearnedDetector):
             self.told += [f"{name} has its own {prior}." for prior in _own_priors(detector)]
         found, labels = [], []
         for chunk in self.file.chunks():
-            found.append(self._call(detector.to(self.device), chunk))
+            found.append(call(chunk))
             labels += [chunk["activity"].numpy()] if "activity" in chunk else []
         arrays: dict[str, Any] = {
             key: torch.cat(parts).numpy(force=True)
             for key, parts in zip(Detection._fields, zip(*found, strict=True), strict=True)
             if parts[0] is not None
         }
-        # A power has no natural threshold.
-        default = None if arguments.unknown_gains else detector.threshold
+        # A power has no natural threshold, and nor have scores on the user's own scale.
+        default = None if arguments.unknown_gains or not is_layer else detector.threshold
         threshold = default if arguments.threshold is None else arguments.threshold
         if threshold is not None:
             arrays |= {"active": arrays["activity"] >= threshold, "threshold": threshold}
@@ -116,6 +157,25 @@ class _Job:
         if self.num_antennas is None:
             return detector(given["y"], *rest)
         return detector.from_covariance(given["covariance"], self.num_antennas, *rest)
+
+    def _own(self, caller: Caller) -> Callable[[Mapping[str, Tensor]], Detection]:
+        """The user's function, called as a study would call it."""
+        if self.num_antennas is not None:
+            raise ValueError(f"{caller.label} is called with `y`, and the file has a covariance.")
+        how, done = Drawing(0, self.device, torch.complex128), 0
+
+        def call(chunk: Mapping[str, Tensor]) -> Detection:
+            nonlocal done
+            unlabelled = torch.zeros(len(chunk["y"]), chunk["pilots"].shape[-1])
+            given = {"noise_power": self.noise_power, **chunk, "activity": unlabelled}
+            batch = as_batch(as_arrays(given, Data(None)), how, self.file.shares_noise)
+            if caller.form is None:
+                caller.prepare(batch)
+            scores, converged, _ = caller(batch, done, (0, 0))
+            done += len(scores)
+            return Detection(scores, None, torch.ones_like(converged).long(), converged)
+
+        return call
 
     def _setting(self, role: str) -> Any:
         """From its flag, or else from the file."""

@@ -4,15 +4,19 @@ import argparse
 import io
 import os
 import re
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
 from gfd_torch import __version__
 from gfd_torch.cli import USER_ERRORS
 
+_TERMINATED = 128 + signal.SIGTERM
 _EXTRAS = {
     "evaluate": ("hydra", "omegaconf", "yaml", "torchmetrics", "matplotlib", "tqdm"),
     "train": ("lightning", "tensorboard"),
@@ -30,18 +34,36 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name with accents, in a plain ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _stopping_on_sigterm():
             warnings.showwarning = _show_warning
             _run(words)
     except KeyboardInterrupt:
         print("gfd: interrupted. The same fit or evaluate command resumes.", file=sys.stderr)
         return 130
+    except SystemExit as ending:
+        if ending.code != _TERMINATED:
+            raise
+        print("gfd: stopped by SIGTERM. The same fit or evaluate command resumes.", file=sys.stderr)
+        return _TERMINATED
     except USER_ERRORS as error:
         if os.environ.get("GFD_TRACEBACK"):
             raise
         print(f"gfd: {' '.join(_explain(error, words[0]).split())}", file=sys.stderr)
         return 2
     return 0
+
+
+@contextmanager
+def _stopping_on_sigterm() -> Iterator[None]:
+    """So that a study saves its counts, and says why it ended."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(_TERMINATED))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def _run(words: list[str]) -> None:
@@ -60,10 +82,14 @@ def _run(words: list[str]) -> None:
         from gfd_torch.cli.simulate import simulate
 
         simulate(arguments.output, arguments.blocks, arguments.seed, arguments.settings + extra)
-    else:
-        from gfd_torch.evaluation.plots import draw_plots
+    elif arguments.command == "detectors":
+        from gfd_torch.cli.detect import list_detectors
 
-        print(*draw_plots(arguments.folder), sep="\n")
+        list_detectors()
+    else:
+        from gfd_torch.cli.runners import redraw
+
+        print(*redraw(arguments.folder), sep="\n")
 
 
 def _join_negative_numbers(words: list[str]) -> list[str]:
@@ -103,8 +129,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
-    commands.add_parser("evaluate", help="compare detectors on simulated blocks")
+    commands.add_parser("evaluate", help="compare detectors on a scenario or on your own blocks")
     commands.add_parser("fit", help="train a learned detector")
+    commands.add_parser("detectors", help="list the built-in detectors")
     _add_detect(commands.add_parser("detect", help="run a detector on your own file"))
 
     add = commands.add_parser("simulate", help="write labelled blocks to a file").add_argument
@@ -134,9 +161,10 @@ def _add_detect(parser: argparse.ArgumentParser) -> None:
     add(
         "--detector",
         default="joint-ml",
-        help="joint-ml (default), joint-map, covariance-ml, ep, amp, group-lasso, nnls, "
-        "unrolled-cd, short-pilots, or a trained file",
+        help="a name that `gfd detectors` lists (default: joint-ml), a trained file, or your own "
+        "as mine.py:function",
     )
+    add("--network", metavar="mine.py:Net", help="the class of a trained file of your own network")
     add("--output", "-o", type=Path, help="a .npz, .mat, .csv, .pt or .h5 file")
     add("--threshold", type=float, help="default: the detector's own")
     add(
@@ -181,7 +209,7 @@ def _add_detect(parser: argparse.ArgumentParser) -> None:
     add("--noise-power", type=float, help="in place of the file's")
     add("--num-antennas", type=int, help="M, for a file with `covariance` in place of `y`")
 
-    add = parser.add_argument_group("priors, for joint-map, ep and amp").add_argument
+    add = parser.add_argument_group("priors, for the detectors that take them").add_argument
     add("--activity-probability", type=float, help="default: the file's, or 0.05")
     add(
         "--interference-mean",

@@ -3,13 +3,20 @@
 import codecs
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import yaml
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
-_PATH_KEYS = ("output_dir", "ckpt_path", "scenario.pilots", "name")
+OPEN_SECTIONS = (
+    *("trainer.", "sweep.only.", "data.source."),
+    *("data.variables.", "data.axes.", "data.options."),
+)
+_PATH_KEYS = ("output_dir", "ckpt_path", "scenario.pilots", "name", "data.source", "model.name")
 _GROUPS = ("scenario", "model", "trainer", "experiment")
 _WIDE_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,7 +26,7 @@ _WIDE_MARKS = (
 )
 
 
-def prepare(words: Sequence[str]) -> list[str]:
+def prepare(command: str, words: Sequence[str]) -> list[str]:
     """Expands `--config FILE` into overrides that the other words win over, and quotes paths."""
     from_files: list[str] = []
     flags, typed = [], []
@@ -30,20 +37,58 @@ def prepare(words: Sequence[str]) -> list[str]:
         elif word.startswith("-") or "=" not in word:
             flags.append(word)
         else:
-            typed.append(_quote_paths(word))
+            typed.append(word)
+    overrides = [_short_form(word) for word in (*from_files, *typed)]
+    if command == "fit":
+        overrides = _own_model(overrides)
+    multirun = "--multirun" in flags or "-m" in flags
     # Hydra wants its overrides in one run, and the last for a key wins.
-    return [*from_files, *typed, *flags]
+    return [*(_quote_paths(word, multirun) for word in overrides), *flags]
+
+
+def swept_keys(overrides: Sequence[str]) -> list[str]:
+    """Those that --multirun gives several values."""
+    with suppress(HydraException):  # Hydra reports it when its turn comes
+        words = [word for word in overrides if "=" in word and not word.startswith("-")]
+        parsed = OverridesParser.create().parse_overrides(words)
+        return [override.key_or_group for override in parsed if override.is_sweep_override()]
+    return []
+
+
+def _short_form(word: str) -> str:
+    """data=FILE stands for data.source=FILE, and a file's variables and axes need no plus sign."""
+    key, _, value = word.partition("=")
+    if key.lstrip("+") == "data" and (not value.startswith("{") or "_target_" in value):
+        return f"data.source={value}"
+    return (
+        f"++{word}" if key.startswith(("data.variables.", "data.axes.", "data.options.")) else word
+    )
+
+
+def _own_model(overrides: list[str]) -> list[str]:
+    """model=mine.py:Net and model._target_=… start from no built-in model's keys."""
+    rewritten, chosen = [], []
+    for word in overrides:
+        key, _, value = word.partition("=")
+        if key.lstrip("+") == "model._target_" or (key == "model" and re.search(r":|\.py$", value)):
+            chosen = ["model=own"]
+            word = f"model.name={value}" if key == "model" else f"model._target_={value}"
+        rewritten.append(word)
+    if not chosen:
+        return overrides
+    return chosen + [re.sub(r"^\+*(model\.(?!name=))", r"++\1", word) for word in rewritten]
 
 
 def _quote(text: str) -> str:
     return "'" + re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + ("\\'" if m[2] else ""), text) + "'"
 
 
-def _quote_paths(word: str) -> str:
+def _quote_paths(word: str, multirun: bool) -> str:
     """Hydra's grammar has no accents or brackets outside quotes, and paths do."""
     key, _, value = word.partition("=")
-    if key in _PATH_KEYS and value not in ("null", "") and value[0] not in "'\"":
-        return f"{key}={_quote(value)}"
+    is_path = key in _PATH_KEYS or key.startswith("++data.variables.")
+    if is_path and value not in ("null", "") and value[0] not in "'\"" and "_target_" not in value:
+        return f"{key}={','.join(map(_quote, value.split(',') if multirun else [value]))}"
     if key.endswith("detectors") and re.fullmatch(r"\[[^\[\]{}'\"]+\]", value):
         return f"{key}=[{','.join(_quote(item.strip()) for item in value[1:-1].split(','))}]"
     return word
@@ -67,20 +112,24 @@ def _read_yaml(path: Path) -> Mapping[str, Any]:
         raise ValueError(
             f"{path} is not valid YAML{where}: {getattr(error, 'problem', error)}."
         ) from None
-    if not isinstance(content, dict):
-        raise ValueError(f"Expected {path} to hold `key: value` lines.")
+    if not isinstance(content, dict) or not content:
+        raise ValueError(f"{path} sets nothing. Expected it to hold `key: value` lines.")
     return {str(key): value for key, value in content.items()}
 
 
 def _flatten(content: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
     for name, value in content.items():
         key = f"{prefix}{name}"
-        if isinstance(value, dict):
+        if key == "data" and isinstance(value, dict) and "_target_" in value:
+            yield f"data={_literal(value)}"
+        elif isinstance(value, dict):
             yield from _flatten(value, f"{key}.")
+        elif key in ("scenario", "model", "trainer") and value is None:
+            raise ValueError(f"The section `{key}` is empty. Indent its keys, or leave it out.")
         elif key in _GROUPS:
             yield f"{key}={'null' if value is None else value}"
         else:
-            open_ended = key.startswith(("sweep.only.", "trainer."))
+            open_ended = key.startswith(OPEN_SECTIONS)
             yield f"{'++' * open_ended}{key}={_literal(value)}"
 
 

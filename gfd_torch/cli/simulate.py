@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gfd_torch._checks import require_integer
-from gfd_torch.evaluation.runs import scenario_from_config
+from gfd_torch.cli.objects import scenario_from
 from gfd_torch.io.blocks import BLOCKS_FIRST_KEY, FORMAT_VERSION, VERSION_KEY
 from gfd_torch.io.workspace import split_reference
 from gfd_torch.io.writers import ARRAY_FORMATS, check_output, write_arrays
@@ -18,7 +18,7 @@ _MAX_BYTES = 2**31
 def simulate(output: Path, blocks: int, seed: int, settings: Sequence[str]) -> None:
     config = _parse(settings)
     check_output(output, ARRAY_FORMATS, [split_reference(str(config.get("pilots", "")))[0]])
-    scenario = scenario_from_config(config)
+    scenario = scenario_from(config)
     per_block = (
         16
         * scenario.pilot_length

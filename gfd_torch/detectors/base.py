@@ -35,21 +35,30 @@ class Detection(NamedTuple):
 
 
 class Detector(nn.Module):
-    """Checks the arguments, normalises them, and solves them in chunks.
+    """A layer that checks its arguments, normalises them, and solves them in chunks.
 
-    A subclass implements `_solve`. Results take the precision and the device of `y`.
+    To write your own, implement `solve` and set the attributes that differ. Results take the
+    precision and the device of `y`.
 
     Attributes:
+        name: What the commands call it, if it is built in.
+        label: What plots call it.
+        returns_probabilities: Whether its scores are meant as posterior probabilities.
+        needs_gains: Whether it refuses `gains=None`.
+        estimates_interference: Whether `solve` returns the interference powers.
+        threshold: The default for deciding `activity >= threshold`.
         memory_budget: Roughly the bytes of working memory for one chunk of blocks. None means
             16 MiB a thread on a CPU (96 with the compiled kernel), and 2 GiB elsewhere.
             Autograd keeps every chunk's graph regardless.
-        threshold: The default for deciding `activity >= threshold`.
     """
 
-    memory_budget: int | None = None
-    threshold: float = 0.5
+    name = ""
+    label = ""
+    returns_probabilities = False
     needs_gains = True
     estimates_interference = False
+    threshold: float = 0.5
+    memory_budget: int | None = None
 
     def __init__(self, cooperative: bool = False) -> None:
         super().__init__()
@@ -92,8 +101,35 @@ class Detector(nn.Module):
         state_dict.setdefault(f"{prefix}_extra_state", self.get_extra_state())  # older ones lack it
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
+    def solve(self, blocks: Blocks) -> Solution | Tensor:
+        """Scores [B, N] for one chunk of checked blocks, or a `Solution` that says more.
+
+        Powers are in units of the noise. Without gains, return each device's power in those
+        units, and the caller gets it in theirs.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must implement solve(self, blocks).")
+
     def _solve(self, blocks: Blocks) -> Solution:
-        raise NotImplementedError
+        """Released subclasses override this one."""
+        found = self.solve(blocks)
+        scores, shape = found[0] if isinstance(found, tuple) else found, blocks.gains[:, 0].shape
+        if not isinstance(scores, Tensor) or scores.shape != shape or scores.is_complex():
+            got = (
+                f"{scores.dtype} {[*scores.shape]}" if isinstance(scores, Tensor) else type(scores)
+            )
+            raise ValueError(
+                f"{type(self).__name__}.solve must return a real tensor of shape {[*shape]}, a "
+                f"score for each block and device, but it returned {got}."
+            )
+        if isinstance(found, Tensor):
+            once = torch.ones(len(found), dtype=torch.long, device=found.device)
+            found = Solution(found, None, once, once.bool())
+        if self.estimates_interference and found.interference is None:
+            raise ValueError(
+                f"{type(self).__name__} sets `estimates_interference`, so its solve must return a "
+                "Solution that holds the interference, [B, J, L]."
+            )
+        return found
 
     def _usual_budget(self, inputs: Inputs) -> int:
         return (
@@ -108,7 +144,8 @@ class Detector(nn.Module):
         if gains is None and (self.needs_gains or self.cooperative):
             raise ValueError(
                 f"{'Cooperative detection' if self.cooperative else type(self).__name__} needs "
-                "`gains`. Without them, use JointML, CovarianceML, GroupLasso or NNLS at one AP."
+                "`gains`. Without them, use a detector that estimates them at one AP, such as "
+                "JointML."
             )
         transforms.refuse_vmap(signal, pilots, gains, noise_power, *self.parameters())
         return Inputs(signal, pilots, gains, noise_power, self.cooperative, name)
@@ -136,8 +173,8 @@ class Detector(nn.Module):
                     powers[rows] = found.interference * blocks.noise_power[..., None]
         if not is_finite(activity):
             raise ValueError(
-                f"{type(self).__name__} ran out of floating-point range. Check that `y`, `gains` "
-                "and `noise_power` are in the same linear units."
+                f"{type(self).__name__} gave NaN or ran out of floating-point range. Check that "
+                "`y`, `gains` and `noise_power` are in the same linear units."
             )
         per_ap = (inputs.aps,) if self.cooperative else ()
         return Detection(

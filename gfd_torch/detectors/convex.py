@@ -34,7 +34,9 @@ class _Convex(Detector):
 class NNLS(_Convex):
     """Minimises ‖Y Yᴴ / M - P diag(gains · a) Pᴴ - noise_power · I‖² over a ≥ 0."""
 
-    def _solve(self, blocks: Blocks) -> Solution:
+    name, label = "nnls", "NNLS"
+
+    def solve(self, blocks: Blocks) -> Solution:
         model = self._model(blocks)
         start = parallel.first_guess(model)
         found = parallel.solve(LeastSquares(), model, start, self.max_sweeps, self.tol)
@@ -54,6 +56,7 @@ class GroupLasso(_Convex):
             paper's scenarios.
     """
 
+    name, label = "group_lasso", "Group-Lasso"
     threshold = 0.2
 
     def __init__(
@@ -62,7 +65,7 @@ class GroupLasso(_Convex):
         super().__init__(max_sweeps=max_sweeps, tol=tol)
         self.regularisation = require_number("regularisation", regularisation, 0, above=True)
 
-    def _solve(self, blocks: Blocks) -> Solution:
+    def solve(self, blocks: Blocks) -> Solution:
         model = self._model(blocks)
         length = blocks.covariance.shape[-1]
         rank = min(length, blocks.num_antennas)

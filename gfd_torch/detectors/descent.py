@@ -23,7 +23,9 @@ _MAX_SWEEPS, _TOL = 100, 1e-2
 def ml_problem(blocks: Blocks, joint: bool) -> Problem:
     zero = torch.zeros_like(blocks.noise_power)
     flat = LogPrior.from_linear(zero.new_zeros(blocks.gains.shape[-1]))
-    return Problem(*blocks[:3], zero, zero, flat, joint, blocks.known_gains)
+    return Problem(
+        blocks.covariance, blocks.pilots, blocks.gains, zero, zero, flat, joint, blocks.known_gains
+    )
 
 
 def map_problem(
@@ -33,8 +35,8 @@ def map_problem(
     # No variance means a known power: a spring too stiff to stretch measurably.
     stiffness = 1 / (blocks.num_antennas * variance.maximum((1e-6 * (1 + mean)).square()))
     log_prior = activity.log_prior(blocks.gains.shape[-1]).to(mean.device)
-    return Problem(
-        *blocks[:3], mean, stiffness, log_prior.scaled(1 / blocks.num_antennas), True, True
+    return ml_problem(blocks, joint=True)._replace(
+        mean=mean, stiffness=stiffness, log_prior=log_prior.scaled(1 / blocks.num_antennas)
     )
 
 
@@ -88,7 +90,7 @@ class _CoordinateDescent(Detector):
     def _problem(self, blocks: Blocks) -> Problem:
         return ml_problem(blocks, self.estimates_interference)
 
-    def _solve(self, blocks: Blocks) -> Solution:
+    def solve(self, blocks: Blocks) -> Solution:
         problem = self._problem(blocks)
         if self._uses_kernel(blocks):
             from gfd_torch.solvers.descent.kernel import launch
@@ -132,12 +134,14 @@ class CovarianceML(_CoordinateDescent):
     """ML with no interference term: minimises Σ_j log|Σ_j| + tr(Σ_j⁻¹ Y_j Y_jᴴ / M) over a in
     [0, 1], with Σ_j = P diag(gains_j a) Pᴴ + noise_power · I."""
 
+    name, label = "covariance_ml", "Covariance ML"
     needs_gains = False
 
 
 class JointML(_CoordinateDescent):
     """Problems 1 and 3: as `CovarianceML`, with unknown interference powers diag(x_j) in Σ_j."""
 
+    name, label = "joint_ml", "Joint ML"
     needs_gains = False
     estimates_interference = True
 
@@ -148,6 +152,7 @@ class JointMAP(_CoordinateDescent):
     It takes the keywords of `JointML`, and needs known gains.
     """
 
+    name, label = "joint_map", "Joint MAP"
     estimates_interference = True
     threshold = 0.3
 

@@ -17,15 +17,35 @@ _DYNAMIC_RANGE = 1e13
 
 
 class Blocks(NamedTuple):
-    """B blocks in double precision, with each AP's powers in units of its noise."""
+    """What `Detector.solve` is given: B blocks in double precision, with an axis of J APs even
+    if there is one, and each AP's powers in units of its noise.
 
-    covariance: Tensor  # [B, J, L, L]
-    pilots: Tensor  # [B, L, N]
-    gains: Tensor  # [B, J, N]; ones where they are unknown
-    noise_power: Tensor  # [B, J], in the caller's units
+    Attributes:
+        covariance: Y Yᴴ / M, [B, J, L, L].
+        pilots: [B, L, N].
+        gains: [B, J, N]; ones where they are unknown.
+        noise_power: [B, J], in the caller's units. In everything else here it is 1.
+        num_antennas: M.
+        known_gains: False if the caller passed `gains=None`.
+        dtype: The caller's complex type.
+        signal: Y in the caller's units, or None if the caller gave a covariance. See `y`.
+    """
+
+    covariance: Tensor
+    pilots: Tensor
+    gains: Tensor
+    noise_power: Tensor
     num_antennas: int
     known_gains: bool
-    dtype: torch.dtype  # the caller's complex type
+    dtype: torch.dtype
+    signal: Tensor | None = None
+
+    @property
+    def y(self) -> Tensor:
+        """Y in units of the noise's amplitude, [B, J, L, M]."""
+        if self.signal is None:
+            raise ValueError("This detector needs `y` itself. A covariance is not enough for it.")
+        return self.signal * self.noise_power.rsqrt()[..., None, None]
 
 
 class Inputs:
@@ -108,6 +128,7 @@ class Inputs:
                 num_antennas,
                 self.known_gains,
                 self.signal.dtype,
+                signal if self.name == "y" else None,
             )
             if not start:
                 _check_powers(blocks)

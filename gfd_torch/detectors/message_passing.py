@@ -15,10 +15,19 @@ AMP_DAMPING, AMP_APS_PER_DEVICE = 0.5, 2
 
 
 def links_of(blocks: Blocks, aps_per_device: int | None) -> Links:
-    return Links.of(*blocks[:3], blocks.num_antennas, aps_per_device, blocks.dtype)
+    return Links.of(
+        blocks.covariance,
+        blocks.pilots,
+        blocks.gains,
+        blocks.num_antennas,
+        aps_per_device,
+        blocks.dtype,
+    )
 
 
 class _MessagePassing(Detector):
+    returns_probabilities = True
+
     def __init__(
         self,
         activity_prior: ActivityPrior,
@@ -53,6 +62,8 @@ class AMP(_MessagePassing):
         aps_per_device: How many APs recover a device, on average. None means all.
     """
 
+    name, label = "amp", "AMP"
+
     def __init__(
         self,
         activity_prior: ActivityPrior,
@@ -65,7 +76,7 @@ class AMP(_MessagePassing):
     ) -> None:
         super().__init__(activity_prior, cooperative, damping, max_iterations, tol, aps_per_device)
 
-    def _solve(self, blocks: Blocks) -> Solution:
+    def solve(self, blocks: Blocks) -> Solution:
         links = links_of(blocks, self.aps_per_device)
         step = partial(amp.step, posterior=self.activity_prior.posterior, damping=self.damping)
         belief, *progress = iterate(step, links, amp.begin(links), self.max_iterations, self.tol)
@@ -88,6 +99,8 @@ class EP(_MessagePassing):
             links, and counts the rest as interference. None means all.
     """
 
+    name, label = "ep", "EP"
+
     def __init__(
         self,
         activity_prior: ActivityPrior,
@@ -104,7 +117,7 @@ class EP(_MessagePassing):
             InterferencePrior(0.0, 0.0) if interference_prior is None else interference_prior
         )
 
-    def _solve(self, blocks: Blocks) -> Solution:
+    def solve(self, blocks: Blocks) -> Solution:
         links = links_of(blocks, self.aps_per_device)
         marginals = self.activity_prior.marginals(blocks.gains.shape[-1], blocks.gains.device)
         mean, variance = self.interference_prior.relative_to(blocks.noise_power)

@@ -47,6 +47,26 @@ class Reading:
     ignored: tuple[str, ...] = ()
     labels_from: int | None = None
 
+    @classmethod
+    def of(
+        cls,
+        names: Mapping[str, str],
+        axes: Mapping[str, str],
+        *,
+        cooperative: bool,
+        decibels: Mapping[str, bool],
+        ignored: Mapping[str, bool],
+        labels_from: int | None,
+    ) -> "Reading":
+        return cls(
+            {role: str(name) for role, name in names.items()},
+            {role: str(order).upper() for role, order in axes.items()},
+            cooperative,
+            tuple(role for role, chosen in decibels.items() if chosen),
+            tuple(role for role, chosen in ignored.items() if chosen),
+            labels_from,
+        )
+
 
 class BlockFile:
     """
@@ -124,6 +144,11 @@ class BlockFile:
         ignored = (*self.reading.ignored, "activity")
         axes.pop("activity", None)
         return BlockFile(self.workspace, replace(self.reading, axes=axes, ignored=ignored))
+
+    @property
+    def shares_noise(self) -> bool:
+        """Whether one noise power serves every block and AP."""
+        return not self.layout.labels.get("noise_power", "").strip("1")
 
     @property
     def chunk_size(self) -> int:

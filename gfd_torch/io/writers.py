@@ -54,10 +54,14 @@ def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, An
     with atomic(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(columns)
-        writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
+        writer.writerows([_cell(row.get(column), column) for column in columns] for row in rows)
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: Any, column: str) -> Any:
     if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS):
         return f"'{value}"
-    return f"{value:.8g}" if isinstance(value, float) else value
+    if not isinstance(value, float):
+        return value
+    # Scores may have any offset, so a threshold or a swept value can need all its digits.
+    exact = column.endswith("threshold") or column == "value"
+    return repr(float(value)) if exact and float(f"{value:.8g}") != value else f"{value:.8g}"

@@ -23,6 +23,9 @@ class LearnedAMP(LearnedDetector):
     Untrained, it equals `AMP(..., max_iterations=layers, tol=0)`.
     """
 
+    name, label = "learned_amp", "Learned AMP"
+    learning_rate = 0.02
+
     def __init__(
         self, activity_prior: ActivityPrior, cooperative: bool = False, *, layers: int = 12
     ) -> None:
@@ -38,7 +41,7 @@ class LearnedAMP(LearnedDetector):
     def arguments(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("activity_prior", "cooperative", "layers")}
 
-    def _solve(self, blocks: Blocks) -> Solution:
+    def solve(self, blocks: Blocks) -> Solution:
         links = links_of(blocks, AMP_APS_PER_DEVICE)
         state = amp.begin(links)
         for damping, onsager, noise, slope, odds in self.tuning.double().exp():

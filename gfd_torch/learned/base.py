@@ -1,5 +1,7 @@
 """What the learned detectors share."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, Self
 
 import torch
@@ -19,7 +21,12 @@ class LearnedDetector(Detector):
         scenario: What it was trained on, or None.
         threshold: After training, the one that did best on the validation blocks.
         training_record: Plain facts about that training, such as its steps and seconds.
+        learning_rate, training_options: What `fit` uses for a model that is given by name, unless
+            it is told otherwise: Adam's peak rate, and keywords for the constructor.
     """
+
+    learning_rate = 2e-3
+    training_options: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(self, cooperative: bool = False) -> None:
         super().__init__(cooperative)

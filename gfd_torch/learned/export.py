@@ -3,6 +3,10 @@
 import json
 import math
 import os
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,61 +14,84 @@ import numpy as np
 import torch
 
 import gfd_torch
-from gfd_torch._checks import require_finite, require_number, require_type
+from gfd_torch._checks import DataWarning, require_finite, require_number, require_type
 from gfd_torch._storage import atomic, read_arrays, require_version
-from gfd_torch.learned.amp import LearnedAMP
+from gfd_torch.detectors import Detector
 from gfd_torch.learned.base import LearnedDetector
-from gfd_torch.learned.mlp import CovarianceMLP
-from gfd_torch.learned.transformer import ActivityTransformer
-from gfd_torch.learned.unrolled import UnrolledCD
+from gfd_torch.learned.network import OwnNetwork, constructor_arguments, rebuild
 from gfd_torch.priors.base import Prior
 from gfd_torch.priors.records import prior_from_record, prior_to_record
 from gfd_torch.simulation import Scenario
 
-FORMAT_VERSION = 1
-MODELS: dict[str, type[LearnedDetector]] = {
-    "unrolled_cd": UnrolledCD,
-    "learned_amp": LearnedAMP,
-    "covariance_mlp": CovarianceMLP,
-    "transformer": ActivityTransformer,
-}
+# Version 2 adds users' own networks. A built-in model's file is still written as version 1.
+FORMAT_VERSION = 2
+# Importing a model in this package's __init__ adds it here.
+MODELS: dict[str, type[LearnedDetector]] = {}
+_OWN = "own"
 SHIPPED = {path.stem: path for path in sorted((Path(__file__).parent / "weights").glob("*.npz"))}
 
 
 def save_detector(detector: LearnedDetector, path: str | os.PathLike[str]) -> None:
-    """Writes a learned detector, with its scenario and threshold, for `load_detector`."""
-    require_type("detector", detector, LearnedDetector, "UnrolledCD(...)")
+    """Writes a learned detector, with its scenario and threshold, for `load_detector`.
+
+    The file holds numbers only. For your own network, loading it takes your class again.
+    """
+    require_type("detector", detector, LearnedDetector, "UnrolledCD(...), or what `fit` returns")
     names = [name for name, model in MODELS.items() if type(detector) is model]
-    if not names:
-        raise ValueError(
-            f"{type(detector).__name__} cannot be stored: add it to learned.export.MODELS."
-        )
+    module = detector.network if isinstance(detector, OwnNetwork) else detector
     header = {
-        "format_version": FORMAT_VERSION,
+        "format_version": 1 if names else FORMAT_VERSION,
         "library_version": gfd_torch.__version__,
-        "model": names[0],
+        "model": names[0] if names else _OWN,
+        "class": type(module).__name__,  # for messages alone
         "arguments": {
             key: prior_to_record(value) if isinstance(value, Prior) else value
-            for key, value in detector.arguments().items()
+            for key, value in (
+                detector.arguments() if names else constructor_arguments(module)
+            ).items()
         },
         "scenario": detector.scenario and detector.scenario.to_record(),
         "threshold": detector.threshold,
         "training": detector.training_record,
     }
     arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
-    for key, value in detector.state_dict().items():
-        if key == "_extra_state":  # the threshold, which the header holds
-            continue
-        require_finite(key, value)
-        arrays[f"state/{key}"] = (value if value.itemsize > 2 else value.float()).numpy(force=True)
+    arrays |= {f"state/{key}": value for key, value in stored_state(module).items()}
     with atomic(path) as scratch, scratch.open("wb") as file:
         np.savez_compressed(file, **arrays)
 
 
-def load_detector(name_or_path: str | os.PathLike[str]) -> LearnedDetector:
+def stored_state(module: torch.nn.Module) -> dict[str, np.ndarray]:
+    """A module's state as plain arrays, or an error if it has no such form."""
+    arrays = {}
+    for key, value in module.state_dict().items():
+        if key == "_extra_state" and isinstance(module, Detector):  # the header has the threshold
+            continue
+        if not isinstance(value, torch.Tensor) or value.is_sparse:
+            raise ValueError(
+                f"The state `{key}` of {type(module).__name__} is not a dense tensor, so it cannot "
+                "be exported. Keep it in a parameter or a buffer."
+            )
+        if value.isnan().any():
+            raise ValueError(f"`{key}` holds NaN. Train again with a lower learning rate.")
+        narrow = value.is_floating_point() and value.itemsize <= 2
+        arrays[key] = (value.float() if narrow else value).numpy(force=True)
+    return arrays
+
+
+def is_export(path: Path) -> bool:
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return "header.npy" in archive.namelist()
+    return False
+
+
+def load_detector(name_or_path: str | os.PathLike[str], network: Any = None) -> LearnedDetector:
     """A shipped detector ("unrolled_cd" or "short_pilots") or an exported file, ready to call.
 
     Its parameters are frozen, so results carry no graph. To fine-tune, call `requires_grad_()`.
+
+    Args:
+        network: For a file of your own network, its class, or an instance to copy and fill. A
+            class is given the plain arguments that it kept as attributes of the same names.
     """
     shipped = isinstance(name_or_path, str) and SHIPPED.get(name_or_path.replace("-", "_"))
     path = shipped or Path(name_or_path)
@@ -73,30 +100,47 @@ def load_detector(name_or_path: str | os.PathLike[str]) -> LearnedDetector:
             f"{str(name_or_path)!r} is neither a file nor a shipped detector "
             f"({', '.join(SHIPPED)})."
         )
-    try:
+    with _reading(path):
         arrays = read_arrays(path)
         header = json.loads(arrays.pop("header").tobytes())
         require_version(path, header["format_version"], FORMAT_VERSION)
-        return _build(header, arrays)
+        arguments = {
+            key: prior_from_record(value) if isinstance(value, dict) else value
+            for key, value in header["arguments"].items()
+        }
+        state = {key.removeprefix("state/"): torch.tensor(value) for key, value in arrays.items()}
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            scenario = header["scenario"] and Scenario.from_record(header["scenario"])
+        threshold = require_number("threshold", header["threshold"], -math.inf)
+        model, record = header["model"], dict(header["training"])
+        for key, value in state.items():
+            if model != _OWN or value.isnan().any():  # a user's mask may hold infinities
+                require_finite(key, value)
+    with torch.random.fork_rng([]):  # loading should not use up the caller's random numbers
+        if model != _OWN:
+            with _reading(path):
+                detector = MODELS[model](**arguments)
+                detector.load_state_dict(state, assign=True)
+        elif network is None:
+            raise ValueError(
+                f"{path} holds the weights of your own {header.get('class')!s:.60}, and a file "
+                "never names code to import. Pass the class: load_detector(path, network=Net), "
+                "or in a command, network: mine.py:Net."
+            )
+        else:
+            detector = rebuild(
+                network, arguments, state, scenario, record.get("cooperative", False)
+            )
+    detector.scenario, detector.threshold, detector.training_record = scenario, threshold, record
+    return detector.requires_grad_(False).eval()
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
     except (ValueError, KeyError, TypeError, AttributeError, RuntimeError) as error:
         raise ValueError(
             f"{path} is not a detector that this version can open ({error!s:.200}). Pass the "
             "detector.npz that `gfd fit` or save_detector wrote, not a checkpoint."
         ) from None
-
-
-def _build(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> LearnedDetector:
-    arguments = {
-        key: prior_from_record(value) if isinstance(value, dict) else value
-        for key, value in header["arguments"].items()
-    }
-    with torch.random.fork_rng([]):  # loading should not use up the caller's random numbers
-        detector = MODELS[header["model"]](**arguments)
-    state = {key.removeprefix("state/"): torch.tensor(value) for key, value in arrays.items()}
-    for key, value in state.items():
-        require_finite(key, value)
-    detector.load_state_dict(state, assign=True)
-    detector.scenario = header["scenario"] and Scenario.from_record(header["scenario"])
-    detector.threshold = require_number("threshold", header["threshold"], -math.inf)
-    detector.training_record = header["training"]
-    return detector.requires_grad_(False).eval()

@@ -29,6 +29,7 @@ class CovarianceMLP(base.LearnedDetector):
         pilots, gains, noise_power: The deployment: [L, N], [N] and a float.
     """
 
+    name, label = "covariance_mlp", "Covariance MLP"
     unit_pilots: Tensor
     log_snr: Tensor
 
@@ -81,7 +82,7 @@ class CovarianceMLP(base.LearnedDetector):
             "layers": self.layers,
         }
 
-    def _solve(self, blocks: Blocks) -> Solution:
+    def solve(self, blocks: Blocks) -> Solution:
         stored = torch.view_as_complex(self.unit_pilots.double())
         self._require_own_deployment(blocks, stored)
         # Whiten by what a fifth of the devices would give, so each has a like effect on the input.

@@ -72,6 +72,8 @@ class ActivityTransformer(base.LearnedDetector):
     it, so neither units nor the spread of the gains reach the network.
     """
 
+    name, label = "transformer", "Transformer"
+
     def __init__(
         self, pilot_length: int, *, width: int = 48, layers: int = 3, heads: int = 2
     ) -> None:
@@ -97,7 +99,7 @@ class ActivityTransformer(base.LearnedDetector):
     def _block_bytes(self, inputs: Inputs) -> int:
         return super()._block_bytes(inputs) + 16 * self.width * inputs.devices
 
-    def _solve(self, blocks: Blocks) -> Solution:
+    def solve(self, blocks: Blocks) -> Solution:
         if blocks.pilots.shape[1] != self.pilot_length:
             raise ValueError(
                 f"This ActivityTransformer takes pilots of length {self.pilot_length}, but got "

@@ -1,6 +1,7 @@
 """A few sweeps of the torch backend, with their constants learned."""
 
 import warnings
+from types import MappingProxyType
 from typing import Any
 
 import torch
@@ -46,6 +47,9 @@ class UnrolledCD(LearnedDetector):
             the prior scales with each call's `noise_power`, so any units will do.
     """
 
+    name, label = "unrolled_cd", "Unrolled CD"
+    learning_rate, training_options = 0.02, MappingProxyType({"readout": 1.0})
+
     def __init__(
         self,
         activity_prior: ActivityPrior,
@@ -65,6 +69,8 @@ class UnrolledCD(LearnedDetector):
         )
         self.layers = require_integer("layers", layers, 1, MAX_LAYERS)
         self.correction = require_integer("correction", correction, 0, MAX_WIDTH // 16)
+        if correction:
+            self.label = "Corrected CD"
         self.reference_noise = reference_noise
         if reference_noise is not None:
             require_number("reference_noise", reference_noise, 0, above=True)
@@ -96,7 +102,7 @@ class UnrolledCD(LearnedDetector):
         interference = self.interference_prior if self.estimates_interference else None
         return {"interference_prior": interference} | {name: getattr(self, name) for name in names}
 
-    def _solve(self, blocks: Blocks) -> Solution:
+    def solve(self, blocks: Blocks) -> Solution:
         base, criterion = self._model(blocks), Likelihood()
         start = parallel.first_guess(base, START_MARGIN * self.start.double().exp())
         state = parallel.begin(criterion, base, start)

@@ -17,6 +17,13 @@ KINDS: dict[str, type[Prior]] = {
     "mvb": MVBPrior,
     "interference": InterferencePrior,
 }
+_KIND_BY_KEY = {
+    "correlation": "pairs",
+    "group_size": "groups",
+    "groups": "groups",
+    "coefficients": "mvb",
+}
+ACTIVITY_KEYS = ("p", *_KIND_BY_KEY, "epsilon")
 
 
 def prior_to_record(prior: Prior) -> dict[str, Any]:
@@ -35,3 +42,12 @@ def prior_from_record(record: Mapping[str, Any]) -> Any:
         return KINDS[kind](**arguments)
     except TypeError as error:
         raise ValueError(f"The keys do not fit a prior of kind {kind!r}: {error}.") from None
+
+
+def activity_from_keys(keys: Mapping[str, Any]) -> Any:
+    """The keys that are set decide the kind of prior: `correlation` makes pairs, and so on."""
+    given = {key: value for key, value in keys.items() if value is not None}
+    kinds = [kind for key, kind in _KIND_BY_KEY.items() if key in given] or ["independent"]
+    if kinds == ["mvb"]:
+        given.pop("p", None)
+    return prior_from_record({"kind": kinds[0], **given})

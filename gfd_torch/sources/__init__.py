@@ -1,1 +1,5 @@
-"""Where a study or a training run gets its blocks."""
+"""Where a study or a training run gets its blocks: a scenario, a file, a batch or a generator."""
+
+from gfd_torch.sources.data import Data
+
+__all__ = ["Data"]

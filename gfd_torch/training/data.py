@@ -1,5 +1,6 @@
-"""An endless stream of simulated blocks."""
+"""An endless stream of blocks for Lightning."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,23 +9,23 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, Sampler
 
 from gfd_torch._checks import require_integer
-from gfd_torch.simulation import Batch, Scenario
+from gfd_torch.simulation import Batch
+from gfd_torch.sources.base import Drawing, Source
+from gfd_torch.sources.opening import open_source
 
 
 class _Blocks(Dataset[Batch]):
     """Indexed by a range of block numbers, so workers and ranks hold no random state."""
 
-    def __init__(self, scenario: Scenario, seed: int, split: str, dtype: torch.dtype) -> None:
-        self.scenario, self.seed, self.split, self.dtype = scenario, seed, split, dtype
+    def __init__(self, source: Source, split: str, how: Drawing) -> None:
+        self.source, self.split, self.how = source, split, how
 
     def __getitem__(self, blocks: range) -> Batch:
-        return self.scenario.sample(
-            len(blocks), self.seed, start=blocks.start, split=self.split, dtype=self.dtype
-        )
+        return self.source.draw(self.split, blocks, self.how)[0]
 
 
 class _Lazy(Sampler[range]):
-    """Asks for its ranges only when an epoch begins, which is after any checkpoint is restored."""
+    """Asks for its ranges anew for each epoch."""
 
     def __init__(self, ranges: Callable[[], list[range]]) -> None:
         self.ranges = ranges
@@ -37,13 +38,17 @@ class _Lazy(Sampler[range]):
 
 
 class BlockStream(LightningDataModule):
-    """Training never repeats a block, across steps, ranks and resumes. Validation always uses
-    the same ones. It shards by rank itself, so pass `use_distributed_sampler=False` to a Trainer.
+    """Training never repeats a simulated block, across steps, ranks and resumes, and takes stored
+    ones in a new order on each pass. Validation always uses the same ones. It shards by rank
+    itself, so pass `use_distributed_sampler=False` to a Trainer.
+
+    Args:
+        scenario: A `Scenario`, or any other source that `fit` takes.
     """
 
     def __init__(
         self,
-        scenario: Scenario,
+        scenario: Any,
         *,
         batch_size: int = 32,
         steps_per_epoch: int = 100,
@@ -59,31 +64,59 @@ class BlockStream(LightningDataModule):
         self.validation_blocks = require_integer("validation_blocks", validation_blocks, 2)
         self.seed = require_integer("seed", seed, 0)
         self.workers = require_integer("workers", workers, 0)
+        self.source = open_source(scenario, seed, math.inf).for_training(validation_blocks)
+        self.validation_blocks = int(min(validation_blocks, self.source.available("validation")))
+        self._how = Drawing(seed, torch.device("cpu"), dtype)
+        # The optimiser step at which this start began, and the first block after it.
+        self._origin: tuple[int, int | None] = (0, 0)
+
+    def first_batch(self) -> Batch:
+        return self.source.draw("validation", range(2), self._how)[0]
+
+    def resume_at(self, step: int, block: int | None = None) -> None:
+        """Lightning may start the workers before it restores its step, so the stream keeps its
+        own."""
+        self._origin = step, block
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "step": self.trainer.global_step if self.trainer else 0,
+            "block": self._next_block(),
+        }
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.resume_at(state_dict["step"], state_dict["block"])
 
     def train_dataloader(self) -> DataLoader[Batch]:
         def ranges() -> list[range]:
-            rank, ranks, done = self._position()
-            steps = range(done, done + self.steps_per_epoch)
-            firsts = [(step * ranks + rank) * self.batch_size for step in steps]
+            (rank, ranks), start = self._ranks(), self._next_block()
+            steps = range(self.steps_per_epoch)
+            firsts = [start + (step * ranks + rank) * self.batch_size for step in steps]
             return [range(first, first + self.batch_size) for first in firsts]
 
         return self._loader("train", _Lazy(ranges))
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        rank, ranks, _ = self._position()
+        rank, ranks = self._ranks()
+        if self.validation_blocks < ranks:
+            raise ValueError(f"{ranks} processes need at least {ranks} validation blocks.")
         first, stop = (self.validation_blocks * k // ranks for k in (rank, rank + 1))
         firsts = range(first, stop, self.batch_size)
         return self._loader(
             "validation", [range(k, min(k + self.batch_size, stop)) for k in firsts]
         )
 
-    def _position(self) -> tuple[int, int, int]:
-        """This rank, the number of ranks, and the batches already trained on."""
-        if self.trainer is None:
-            return 0, 1, 0
-        done = self.trainer.global_step * self.trainer.accumulate_grad_batches
-        return self.trainer.global_rank, self.trainer.world_size, done
+    def _ranks(self) -> tuple[int, int]:
+        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+
+    def _next_block(self) -> int:
+        (step, block), trainer = self._origin, self.trainer
+        if trainer is None:
+            return block or 0
+        per_step = trainer.accumulate_grad_batches * trainer.world_size * self.batch_size
+        since = max(trainer.global_step - step, 0) * per_step
+        return since + (step * per_step if block is None else block)
 
     def _loader(self, split: str, sampler: Any) -> DataLoader[Batch]:
-        blocks = _Blocks(self.scenario, self.seed, split, self.dtype)
+        blocks = _Blocks(self.source, split, self._how)
         return DataLoader(blocks, batch_size=None, sampler=sampler, num_workers=self.workers)

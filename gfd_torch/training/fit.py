@@ -1,138 +1,130 @@
-"""`gfd fit`: train, export the best checkpoint, and compare it with the paper's detectors."""
+"""Training a network on a source of blocks, from start to export."""
 
-import logging
-import pickle
-import warnings
+import copy
+import importlib.util
+import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import Trainer
-from lightning.pytorch.callbacks import Callback, EarlyStopping, ModelCheckpoint
-from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from gfd_torch._checks import require_choice, require_integer
-from gfd_torch.evaluation.runs import (
-    complex_dtype,
-    open_run,
-    scenario_from_config,
-    scenario_identity,
-)
+from gfd_torch._checks import complex_dtype, require_integer
+from gfd_torch._fingerprint import fingerprint
 from gfd_torch.learned.base import LearnedDetector
-from gfd_torch.learned.export import MODELS, save_detector
-from gfd_torch.simulation import Scenario
-from gfd_torch.training.data import BlockStream
-from gfd_torch.training.module import DetectorTask
+from gfd_torch.learned.export import save_detector, stored_state
+from gfd_torch.learned.network import OwnNetwork
+from gfd_torch.runs import LOST_IMAGINARY_PART, RunFolder, read_run
+from gfd_torch.sources.base import Source
+from gfd_torch.sources.opening import open_source
+from gfd_torch.training.networks import untrained
+
+__all__ = ["fit"]
 
 
-def fit(config: dict[str, Any]) -> Path | None:
-    """Returns the exported detector's path, on the first rank. The same config resumes."""
-    scenario = scenario_from_config(config["scenario"])
-    dtype = complex_dtype(config["precision"])
-    data = BlockStream(scenario, seed=config["seed"], dtype=dtype, **config["data"])
-    torch.manual_seed(data.seed)
-    detector = _untrained(config["model"], scenario)
-    task = DetectorTask(detector, scored_devices=scenario.num_devices, **config["optimiser"])
-    identity = {key: config[key] for key in ("model", "optimiser", "seed", "precision")}
-    identity |= {
-        "scenario": scenario_identity(scenario),
-        "data": config["data"] | {"workers": None},
+def fit(
+    network: Any,
+    source: Any,
+    *,
+    max_epochs: int = 10,
+    steps_per_epoch: int = 80,
+    batch_size: int = 16,
+    validation_blocks: int = 512,
+    learning_rate: float | None = None,
+    miss_weight: float = 2.0,
+    patience: int | None = 5,
+    seed: int = 0,
+    precision: str = "single",
+    workers: int = 0,
+    options: Mapping[str, Any] | None = None,
+    output_dir: str | os.PathLike[str] | RunFolder | None = None,
+    ckpt_path: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+    **trainer: Any,
+) -> LearnedDetector:
+    """Trains a network, and returns it as a detector with a validated threshold.
+
+    The result is a frozen copy from the epoch with the lowest validation loss. A module that you
+    pass is left with those weights too.
+
+    Args:
+        network: A built-in model's name, or an `nn.Module` that maps `(y, pilots, gains,
+            noise_power)` to probabilities [B, N], or its class.
+        source: As for `compare`. Of stored blocks, the first quarter is left for `compare`.
+        max_epochs, steps_per_epoch, batch_size: How long to train. Each process takes a batch.
+        validation_blocks: The most on which the loss and the threshold are validated.
+        learning_rate: Adam's peak rate. None is a built-in model's own, or else 0.002.
+        miss_weight: An active device's weight in the cross-entropy, against 1 for an idle one.
+        patience: Epochs without a better validation loss before it stops. None never does.
+        seed: Chooses the blocks, and the first weights of a name or a class.
+        precision: "single" or "double", for the blocks.
+        workers: Processes that draw blocks in the background.
+        options: Keywords for the constructor of a name or a class.
+        output_dir: Where to write checkpoints, logs and detector.npz. The same call then resumes
+            from the last finished epoch. None writes nothing.
+        ckpt_path: A checkpoint to go on from, in place of the folder's last.
+        progress: Whether to show a progress bar.
+        trainer: Arguments of `lightning.Trainer`, such as `accelerator="cuda", devices=2`. Its
+            own `precision` is `trainer_precision` here.
+    """
+    if not importlib.util.find_spec("lightning"):
+        raise ImportError("Training needs lightning: install the extra gfd-torch[train].")
+    from gfd_torch.training import BlockStream, DetectorTask, loop
+
+    sizes = {
+        "batch_size": require_integer("batch_size", batch_size),
+        "steps_per_epoch": require_integer("steps_per_epoch", steps_per_epoch),
+        "validation_blocks": require_integer("validation_blocks", validation_blocks, 2),
     }
-    folder = open_run(config, identity, write=False)
+    # Of a stream that can be read only once, about two thirds is for training.
+    needed = 1.6 * require_integer("max_epochs", max_epochs) * steps_per_epoch * batch_size
+    opened = open_source(source, require_integer("seed", seed, 0), needed)
+    data = BlockStream(opened, seed=seed, workers=workers, dtype=complex_dtype(precision), **sizes)
+    detector, model = untrained(network, options or {}, data)
+    rate = detector.learning_rate if learning_rate is None else learning_rate
+    optimiser = {"learning_rate": rate, "miss_weight": miss_weight}
+    task = DetectorTask(detector, scored_devices=opened.scored_devices, **optimiser)
 
-    best = ModelCheckpoint(
-        folder / "checkpoints",
-        "best",
-        "val/loss",
-        save_on_train_epoch_end=True,
-        enable_version_counter=False,
-    )
-    trainer = _trainer(config, folder, best)
-    resume = Path(config["ckpt_path"] or folder / "checkpoints" / "last.ckpt")
-    resuming = bool(config["ckpt_path"]) or resume.exists()
-    if resuming:
-        task.load_state_dict(_read_checkpoint(resume, task)["state_dict"])
-    if trainer.is_global_zero:
-        open_run(config, identity, write=True)
-        print(f"Resuming from {resume}" if resuming else f"Training into {folder}")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(many workers|exists and is not empty|LeafSpec).*")
-        trainer.fit(
-            task, datamodule=data, ckpt_path=resume if resuming else None, weights_only=True
-        )
-    if torch.distributed.is_initialized():
-        trainer.strategy.barrier()
-        torch.distributed.destroy_process_group()
-    if not trainer.is_global_zero:
-        return None
+    runs, folder = RunFolder.of(output_dir), None
+    if runs:
+        stored_state(detector)  # finds now what could not be exported at the end
+        # Folders are named after the identity, so it keeps this exact form.
+        identity = {"model": model, "optimiser": optimiser, "seed": seed, "precision": precision}
+        identity |= opened.identity() | {"data": sizes | {"workers": None}}
+        if opened.held_out() is not None:
+            identity["held_out"] = opened.held_out()
+        folder = runs.locate(identity)
+    if ckpt_path:
+        _refuse_lost_imaginary_part(Path(ckpt_path), opened)
+    if "trainer_precision" in trainer:
+        trainer["precision"] = trainer.pop("trainer_precision")
+    settings = {"max_epochs": max_epochs, "enable_progress_bar": progress} | trainer
+    training = loop.Training(task, data, folder, ckpt_path, patience, settings)
+    if runs and folder and training.is_leader:
+        runs.write(folder, identity)
+    record = training.run() | {"seed": seed, "cooperative": detector.cooperative}
 
-    chosen = _read_checkpoint(Path(best.best_model_path or resume), task)
-    last = folder / "checkpoints" / "last.ckpt"
-    seconds = _read_checkpoint(last if last.exists() else resume, task)["gfd_torch"]["seconds"]
-    task.load_state_dict(chosen["state_dict"])
-    detector.threshold = chosen["gfd_torch"]["threshold"]
-    detector.training_record = {
-        "steps": chosen["global_step"],
-        "batch_size": data.batch_size * trainer.world_size,
-        "seconds": round(seconds, 1),
-        "threads": torch.get_num_threads(),
-        "seed": data.seed,
-    }
-    save_detector(detector, folder / "detector.npz")
-    return folder / "detector.npz"
-
-
-def _untrained(model: dict[str, Any], scenario: Scenario) -> LearnedDetector:
-    options = dict(model)
-    name = options.pop("name")
-    require_choice("model.name", name, MODELS)
-    try:
-        return MODELS[name].for_scenario(scenario, **options)
-    except TypeError as error:
-        raise ValueError(f"The `model` keys do not fit {name}: {error}.") from None
+    trained = detector.network if isinstance(detector, OwnNetwork) else detector
+    before = getattr(trained, "_gfd_training_record", None) or detector.training_record
+    held_out = dict(before.get("held_out", {}))
+    if (count := opened.held_out()) is not None:
+        mark = opened.mark(seed)
+        held_out[mark] = min(count, held_out.get(mark, count))
+    detector.training_record = record | ({"held_out": held_out} if held_out else {})
+    detector.scenario = opened.scenario or detector.scenario
+    if trained is not detector:  # so that `compare` knows what the bare module has seen
+        vars(trained)["_gfd_training_record"] = detector.training_record
+    if folder and training.is_leader:
+        save_detector(detector, folder / "detector.npz")
+    return copy.deepcopy(detector).requires_grad_(False).eval()
 
 
-def _trainer(config: dict[str, Any], folder: Path, best: ModelCheckpoint) -> Trainer:
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    last = ModelCheckpoint(
-        best.dirpath, "last", save_on_train_epoch_end=True, enable_version_counter=False
-    )
-    callbacks: list[Callback] = [best, last]
-    if config["patience"] is not None:
-        callbacks.append(
-            EarlyStopping("val/loss", patience=require_integer("patience", config["patience"]))
-        )
-    require_integer("trainer.max_epochs", config["trainer"]["max_epochs"])
-    try:
-        return Trainer(
-            default_root_dir=folder,
-            callbacks=callbacks,
-            # Each start logs to a version of its own, so a resume overwrites nothing.
-            logger=[CSVLogger(folder, "csv"), TensorBoardLogger(folder, "tensorboard")],
-            log_every_n_steps=min(10, config["data"]["steps_per_epoch"]),
-            use_distributed_sampler=False,
-            num_sanity_val_steps=0,
-            enable_model_summary=False,
-            **config["trainer"],
-        )
-    except (MisconfigurationException, TypeError) as error:
-        raise ValueError(f"The `trainer` settings cannot be used here: {error}") from None
-
-
-def _read_checkpoint(path: Path, task: DetectorTask) -> dict[str, Any]:
-    try:
-        checkpoint = torch.load(path, "cpu", weights_only=True)
-        shapes = {key: value.shape for key, value in checkpoint["state_dict"].items()}
-        shapes.setdefault("detector._extra_state", ())
-        fits = "gfd_torch" in checkpoint and shapes == {
-            k: v.shape for k, v in task.state_dict().items()
-        }
-    except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, TypeError, OSError):
-        fits = False
-    if not fits:
-        raise ValueError(
-            f"{path} is missing, damaged, or not a checkpoint of this model. Pass another as "
-            "ckpt_path, or start afresh in another output_dir."
-        )
-    return checkpoint
+def _refuse_lost_imaginary_part(checkpoint: Path, source: Source) -> None:
+    folder = checkpoint.absolute().parent.parent
+    pilots = source.scenario.pilots if source.scenario else None
+    if pilots is None or not pilots.imag.any() or not (folder / "run.json").exists():
+        return
+    run, real_part = read_run(folder), torch.view_as_real(pilots.real.to(pilots.dtype))
+    stored = run["identity"].get("scenario", {}).get("pilots")
+    if run["format_version"] == 1 and stored == fingerprint(real_part.tolist()):
+        raise ValueError(f"{folder} {LOST_IMAGINARY_PART}. Train afresh, without ckpt_path.")

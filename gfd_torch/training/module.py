@@ -13,8 +13,9 @@ from gfd_torch._storage import require_version
 from gfd_torch.detectors import Detector
 from gfd_torch.evaluation.metrics import ErrorProbability
 from gfd_torch.simulation import Batch
+from gfd_torch.training.data import BlockStream
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 _WARM_UP = 0.03
 
 
@@ -41,7 +42,10 @@ class DetectorTask(LightningModule):
         miss_weight: float = 2.0,
     ) -> None:
         super().__init__()
-        self.detector = detector.requires_grad_().train()
+        # A loaded detector is frozen whole. Layers that the user froze among others stay so.
+        if not any(parameter.requires_grad for parameter in detector.parameters()):
+            detector.requires_grad_()
+        self.detector = detector.train()
         if scored_devices is not None:
             require_integer("scored_devices", scored_devices)
         self.scored = slice(scored_devices)
@@ -51,16 +55,23 @@ class DetectorTask(LightningModule):
         self.seconds, self._clock = 0.0, time.perf_counter()
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
-        loss = activity_loss(self.detector(*batch[:4]).activity, batch.activity, self.miss_weight)
+        loss = activity_loss(self._scores(batch), batch.activity, self.miss_weight)
         self.log("train/loss", loss, prog_bar=True)
         return loss
 
     def validation_step(self, batch: Batch, _: int) -> None:
-        scores = self.detector(*batch[:4]).activity[:, self.scored]
+        scores = self._scores(batch)[:, self.scored]
         activity = batch.activity[:, self.scored]
         self.error.update(scores, activity)
         loss = activity_loss(scores, activity, self.miss_weight)
         self.log("val/loss", loss, batch_size=len(scores), sync_dist=True)
+
+    def _scores(self, batch: Batch) -> Tensor:
+        return self.detector(batch.y, batch.pilots, batch.gains, batch.noise_power).activity
+
+    def elapsed(self) -> float:
+        """Seconds of training, over every start."""
+        return self.seconds + time.perf_counter() - self._clock
 
     def on_validation_epoch_end(self) -> None:
         summary = self.error.compute()
@@ -78,13 +89,16 @@ class DetectorTask(LightningModule):
         checkpoint["gfd_torch"] = {
             "format_version": CHECKPOINT_VERSION,
             "threshold": self.detector.threshold,
-            "seconds": self.seconds + time.perf_counter() - self._clock,
+            "seconds": self.elapsed(),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         own = checkpoint["gfd_torch"]
         require_version("The checkpoint", own["format_version"], CHECKPOINT_VERSION)
         self.detector.threshold, self.seconds = own["threshold"], own["seconds"]
+        data = self._trainer and getattr(self._trainer, "datamodule", None)
+        if isinstance(data, BlockStream):  # version 1 did not store where its stream stood
+            data.resume_at(checkpoint["global_step"])
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.99))

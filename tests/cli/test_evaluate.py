@@ -50,12 +50,14 @@ def test_results_are_what_the_metrics_give(gfd, tmp_path):
     test, row = scenario.sample(40, seed=3), rows["joint_map"]
     reported = [float(row[key]) for key in ("error_probability", "ci_low", "ci_high", "threshold")]
     assert reported == pytest.approx(score(ErrorProbability(), test))
-    chosen = score(ErrorProbability(), scenario.sample(10, seed=3, split="tune"))[3]
+    # The held-out threshold is the middle of the best range on the tuning blocks.
+    tuning, chosen = scenario.sample(10, seed=3, split="tune"), float(row["held_out_threshold"])
+    assert score(ErrorProbability(chosen), tuning)[0] == score(ErrorProbability(), tuning)[0]
+    seen = detector(*tuning[:4]).activity
+    assert chosen == pytest.approx((seen[seen < chosen].max() + seen[seen > chosen].min()) / 2)
     assert float(row["held_out_error"]) == pytest.approx(score(ErrorProbability(chosen), test)[0])
-    assert (
-        rows["ep"]["threshold"] == "0.5"
-        and 0 < float(rows["genie"]["nmse"]) < float(row["nmse"]) < 1
-    )
+    assert rows["genie"]["threshold"] == "0.5"
+    assert 0 < float(rows["genie"]["nmse"]) < float(row["nmse"]) < 1
     first = read_rows(folder / "differences.csv")[0]
     assert float(first["difference"]) == pytest.approx(
         float(rows["ep"]["error_probability"]) - reported[0]

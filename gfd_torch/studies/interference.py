@@ -1,6 +1,6 @@
 """The simulated interference, against the paper's two approximations of it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,34 +10,36 @@ import torch
 from tqdm import tqdm
 
 from gfd_torch._checks import require_integer
-from gfd_torch.evaluation.plan import MAX_BLOCKS, swept_scenarios
-from gfd_torch.evaluation.report import Row, aligned
-from gfd_torch.evaluation.runs import open_run, scenario_identity
 from gfd_torch.evaluation.statistics import mean_over_blocks
 from gfd_torch.io.writers import write_csv
 from gfd_torch.priors import IndependentPrior
+from gfd_torch.reporting.tables import Row, aligned
+from gfd_torch.runs import RunFolder
 from gfd_torch.simulation import Scenario
+from gfd_torch.sources.simulated import Simulated
+from gfd_torch.studies.plan import MAX_BLOCKS, sweep_points
 
 _BATCH, _BINS = 50, 40
 
 
-def measure_interference(config: dict[str, Any]) -> tuple[Path, str]:
-    """Powers are in units of the cell edge's gain."""
-    blocks = require_integer("realizations", config["realizations"], 2, MAX_BLOCKS)
-    seed, points = require_integer("seed", config["seed"], 0), swept_scenarios(config)
+def measure_interference(
+    base: Scenario, sweep: Mapping[str, Any] | None, blocks: int, seed: int, runs: RunFolder
+) -> tuple[Path, str]:
+    """Returns the folder and the table. Powers are in units of the cell edge's gain."""
+    require_integer("realizations", blocks, 2, MAX_BLOCKS)
+    require_integer("seed", seed, 0)
+    field, points = sweep_points(base, sweep)
     if not all(scenario.interferer_density and scenario.pilot_length > 1 for _, scenario in points):
         raise ValueError(
             "measure=interference needs interferer_density above 0 and pilot_length above 1."
         )
-    identity = {"points": [scenario_identity(s) for _, s in points], "blocks": blocks, "seed": seed}
-    folder = open_run(config, identity, write=True)
+    scenarios = [Simulated(scenario).identity()["scenario"] for _, scenario in points]
+    identity = {"points": scenarios, "blocks": blocks, "seed": seed}
+    runs.write(folder := runs.locate(identity), identity, measure="interference")
     rows, bins = [], []
     for value, scenario in tqdm(points):
         for row, histogram in _measure(scenario, blocks, seed):
-            rows.append(
-                {"receiver": row["receiver"], "field": config["sweep"]["field"], "value": value}
-                | row
-            )
+            rows.append({"receiver": row["receiver"], "field": field, "value": value} | row)
             bins += [{"receiver": row["receiver"], "value": value} | one for one in histogram]
     write_csv(folder / "results.csv", list(rows[0]), rows)
     write_csv(folder / "histograms.csv", list(bins[0]), bins)

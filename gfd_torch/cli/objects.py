@@ -1,0 +1,130 @@
+"""Turning a config's sections into the objects that `compare` and `fit` take."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from gfd_torch._checks import require_type
+from gfd_torch.cli import imports
+from gfd_torch.io.workspace import read_pilots
+from gfd_torch.methods import Method, Scores
+from gfd_torch.priors import IndependentPrior, InterferencePrior
+from gfd_torch.priors.records import activity_from_keys, prior_to_record
+from gfd_torch.runs import Identity, RunFolder
+from gfd_torch.simulation import Scenario
+from gfd_torch.sources import Data
+from gfd_torch.studies.entries import label_of, require_distinct
+
+_METHOD_KEYS = ("network", "batched", "numpy", "probabilities", "version")
+
+
+class CommandFolder(RunFolder):
+    """It also records the config that the run came from."""
+
+    def __init__(self, config: Mapping[str, Any], path: Any = None) -> None:
+        path = path or config["output_dir"]
+        super().__init__(None if path is None else str(path), str(config["name"]))
+        self.config = config
+
+    def write(self, folder: Path, identity: Identity, **facts: Any) -> None:
+        super().write(folder, identity, config=self.config, **facts)
+
+
+class _CommandData(Data):
+    def _spell(self, option: str, key: str | None, value: str) -> str:
+        return f"data.{option}={value.lower()}" if key is None else f"data.{option}.{key}={value}"
+
+    def _example(self, prior: str) -> str:
+        if prior == "activity_prior":
+            return "data.activity_probability=0.05, or your own value"
+        return "data.interference_mean=0 data.interference_variance=0"
+
+
+def scenario_from(section: Mapping[str, Any]) -> Scenario:
+    """`pilots` may name a file."""
+    require_type("scenario", section, Mapping, "{pilot_length: 30}")
+    require_type("scenario.activity", section["activity"], Mapping, "scenario.activity.p=0.05")
+    record = {**section, "activity": prior_to_record(activity_from_keys(section["activity"]))}
+    if isinstance(record.get("pilots"), str):
+        record["pilots"] = read_pilots(record["pilots"])
+    return Scenario.from_record(record)
+
+
+def source_from(config: Mapping[str, Any]) -> Scenario | Data:
+    data = config["data"]
+    if data["source"] is None:
+        return scenario_from(config["scenario"])
+    blocks = _resolved(data["source"])
+    require_type("data", data["options"], Mapping, "+data.options.snr_db=10")
+    if data["options"] and not callable(blocks):
+        raise ValueError("`data.options` are keywords for a generator, and `data` is not one.")
+    if isinstance(blocks, Scenario):
+        return blocks
+    p, mean = data["activity_probability"], data["interference_mean"]
+    if (mean is None) != (data["interference_variance"] is None):
+        raise ValueError("Set both data.interference_mean and data.interference_variance.")
+    return _CommandData(
+        partial(blocks, **data["options"]) if data["options"] else blocks,
+        activity_prior=None if p is None else IndependentPrior(p),
+        interference_prior=None
+        if mean is None
+        else InterferencePrior(mean, data["interference_variance"]),
+        **{item.name: data[item.name] for item in fields(Data) if item.name in data},
+    )
+
+
+def detectors_from(*lists: Any) -> dict[str, Method]:
+    """Each entry is a name, a path, a reference to code, or a mapping with one as its `name`."""
+    entries = [entry for part in lists for entry in (part if isinstance(part, list) else [part])]
+    pairs = [detector_from(entry) for entry in entries]
+    require_distinct([label for label, _ in pairs])
+    return dict(pairs)
+
+
+def detector_from(entry: Any) -> tuple[str, Method]:
+    options = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
+    label = options.pop("label", None)
+    settings = {key: options.pop(key) for key in _METHOD_KEYS if key in options}
+    if "network" in settings:
+        settings["network"] = imports.load(str(settings["network"]))
+    detector: Any
+    if "scores" in options:
+        detector = Scores(
+            str(options.pop("scores")), blocks_first=options.pop("blocks_first", None)
+        )
+    elif "_target_" in options:
+        options.pop("_partial_", None)  # a function is always given its keywords at each call
+        detector = imports.load(str(options.pop("_target_")))
+    else:
+        require_type("detectors", options.get("name"), str, "[joint_ml,joint_map]")
+        detector = _resolved(options.pop("name"))
+    method = Method(detector, options={k: _nested(v) for k, v in options.items()}, **settings)
+    return str(label_of(method) if label is None else label), method
+
+
+def network_from(section: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """A built-in name or the user's class, and the keywords for it."""
+    options = {key: _nested(value) for key, value in section.items()}
+    name, target = options.pop("name"), options.pop("_target_", None)
+    return _resolved(name) if target is None else imports.load(str(target)), options
+
+
+def _resolved(value: Any) -> Any:
+    return imports.load(value) if imports.is_reference(value) else _nested(value)
+
+
+def _nested(value: Any) -> Any:
+    """An argument may be an object too, as Hydra writes one."""
+    if isinstance(value, list):
+        return list(map(_nested, value))
+    if not isinstance(value, Mapping):
+        return value
+    arguments = {key: _nested(item) for key, item in value.items()}
+    if "_target_" not in arguments:
+        return arguments
+    target = imports.load(str(arguments.pop("_target_")))
+    return (
+        partial(target, **arguments) if arguments.pop("_partial_", False) else target(**arguments)
+    )

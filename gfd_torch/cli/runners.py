@@ -1,0 +1,125 @@
+"""`gfd evaluate` and `gfd fit`: a config in, one call out, and its result printed."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from gfd_torch._checks import require_choice, require_integer
+from gfd_torch._fingerprint import fingerprint
+from gfd_torch.cli import objects
+from gfd_torch.methods import DetectorError
+from gfd_torch.reporting.results import Results, load_results, measure_of
+from gfd_torch.runs import RunFolder, read_run
+from gfd_torch.simulation import Scenario
+from gfd_torch.sources.opening import open_source
+from gfd_torch.studies.compare import compare
+from gfd_torch.studies.plan import USUAL_BLOCKS
+from gfd_torch.studies.processes import launched_group
+from gfd_torch.training.fit import fit
+
+_PASSED_ON = (
+    *("realizations", "cooperative_realizations", "target_errors", "tuning_share", "seed"),
+    *("false_alarm_rate", "channels", "batch_size", "device", "precision"),
+)
+
+
+def evaluate(config: dict[str, Any]) -> None:
+    require_choice("measure", config["measure"], ("errors", "interference"))
+    field, values, only = (config["sweep"][key] for key in ("field", "values", "only"))
+    sweep = None if field is None and not values else {field: values}
+    source, runs = objects.source_from(config), objects.CommandFolder(config)
+    if config["measure"] == "interference":
+        return _measure_interference(config, source, sweep, runs)
+    if int(os.environ.get("SLURM_PROCID", 0)) == 1 and "WORLD_SIZE" not in os.environ:
+        warnings.warn(
+            "srun started several tasks, and each runs the whole study. To share its blocks, start "
+            "it with torchrun.",
+            stacklevel=2,
+        )
+    detectors = objects.detectors_from(config["detectors"], config["extra_detectors"])
+    settings = {key: config[key] for key in _PASSED_ON}
+    _compare(detectors, source, sweep=sweep, only=only, output_dir=runs, **settings)
+
+
+def train(config: dict[str, Any]) -> None:
+    blocks = require_integer("test_blocks", config["test_blocks"], 0)
+    source, runs = objects.source_from(config), objects.CommandFolder(config)
+    network, options = objects.network_from(config["model"])
+    sizes = ("batch_size", "steps_per_epoch", "validation_blocks", "workers")
+    trainer = dict(config["trainer"])
+    if "precision" in trainer:  # Lightning's own, which is not that of the blocks
+        trainer["trainer_precision"] = trainer.pop("precision")
+    detector = fit(
+        network,
+        source,
+        options=options,
+        output_dir=runs,
+        **{key: config[key] for key in ("patience", "seed", "precision", "ckpt_path")},
+        **{key: config["data"][key] for key in sizes},
+        **config["optimiser"],
+        **trainer,
+    )
+    group, path = launched_group(), runs.path / "detector.npz"
+    if blocks and all(detector.training_record.get("held_out", {}).values()):
+        # Training further gives another detector, whose table needs a folder of its own.
+        name = group.from_leader(lambda: f"test-{fingerprint([path.read_bytes().hex(), blocks])}")
+        opened = open_source(source, config["seed"], 1.25 * blocks)
+        rivals = {"joint_ml": "joint_ml"}
+        with suppress(ValueError):  # the user's blocks may come with no priors
+            _ = opened.activity_prior(), opened.interference_prior()
+            rivals |= {"joint_map": "joint_map"} if opened.known_gains else {}
+        label = str(config["name"])
+        _compare(
+            {f"{label} (trained)" if label in rivals else label: detector} | rivals,
+            opened,
+            realizations=blocks,
+            seed=config["seed"],
+            output_dir=objects.CommandFolder(config, runs.path / name),
+        )
+    if group.rank == 0:
+        print(f"Exported detector: {path}")
+
+
+def redraw(folder: Path) -> list[Path]:
+    if measure_of(read_run(folder)) == "interference":
+        from gfd_torch.reporting.interference_plots import write_interference_plots
+
+        return write_interference_plots(folder)
+    import matplotlib  # noqa: F401  # without it nothing would be drawn, and nothing said
+
+    return load_results(folder).write_plots(folder)
+
+
+def _compare(detectors: Mapping[str, Any], source: Any, **settings: Any) -> None:
+    try:
+        _show(compare(detectors, source, **settings))
+    except DetectorError as error:
+        if error.results and error.results.rows:
+            _show(error.results)
+        raise
+
+
+def _show(results: Results) -> None:
+    if launched_group().rank == 0 and results.folder:
+        _print(repr(results), results.folder, results._plots)
+
+
+def _print(table: str, folder: Path, plots: list[Path]) -> None:
+    print(f"{table}\n\nTables: {folder / 'results.csv'}\nPlots:  {', '.join(map(str, plots))}")
+
+
+def _measure_interference(
+    config: Mapping[str, Any], source: Any, sweep: Any, runs: RunFolder
+) -> None:
+    from gfd_torch.studies.interference import measure_interference
+
+    if int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        raise ValueError("measure=interference runs in one process. Start it without torchrun.")
+    if not isinstance(source, Scenario):
+        raise ValueError("measure=interference simulates a scenario, so leave `data` out.")
+    blocks = USUAL_BLOCKS if config["realizations"] is None else config["realizations"]
+    folder, table = measure_interference(source, sweep, blocks, config["seed"], runs)
+    _print(table, folder, redraw(folder))

@@ -1,0 +1,150 @@
+"""A user's own `nn.Module`, as a detector that can be trained and exported."""
+
+import copy
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from gfd_torch._checks import has_values
+from gfd_torch.detectors.base import Detection
+from gfd_torch.detectors.inputs import Inputs
+from gfd_torch.learned.base import LearnedDetector
+from gfd_torch.priors.base import Prior
+from gfd_torch.priors.records import KINDS
+from gfd_torch.simulation import Scenario
+
+
+class OwnNetwork(LearnedDetector):
+    """Calls `network(y, pilots, gains, noise_power)` and checks that it returns probabilities.
+
+    The network gets the caller's units, one axis of blocks in front, and its own precision.
+    """
+
+    needs_gains = False
+
+    def __init__(self, network: nn.Module, cooperative: bool = False) -> None:
+        super().__init__(cooperative)
+        self.network, self.label = network, type(network).__name__
+
+    def forward(
+        self, y: Tensor, pilots: Tensor, gains: Tensor | None, noise_power: Tensor | float
+    ) -> Detection:
+        inputs = Inputs(y, pilots, gains, noise_power, self.cooperative)
+        signal, pilots, known, noise = inputs.raw(slice(0, inputs.count))
+        if not self.cooperative:
+            signal, known, noise = signal[:, 0], known[:, 0], noise[:, 0]
+        caller = inputs.signal.dtype.to_real()
+        real = precision_of(self.network) or caller
+        found = self.network(
+            signal.to(real.to_complex()),
+            pilots.to(real.to_complex()),
+            None if gains is None else known.to(real),
+            noise_power if isinstance(noise_power, float) else noise.to(real),
+        )
+        scores = self._checked(found.activity if isinstance(found, Detection) else found, inputs)
+        once = torch.ones(inputs.leading, dtype=torch.long, device=scores.device)
+        shape = (*inputs.leading, inputs.devices)
+        return Detection(scores.to(caller).reshape(shape), None, once, once.bool())
+
+    def from_covariance(self, *_: Any, **__: Any) -> Detection:
+        raise ValueError(f"{self.label} is called with `y` itself, so pass that.")
+
+    def _checked(self, scores: Any, inputs: Inputs) -> Tensor:
+        shape = inputs.count, inputs.devices
+        if not isinstance(scores, Tensor) or scores.shape != shape or scores.is_complex():
+            got = (
+                f"{scores.dtype} {[*scores.shape]}" if isinstance(scores, Tensor) else type(scores)
+            )
+            raise ValueError(
+                f"{self.label} must return a real tensor of shape {[*shape]}, a probability for "
+                f"each block and device, but it returned {got}."
+            )
+        if has_values(scores) and not ((scores >= 0) & (scores <= 1)).all():
+            raise ValueError(
+                f"{self.label} returned NaN. Divide its inputs by the noise power, or lower the "
+                "learning rate."
+                if scores.isnan().any()
+                else f"{self.label} must return probabilities, but its scores span "
+                f"{scores.min():.3g} to {scores.max():.3g}. End it with a sigmoid."
+            )
+        return scores
+
+
+def precision_of(module: nn.Module) -> torch.dtype | None:
+    """That of its first weights, if it has any in single or double precision."""
+    kinds = (weights.dtype.to_real() for weights in module.parameters())
+    return next((kind for kind in kinds if kind in (torch.float32, torch.float64)), None)
+
+
+def constructor_arguments(module: nn.Module) -> dict[str, Any]:
+    """Those that are known: recorded when it was built, or kept as attributes of their names."""
+
+    def is_plain(value: Any) -> bool:
+        if isinstance(value, list | tuple):
+            return all(is_plain(item) and not isinstance(item, Prior) for item in value)
+        return isinstance(value, bool | int | float | str | None) or type(value) in KINDS.values()
+
+    names = inspect.signature(type(module).__init__).parameters
+    found = {name: getattr(module, name) for name in names if hasattr(module, name)}
+    found |= getattr(module, "_gfd_arguments", {})
+    return {name: value for name, value in found.items() if is_plain(value)}
+
+
+def construct(builder: Any, options: Mapping[str, Any], scenario: Scenario | None) -> Any:
+    """Calls a class or function with `options`, and with the scenario if it asks for one."""
+    given = dict(options)
+    if hasattr(builder, "for_scenario") or "scenario" in inspect.signature(builder).parameters:
+        if scenario is None:
+            raise ValueError(
+                f"{getattr(builder, '__name__', builder)} is built from a scenario, and these "
+                "blocks have none. Build it yourself, and pass the result."
+            )
+        if hasattr(builder, "for_scenario"):
+            return _remembering(builder.for_scenario(scenario, **given), options)
+        given["scenario"] = scenario
+    return _remembering(builder(**given), options)
+
+
+def _remembering(built: Any, options: Mapping[str, Any]) -> Any:
+    if isinstance(built, nn.Module) and options:
+        vars(built)["_gfd_arguments"] = dict(options)
+    return built
+
+
+def as_learned(network: nn.Module, cooperative: bool) -> LearnedDetector:
+    return network if isinstance(network, LearnedDetector) else OwnNetwork(network, cooperative)
+
+
+def rebuild(
+    network: Any,
+    arguments: Mapping[str, Any],
+    state: Mapping[str, Tensor],
+    scenario: Scenario | None,
+    cooperative: bool,
+) -> LearnedDetector:
+    """The user's class or instance, filled with stored weights."""
+    try:
+        if isinstance(network, nn.Module):
+            module = copy.deepcopy(network)
+        else:
+            signature = inspect.signature(network)
+            open_ended = any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values())
+            options = {
+                k: v for k, v in arguments.items() if open_ended or k in signature.parameters
+            }
+            try:
+                signature.bind(**options)
+            except TypeError:
+                module = construct(network, options, scenario)
+            else:
+                module = _remembering(network(**options), options)
+        module.load_state_dict(state, assign=True)
+    except (TypeError, RuntimeError, AttributeError) as error:
+        raise ValueError(
+            f"The stored weights do not fit `network` ({' '.join(str(error).split())[:300]}). "
+            "Pass an instance with the sizes that were trained, such as network=Net(width=64)."
+        ) from None
+    return as_learned(module, cooperative)

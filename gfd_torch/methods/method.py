@@ -1,0 +1,167 @@
+"""From whatever names a detector to something that can be called."""
+
+import copy
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import nn
+
+from gfd_torch import catalogue
+from gfd_torch._checks import require_type
+from gfd_torch._fingerprint import file_digest
+from gfd_torch._random import seeded
+from gfd_torch.detectors import Detector
+from gfd_torch.learned.export import SHIPPED, load_detector
+from gfd_torch.learned.network import OwnNetwork, construct
+from gfd_torch.simulation import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """A detector, with whatever `compare` cannot work out or should be told.
+
+    Args:
+        detector: Anything that `compare` takes as one.
+        options: Keywords for it: for the constructor of a built-in name or a class, or for each
+            call of a function.
+        network: For an exported file of your own network, its class or an instance.
+        batched: Whether it takes many blocks at once. None finds out by trying.
+        numpy: Whether it takes NumPy arrays and not tensors. None finds out by trying.
+        cooperative: Whether it takes an axis of APs. None follows the blocks.
+        threshold: Its own rule for deciding, which channel estimates use.
+        probabilities: Whether its scores are meant as posterior probabilities.
+        version: Results are reused for as long as this text stays the same. None watches the
+            detector's code and data, and runs it afresh when they change.
+    """
+
+    detector: Any
+    _: KW_ONLY
+    options: Mapping[str, Any] = field(default_factory=dict)
+    network: Any = None
+    batched: bool | None = None
+    numpy: bool | None = None
+    cooperative: bool | None = None
+    threshold: float | None = None
+    probabilities: bool | None = None
+    version: str | None = None
+
+    def __post_init__(self) -> None:
+        require_type("options", self.options, Mapping, "{'tol': 1e-3}")
+
+    @classmethod
+    def of(cls, given: Any) -> "Method":
+        return given if isinstance(given, Method) else cls(given)
+
+
+class Built(NamedTuple):
+    """`known_as` is plain data that identifies it. `watched` is whatever of the user's it uses."""
+
+    call: Any
+    known_as: Any
+    watched: Any
+
+
+def build(
+    method: Method, offered: Mapping[str, Callable[[], Any]], scenario: Scenario | None
+) -> Built:
+    """`offered` has the arguments that a class may ask for: `cooperative` and the two priors."""
+    given, options = method.detector, dict(method.options)
+    if isinstance(given, str | os.PathLike):
+        return _named(method, offered)
+    if not callable(given):
+        raise TypeError(
+            "Expected a detector to be a built-in name, a function or module that takes (y, "
+            "pilots, gains, noise_power), a function of the scenario, or Scores, but got "
+            f"{given!r:.60}."
+        )
+    if not (isinstance(given, type) or builds_from_scenario(given)):
+        return Built(call := partial(given, **options) if options else given, "own", call)
+    with seeded(0):  # every process must build the same one
+        if builds_from_scenario(given) and not hasattr(given, "for_scenario"):
+            made = given(_required(scenario), **options)
+        elif hasattr(given, "for_scenario") or "scenario" in inspect.signature(given).parameters:
+            made = construct(given, options, scenario)
+        else:
+            made = catalogue.build(given, offered, options)
+    if not callable(made):
+        raise TypeError(f"it was called to build a detector, and returned {made!r:.60}.")
+    return Built(made, "own", made)
+
+
+def builds_from_scenario(given: Any) -> bool:
+    """A detector needs four arguments, and a builder one."""
+    if isinstance(given, nn.Module):
+        return False
+    try:
+        parameters = list(inspect.signature(given).parameters.values())
+    except (TypeError, ValueError):
+        return False
+    needed = [p for p in parameters if p.default is p.empty and p.kind is not p.VAR_KEYWORD]
+    if isinstance(given, type):
+        return [p.name for p in needed] == ["scenario"]
+    return len(needed) == 1 and needed[0].kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD
+
+
+def _required(scenario: Scenario | None) -> Scenario:
+    if scenario is None:
+        raise ValueError(
+            "it takes one argument, so it would be built from a scenario, and these blocks have "
+            "none. Pass the detector itself, which takes (y, pilots, gains, noise_power)."
+        )
+    return scenario
+
+
+def _named(method: Method, offered: Mapping[str, Callable[[], Any]]) -> Built:
+    full_name, options = catalogue.canonical(os.fspath(method.detector)), dict(method.options)
+    name = full_name.removesuffix(catalogue.COOPERATIVE)
+    if name in catalogue.CLASSICAL:
+        cls = catalogue.CLASSICAL[name]
+        made = catalogue.build(cls, offered, options)
+        if name != full_name and not made.cooperative:
+            raise ValueError(
+                f"{name} has no cooperative form. Use it without {catalogue.COOPERATIVE}."
+            )
+        plain = all(isinstance(v, bool | int | float | str | None) for v in options.values())
+        if plain and is_library(made):
+            return Built(made, [full_name, options], None)
+        return Built(made, "own", made)
+    path = SHIPPED.get(full_name, Path(full_name))
+    if not path.is_file():
+        raise catalogue.unknown(full_name)
+    for option in options:
+        raise ValueError(f"The trained detector {full_name} has no option `{option}`.")
+    made = load_detector(path, method.network)
+    return Built(made, file_digest(path), None) if is_library(made) else Built(made, "own", made)
+
+
+def is_library(call: Any) -> bool:
+    """Whether it is one of our detectors, with no code of the user's inside."""
+    return type(call) is not OwnNetwork and (
+        isinstance(call, Detector) and type(call).__module__.startswith("gfd_torch.")
+    )
+
+
+def on_device(call: Any, device: torch.device) -> Any:
+    """A module elsewhere is copied, so that the user's stays where it is."""
+    if isinstance(call, nn.Module) and any(
+        tensor.device != device for tensor in (*call.parameters(), *call.buffers())
+    ):
+        return copy.deepcopy(call).to(device)
+    return call
+
+
+def default_label(given: Any) -> str:
+    given = Method.of(given).detector
+    if isinstance(given, str | os.PathLike):
+        return catalogue.canonical(os.fspath(given))
+    given = given.func if isinstance(given, partial) else given
+    own_name = isinstance(given, Detector) and type(given).__dict__.get("name")
+    return (
+        own_name or getattr(given, "label", "") or getattr(given, "__name__", type(given).__name__)
+    )

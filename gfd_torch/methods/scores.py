@@ -1,0 +1,114 @@
+"""Scores that were computed elsewhere."""
+
+import hashlib
+import io
+import os
+from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from gfd_torch._checks import as_real
+from gfd_torch.io.workspace import Workspace, split_reference
+from gfd_torch.learned.export import is_export
+
+_TEXT_SUFFIXES = (".csv", ".txt", ".tsv")
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """Scores from another program, to stand in a study beside the detectors that it runs.
+
+    They must be for the study's own blocks, in order: all those of its file, or the first ones of
+    its scenario and seed, as `gfd simulate` writes them.
+
+    Args:
+        values: An array, or a file: FILE:NAME, or one that holds `scores` or a single matrix. A
+            .csv or .txt file holds the matrix alone. Larger means more likely active.
+        blocks_first: Whether a row is a block. None goes by the sizes.
+    """
+
+    values: Any = field(repr=False)
+    _: KW_ONLY
+    blocks_first: bool | None = None
+
+    @property
+    def label(self) -> str:
+        if not isinstance(self.values, str | os.PathLike):
+            return "scores"
+        path, name = split_reference(os.fspath(self.values))
+        return name or path.stem
+
+    @classmethod
+    def recognise(cls, given: Any) -> "Scores | None":
+        """Bare arrays, and files that are not exported detectors, are scores."""
+        if isinstance(given, str | os.PathLike):
+            path = split_reference(os.fspath(given))[0]
+            is_scores = (
+                path.is_file() and not is_export(path) and path.suffix not in (".ckpt", ".py")
+            )
+            return cls(given) if is_scores else None
+        if isinstance(given, np.ndarray | torch.Tensor):
+            return cls(given)
+        return given if isinstance(given, Scores) else None
+
+    def matrix(self, devices: set[int], blocks: int | None) -> np.ndarray:
+        """[B, N], where N is one of `devices`, and B is `blocks` if that is given."""
+        from_file = isinstance(self.values, str | os.PathLike)
+        tensor = as_real("scores", _read(os.fspath(self.values)) if from_file else self.values)
+        array = (tensor if tensor.dtype == torch.float32 else tensor.double()).numpy(force=True)
+        array = np.atleast_2d(array.squeeze())
+        readings = [
+            matrix
+            for first, matrix in ((True, array), (False, array.T))
+            if array.ndim == 2
+            and self.blocks_first in (None, first)
+            and matrix.shape[1] in devices
+            and blocks in (None, len(matrix))
+        ]
+        if not readings:
+            raise ValueError(
+                f"Expected scores for {'each' if blocks is None else f'all {blocks}'} block(s) and "
+                f"{' or '.join(map(str, sorted(devices)))} devices, but got {list(array.shape)}."
+            )
+        if len(readings) > 1 and from_file:
+            raise ValueError(
+                f"The scores are {list(array.shape)}, so either axis may be the blocks. Set "
+                "blocks_first to true or false."
+            )
+        if (spoilt := np.isnan(readings[0]).any(1)).any():
+            raise ValueError(f"The scores hold NaN for block {spoilt.argmax()}. Compute it again.")
+        return np.ascontiguousarray(readings[0])
+
+
+def digest(matrix: np.ndarray) -> str:
+    return hashlib.sha256(matrix.data).hexdigest()[:16]
+
+
+def _read(reference: str) -> np.ndarray:
+    path, name = split_reference(reference)
+    if path.suffix.lower() in _TEXT_SUFFIXES:
+        return _read_text(path)
+    with Workspace(path) as workspace:
+        detected = "gfd_detection_version" in workspace.held and name is None
+        if name is None and not detected and {"y", "activity"} <= workspace.held.keys():
+            name = "scores"  # a file of blocks, whose only other matrix is the answer
+        return workspace.matrix("activity" if detected else "scores", name).read()
+
+
+def _read_text(path: Path) -> np.ndarray:
+    raw = path.read_bytes()
+    text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
+    lines = [line.strip(" \t,;\x1a") for line in text.splitlines()]
+    text = "\n".join(line for line in lines if line)
+    try:
+        # Where semicolons or tabs part the numbers, a comma can only be a decimal mark.
+        text = text.replace(",", "." if ";" in text or "\t" in text else " ").replace(";", " ")
+        return np.loadtxt(io.StringIO(text.replace('"', "") or "empty"), ndmin=2)
+    except ValueError as error:
+        raise ValueError(
+            f"Expected {path} to hold a matrix of numbers and nothing else, as MATLAB's "
+            f"writematrix gives it, but {error}"
+        ) from None

@@ -1,0 +1,5 @@
+"""A study's results as data, text, LaTeX and figures."""
+
+from gfd_torch.reporting.results import Results, load_results
+
+__all__ = ["Results", "load_results"]

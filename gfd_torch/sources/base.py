@@ -1,0 +1,94 @@
+"""What every source of blocks can do."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+
+from gfd_torch._fingerprint import fingerprint
+from gfd_torch.priors import ActivityPrior, InterferencePrior
+from gfd_torch.simulation import Batch, Scenario, Truth
+
+_MARKED_BLOCKS = 4
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """How blocks are wanted."""
+
+    seed: int
+    device: torch.device
+    dtype: torch.dtype
+    channels: bool = False  # whether the truth should hold them
+
+
+class Source:
+    """Numbered, labelled blocks, in the splits "test", "tune", "train" and "validation".
+
+    No block is in two splits, and a block depends only on its split, its number and the seed.
+
+    Attributes:
+        scenario: The network that is simulated, if one is. Only then is the truth known.
+        scored_devices: The first this many of the `total_devices` are scored.
+    """
+
+    scenario: Scenario | None = None
+    cooperative: bool
+    known_gains: bool = True
+    num_aps: int
+    pilot_length: int
+    total_devices: int
+    scored_devices: int
+
+    def draw(self, split: str, blocks: range, how: Drawing) -> tuple[Batch, Truth | None]:
+        """Every field has an axis of blocks, except a `noise_power` that all of them share."""
+        raise NotImplementedError
+
+    def identity(self) -> dict[str, Any]:
+        """Plain data that changes if the blocks do."""
+        raise NotImplementedError
+
+    def activity_prior(self) -> ActivityPrior:
+        raise NotImplementedError
+
+    def interference_prior(self) -> InterferencePrior:
+        raise NotImplementedError
+
+    def with_cooperation(self, cooperative: bool) -> "Source":
+        if cooperative != self.cooperative:
+            has, wants = ("several APs", "one AP")[:: 1 if self.cooperative else -1]
+            raise ValueError(f"it serves {wants}, and the blocks have {has}.")
+        return self
+
+    def notes(self) -> list[str]:
+        """What the user should know about how the blocks were read."""
+        return []
+
+    def available(self, split: str) -> float:
+        return math.inf
+
+    def origin(self, split: str) -> int:
+        """Where a split begins among all the blocks, if they are stored."""
+        return 0
+
+    def for_study(self, tuning_share: float, unseen: float) -> Self:
+        """Divides stored blocks for testing and tuning, using only the first `unseen`."""
+        return self
+
+    def for_training(self, validation_blocks: int) -> Self:
+        return self
+
+    def held_out(self) -> int | None:
+        """How many of the first blocks training leaves alone. None if it has others of its own."""
+        return None
+
+    def mark(self, seed: int) -> str:
+        """Known by the first blocks, so the same in any file format and in the simulator."""
+        how = Drawing(seed, torch.device("cpu"), torch.complex128)
+        batch, _ = self.first_blocks(_MARKED_BLOCKS, how)
+        loudest = batch.y.abs().square().sum(-1).flatten(1).argmax(1)
+        return fingerprint([batch.activity.tolist(), loudest.tolist()])
+
+    def first_blocks(self, count: int, how: Drawing) -> tuple[Batch, Truth | None]:
+        return self.draw("test", range(int(min(count, self.available("test")))), how)

@@ -1,0 +1,71 @@
+"""The description of a user's own blocks."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+from gfd_torch._checks import require_integer, require_number, require_type
+from gfd_torch.priors import ActivityPrior, InterferencePrior
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Your own labelled blocks, with whatever else must be said about them.
+
+    `compare` and `fit` also take the blocks bare, if nothing need be said.
+
+    Args:
+        blocks: A path; a `Batch`, or a dict with its fields; a function such as
+            `generate(n, seed)` that returns one; or an iterable of them.
+        activity_prior, interference_prior: For the detectors that take them. A file's own
+            `activity_probability`, `interference_mean` and `interference_variance` also serve.
+        scored_devices: Only the first this many devices are scored.
+        held_out: The share of stored blocks, from the start, that `fit` leaves for `compare`.
+        variables: The file's names for `y`, `pilots`, `gains`, `noise_power` and `activity`,
+            where they differ.
+        axes: The order of a variable's axes, where its sizes allow several: `{"y": "LMB"}`.
+        cooperative: Whether the file has an axis of APs.
+        gains_db, noise_db: Whether the gains, and the noise power, are in dB.
+        unknown_gains: Detectors are given `gains=None`.
+        noise_power: In place of the file's.
+        num_antennas: M, for a file with `covariance` in place of `y`.
+        labels_from: The first device's number, where `activity` lists indices.
+    """
+
+    blocks: Any = field(repr=False)
+    _: KW_ONLY
+    activity_prior: ActivityPrior | None = None
+    interference_prior: InterferencePrior | None = None
+    scored_devices: int | None = None
+    held_out: float = 0.25
+    variables: Mapping[str, str] = field(default_factory=dict)
+    axes: Mapping[str, str] = field(default_factory=dict)
+    cooperative: bool = False
+    gains_db: bool = False
+    noise_db: bool = False
+    unknown_gains: bool = False
+    noise_power: float | None = None
+    num_antennas: int | None = None
+    labels_from: int | None = None
+
+    def __post_init__(self) -> None:
+        require_number("held_out", self.held_out, 0, 0.9)
+        for name in ("variables", "axes"):
+            require_type(name, getattr(self, name), Mapping, "{'y': ...}")
+        for name, kind in (
+            ("activity_prior", ActivityPrior),
+            ("interference_prior", InterferencePrior),
+        ):
+            if getattr(self, name) is not None:
+                require_type(name, getattr(self, name), kind, self._example(name))
+        for name in ("scored_devices", "num_antennas"):
+            if getattr(self, name) is not None:
+                require_integer(name, getattr(self, name))
+
+    def _spell(self, option: str, key: str | None, value: str) -> str:
+        """How a message should tell the user to set an option."""
+        return f"Data(..., {option}={value if key is None else {key: value}})"
+
+    def _example(self, prior: str) -> str:
+        made = "IndependentPrior(0.05)" if prior == "activity_prior" else "InterferencePrior(0, 0)"
+        return self._spell(prior, None, made)

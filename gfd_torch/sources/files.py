@@ -1,0 +1,156 @@
+"""A labelled file as a source, read a chunk at a time."""
+
+import os
+import re
+import warnings
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gfd_torch._checks import as_real, require_integer
+from gfd_torch._fingerprint import file_digest
+from gfd_torch.io.blocks import BLOCKS_FIRST_KEY, BlockFile, Reading
+from gfd_torch.io.variables import FileProblem
+from gfd_torch.io.workspace import Workspace, split_reference
+from gfd_torch.priors import ActivityPrior, IndependentPrior, InterferencePrior
+from gfd_torch.sources.data import Data
+from gfd_torch.sources.inspection import inspect_file
+from gfd_torch.sources.own import Arrays, as_arrays
+from gfd_torch.sources.stored import Stored
+
+_FLAG = re.compile(r"--([a-z-]+)(?: (\w+)=([\w.]+)| ([01])\b)?")
+
+
+class LabelledFile(Stored):
+    def __init__(self, data: Data) -> None:
+        self.data, self.path = data, Path(data.blocks)
+        self.noise_power = data.noise_power
+        if data.noise_power is not None and data.noise_db:
+            self.noise_power = 10 ** (data.noise_power / 10)
+        # What the file holds, shared by the copies that dividing makes.
+        self._open: dict[str, Any] = {}
+        self._taken: list[str] = []
+        with self._in_own_words():
+            file = self._file()
+            if "activity" not in file.variables:
+                raise FileProblem(
+                    f"{self.path} has no labels, and comparing or training needs them. "
+                    f"{file.workspace.contents()} Name them with --var activity=NAME."
+                )
+            self.num_antennas = None
+            if file.signal == "covariance":
+                self.num_antennas = data.num_antennas or file.number("num_antennas")
+                if self.num_antennas is None:
+                    raise FileProblem("A covariance needs M: pass --num-antennas.")
+            inspect_file(file, self.noise_power, self.num_antennas)
+            data = replace(data, scored_devices=data.scored_devices or file.scored_devices())
+        super().__init__(data, file.sizes["B"], file.chunk_size, file.shares_noise)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_open": {}}
+
+    def __copy__(self) -> "LabelledFile":
+        made = object.__new__(type(self))
+        vars(made).update(vars(self))
+        return made
+
+    def notes(self) -> list[str]:
+        return [self._file().describe(), *self._taken]
+
+    def activity_prior(self) -> ActivityPrior:
+        p = self.data.activity_prior is None and self._setting("activity_probability")
+        return IndependentPrior(p) if isinstance(p, Tensor) else super().activity_prior()
+
+    def interference_prior(self) -> InterferencePrior:
+        if self.data.interference_prior is None:
+            mean, variance = map(self._setting, ("interference_mean", "interference_variance"))
+            if mean is not None and variance is not None:
+                return InterferencePrior(mean, variance)
+        return super().interference_prior()
+
+    def _setting(self, role: str) -> Tensor | None:
+        with self._in_own_words():
+            if not (variable := self._file().find(role)):
+                return None
+            self._taken.append(f"The prior's {role} comes from the file.")
+            return as_real(role, variable.read()).squeeze()
+
+    def _file(self) -> BlockFile:
+        """Each process opens its own, as forked workers would otherwise share one position."""
+        if self._open.get("process") != os.getpid():
+            again, workspace = bool(self._open), Workspace(self.path)
+            with warnings.catch_warnings(action="ignore" if again else None):
+                file = BlockFile(workspace, self._reading(workspace))
+            weakref.finalize(file, workspace.close)
+            self._open.update(process=os.getpid(), file=file, index=None)
+        return self._open["file"]
+
+    def _reading(self, workspace: Workspace) -> Reading:
+        data = self.data
+        ours = BLOCKS_FIRST_KEY in workspace.held and "y" in workspace.held
+        return Reading.of(
+            data.variables,
+            data.axes,
+            cooperative=data.cooperative or (ours and len(workspace.held["y"].shape) == 4),
+            decibels={"gains": data.gains_db, "noise_power": data.noise_db},
+            ignored={"gains": data.unknown_gains, "noise_power": data.noise_power is not None},
+            labels_from=data.labels_from,
+        )
+
+    def _chunk(self, index: int) -> Arrays:
+        file = self._file()
+        if self._open["index"] != index:
+            with self._in_own_words():
+                read = file.read(slice(index * self.chunk_size, (index + 1) * self.chunk_size))
+            if self.num_antennas:
+                read["y"] = _signal_with(read.pop("covariance"), self.num_antennas)
+            arrays = as_arrays({"noise_power": self.noise_power} | read, Data(None))
+            self._open.update(index=index, arrays=arrays)
+        return self._open["arrays"]
+
+    def _digest(self) -> Any:
+        named = (split_reference(name)[0] for name in self.data.variables.values())
+        files = [file_digest(path) for path in (self.path, *named) if path.is_file()]
+        reading = {key: value for key, value in asdict(self._file().reading).items() if value}
+        return {"files": files, "noise_power": self.noise_power, "M": self.num_antennas} | reading
+
+    @contextmanager
+    def _in_own_words(self) -> Iterator[None]:
+        """The readers' messages name the flags of `gfd detect`. Here those are options of
+        `Data`."""
+
+        def spell(flag: re.Match[str]) -> str:
+            option = "variables" if flag[1] == "var" else flag[1].replace("-", "_")
+            switch = isinstance(getattr(self.data, option, None), bool)
+            return self.data._spell(
+                option, flag[2], flag[3] or flag[4] or ("True" if switch else "...")
+            )
+
+        try:
+            yield
+        except FileProblem as problem:
+            words = str(problem).split(str(self.path))
+            raise FileProblem(str(self.path).join(_FLAG.sub(spell, w) for w in words)) from None
+
+
+def _signal_with(covariance: Tensor, antennas: int) -> Tensor:
+    """A Y whose Y Yᴴ / M is the given covariance. Nothing else about it is real."""
+    require_integer("num_antennas", antennas)
+    covariance = covariance.to(torch.complex128)
+    powers, directions = torch.linalg.eigh(covariance)
+    rank, rounding = min(antennas, powers.shape[-1]), 1e-4 * powers[..., -1:]
+    lopsided = (covariance - covariance.mH).abs().amax(-1) > rounding
+    if lopsided.any() or (powers < -rounding).any() or (powers[..., :-rank] > rounding).any():
+        raise ValueError(
+            f"Expected `covariance` to be Y Yᴴ / M for M = {antennas}: Hermitian, positive "
+            "semidefinite and of rank at most M."
+        )
+    turns = torch.outer(*(torch.arange(n, dtype=torch.float64) for n in (rank, antennas)))
+    root = directions[..., -rank:] * powers[..., None, -rank:].clamp(min=0).sqrt()
+    return root @ torch.exp(2j * torch.pi * turns / antennas)

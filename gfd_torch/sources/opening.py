@@ -1,0 +1,84 @@
+"""Turning whatever the user passed into a source."""
+
+import inspect
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+
+from gfd_torch._random import seeded
+from gfd_torch.detectors import check_data
+from gfd_torch.detectors.plausibility import CHECKED_BLOCKS
+from gfd_torch.simulation import Scenario
+from gfd_torch.sources import generated
+from gfd_torch.sources.base import Drawing, Source
+from gfd_torch.sources.data import Data
+from gfd_torch.sources.files import LabelledFile
+from gfd_torch.sources.own import as_arrays
+from gfd_torch.sources.simulated import Simulated, scenario_with
+from gfd_torch.sources.stored import InMemory
+
+
+def open_source(given: Any, seed: int, needed: float) -> Source:
+    """`needed` is how many blocks to take from a stream that can be read only once."""
+    if isinstance(given, Source):
+        return given
+    if isinstance(given, Scenario):
+        return Simulated(given)
+    data = given if isinstance(given, Data) else Data(given)
+    blocks = data.blocks
+    if isinstance(blocks, str | os.PathLike):
+        return LabelledFile(data)
+    source: Source
+    if callable(blocks) and (
+        generated.takes_seed(blocks) or not inspect.isgeneratorfunction(blocks)
+    ):
+        source = generated.Generated(data, seed)
+    elif _is_one_batch(blocks):
+        source = InMemory(data, as_arrays(blocks, data))
+    elif callable(blocks) or isinstance(blocks, Iterable) or hasattr(blocks, "__getitem__"):
+        with seeded(seed):
+            stream = (
+                generated.call_generator(blocks, {}, int(needed)) if callable(blocks) else blocks
+            )
+            count = float("inf") if hasattr(stream, "__len__") else needed
+            source = InMemory(data, generated.spool(stream, data, count))
+    else:
+        raise TypeError(
+            "Expected the source to be a Scenario, a Batch, the path of a labelled file, or a "
+            f"function generate(n, seed), but got {blocks!r:.60}."
+        )
+    how = Drawing(seed, torch.device("cpu"), torch.complex128)
+    first, _ = source.first_blocks(CHECKED_BLOCKS, how)
+    check_data(
+        first.y, first.pilots, first.gains, first.noise_power, cooperative=source.cooperative
+    )
+    return source
+
+
+def swept(given: Any, field: str, value: Any) -> Any:
+    """The source at one point of a sweep."""
+    if isinstance(given, Scenario):
+        return scenario_with(given, field, value)
+    data = given if isinstance(given, Data) else Data(given)
+    if isinstance(data.blocks, str | os.PathLike) and f"{{{field}}}" in os.fspath(data.blocks):
+        return replace(data, blocks=filled(os.fspath(data.blocks), field, value))
+    if callable(data.blocks) and field in inspect.signature(data.blocks).parameters:
+        return replace(data, blocks=partial(data.blocks, **{field: value}))
+    raise ValueError(
+        f"These blocks cannot be swept over `{field}`. That takes a Scenario, a generator with an "
+        f"argument of that name, or one file for each value, as in blocks_{{{field}}}.mat."
+    )
+
+
+def filled(path: str, field: str | None, value: Any) -> str:
+    return path.replace(f"{{{field}}}", str(value))
+
+
+def _is_one_batch(blocks: Any) -> bool:
+    if isinstance(blocks, tuple | list) and blocks:
+        return hasattr(blocks[0], "shape")
+    return isinstance(blocks, Mapping)

@@ -1,0 +1,120 @@
+"""What the sources of a user's own blocks share."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gfd_torch._checks import as_real, as_tensor
+from gfd_torch.detectors.inputs import Inputs
+from gfd_torch.priors import ActivityPrior, InterferencePrior
+from gfd_torch.simulation import Batch
+from gfd_torch.sources.base import Drawing, Source
+from gfd_torch.sources.data import Data
+
+# A batch's fields, with an axis of blocks on each. There are no gains where they are unknown.
+Arrays = dict[str, Tensor]
+
+
+class OwnSource(Source):
+    def __init__(self, data: Data, first: Arrays) -> None:
+        self.data, self.known_gains, self.cooperative = (
+            data,
+            "gains" in first,
+            first["y"].dim() == 4,
+        )
+        self.num_aps = first["y"].shape[1] if self.cooperative else 1
+        self.pilot_length, self.total_devices = first["pilots"].shape[1:]
+        self.scored_devices = data.scored_devices or self.total_devices
+        if self.scored_devices > self.total_devices:
+            raise ValueError(
+                f"`scored_devices` is {self.scored_devices}, but the blocks have only "
+                f"{self.total_devices} devices."
+            )
+
+    def activity_prior(self) -> ActivityPrior:
+        if self.data.activity_prior is None:
+            example = self.data._example("activity_prior")
+            raise ValueError(
+                f"it needs the devices' prior, and the blocks have none. Pass {example}."
+            )
+        return self.data.activity_prior
+
+    def interference_prior(self) -> InterferencePrior:
+        if self.data.interference_prior is None:
+            raise ValueError(
+                "it needs the mean and the variance of the interference power, and the blocks do "
+                f"not give them. If there is no interference, pass "
+                f"{self.data._example('interference_prior')}."
+            )
+        return self.data.interference_prior
+
+
+def as_arrays(given: Any, data: Data) -> Arrays:
+    """Checks a `Batch`, a dict or a tuple of one or many blocks. Shared fields are not copied."""
+    if isinstance(given, Mapping) and {"y", "pilots", "activity"} <= given.keys():
+        given = [given.get(name) for name in Batch._fields]
+    if not isinstance(given, Sequence) or len(given) != len(Batch._fields):
+        raise ValueError(
+            f"Expected labelled blocks, as a Batch, tuple or dict of {', '.join(Batch._fields)}, "
+            f"but got {given!r:.80}."
+        )
+    y, pilots, gains, noise, labels = given
+    y, labels = as_tensor("y", y).detach(), as_real("activity", labels)
+    if labels.dim() == 1:
+        y, labels = y[None], labels[None]
+    if data.noise_power is not None:
+        noise = data.noise_power
+    if data.noise_db:
+        noise = 10 ** (as_real("noise_power", noise).double() / 10)
+    if data.unknown_gains or gains is None:
+        gains = None
+    elif data.gains_db:
+        gains = 10 ** (as_real("gains", gains).double() / 10)
+    cooperative = y.dim() == 4
+    inputs = Inputs(y, pilots, gains, noise, cooperative)
+    if len(inputs.leading) != 1 or labels.shape != (*inputs.leading, inputs.devices):
+        raise ValueError(
+            f"Expected `activity` of shape [blocks, {inputs.devices}], to go with `y` of shape "
+            f"{[*y.shape]}, but got {[*labels.shape]}."
+        )
+    if not ((labels == 0) | (labels == 1)).all():
+        raise ValueError("Expected `activity` to hold a 0 or 1 for each block and device.")
+    count, aps = len(labels), inputs.aps
+    per_ap = slice(None) if cooperative else 0
+    arrays = {
+        "y": inputs.signal.expand(count, -1, -1, -1)[:, per_ap],
+        "pilots": inputs.pilots.expand(count, -1, -1),
+        "gains": inputs.gains.expand(count, aps, -1)[:, per_ap],
+        "noise_power": inputs.noise_power.expand(count, aps)[:, per_ap],
+        "activity": labels != 0,
+    }
+    return {k: v.detach() for k, v in arrays.items() if k != "gains" or gains is not None}
+
+
+def take(arrays: Arrays, rows: Any) -> Arrays:
+    return {name: array[rows] for name, array in arrays.items()}
+
+
+def join(parts: Sequence[Arrays]) -> Arrays:
+    shapes = [{name: [*array.shape[1:]] for name, array in part.items()} for part in parts]
+    if other := next((shape for shape in shapes if shape != shapes[0]), None):
+        raise ValueError(
+            f"All blocks must have the same sizes, but some have {shapes[0]} and others {other}. "
+            "Compare each size apart, or sweep over it."
+        )
+    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+
+
+def as_batch(arrays: Arrays, how: Drawing, shared_noise: bool) -> Batch:
+    """On the wanted device, in the wanted precision."""
+    real, noise = how.dtype.to_real(), arrays["noise_power"]
+    if real == torch.float32 and not 1e-34 < noise.min() <= noise.max() < 1e28:
+        raise ValueError(
+            f"A noise power of {noise.min():.0e} is beyond single precision. Use double precision."
+        )
+    gains: Any = arrays["gains"].to(how.device, real) if "gains" in arrays else None
+    power: Any = noise.flatten()[0].item() if shared_noise else noise.to(how.device, real)
+    y, pilots = (arrays[name].to(how.device, how.dtype) for name in ("y", "pilots"))
+    return Batch(y, pilots, gains, power, arrays["activity"].to(how.device))

@@ -1,0 +1,1 @@
+"""Running a study: detectors × a source of blocks."""

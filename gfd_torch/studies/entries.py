@@ -1,0 +1,263 @@
+"""The rows of a study at one point: each a way to get scores for one source's blocks."""
+
+import os
+import time
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gfd_torch import catalogue
+from gfd_torch._fingerprint import CodeDigest
+from gfd_torch.detectors import Detector, estimate_channels, genie_posterior
+from gfd_torch.evaluation.channels import channel_errors
+from gfd_torch.methods import Method, Scores, scores
+from gfd_torch.methods.calling import PROBED_BLOCKS, Caller, Found
+from gfd_torch.methods.method import build, default_label, on_device
+from gfd_torch.reporting.results import Description
+from gfd_torch.simulation import Batch, Truth
+from gfd_torch.simulation.sampling import SPLITS
+from gfd_torch.sources.base import Drawing, Source
+from gfd_torch.sources.opening import filled
+from gfd_torch.sources.stored import Stored
+
+
+class Entry:
+    """
+    Attributes:
+        source: With a scenario, its one-AP or its seven-AP network.
+        known_as: Plain data that identifies a built-in detector, or "own".
+        threshold: Its own rule for deciding, if it has one.
+        trained_on: The marks of stored blocks that it was trained on, and how many it left alone.
+    """
+
+    known_as: Any = "own"
+    threshold: float | None = None
+    fixed_threshold = False  # whether that rule is known to be the best
+    trained_on: Mapping[str, int] = {}
+
+    def __init__(self, label: str, source: Source, description: Description) -> None:
+        self.label, self.source, self.description = label, source, description
+
+    def identity(self) -> Any:
+        """Plain data that changes if its scores could."""
+        return self.known_as
+
+    def available(self, split: str) -> float:
+        return 0 if split == "tune" and self.fixed_threshold else self.source.available(split)
+
+    def record(
+        self, split: str, first: int, batch: Batch, truth: Truth | None, how: Drawing
+    ) -> dict[str, np.ndarray]:
+        """What each block adds to the tally, on the devices that are scored."""
+        found, scored = self._score(split, first, batch, truth, how), self.source.scored_devices
+        record = {
+            "scores": found.scores[:, :scored].contiguous(),
+            "active": batch.activity[:, :scored].contiguous(),
+            "converged": found.converged.contiguous(),
+            "seconds": torch.full((len(found.scores),), found.seconds / len(found.scores)),
+        }
+        if truth and truth.channels is not None and self.threshold is not None:
+            record["channel_error"] = self._channel_error(batch, truth.channels, found.scores)
+        return {key: value.numpy(force=True) for key, value in record.items()}
+
+    def _score(
+        self, split: str, first: int, batch: Batch, truth: Truth | None, how: Drawing
+    ) -> Found:
+        raise NotImplementedError
+
+    def _decisions(self, batch: Batch, scores: Tensor) -> Tensor:
+        assert self.threshold is not None
+        return scores >= self.threshold
+
+    def _channel_error(self, batch: Batch, channels: Tensor, scores: Tensor) -> Tensor:
+        """Every detector's decisions get the same receiver, told the interference's mean."""
+        y, pilots, gains, noise, _ = batch
+        cooperative, scored = self.source.cooperative, self.source.scored_devices
+        level = self.source.interference_prior().mean[..., None].expand(y.shape[1:-1])
+        estimate = estimate_channels(
+            y, pilots, gains, noise, self._decisions(batch, scores), level, cooperative=cooperative
+        )
+        pair = [part[:, 0] if cooperative else part for part in (estimate, channels)]
+        return channel_errors(*(part[:, :scored] for part in pair))
+
+
+class Genie(Entry):
+    known_as, threshold, fixed_threshold = catalogue.GENIE, 0.5, True
+
+    def __init__(self, label: str, source: Source) -> None:
+        super().__init__(label, source, Description.of_genie())
+
+    def _score(
+        self, split: str, first: int, batch: Batch, truth: Truth | None, how: Drawing
+    ) -> Found:
+        assert truth is not None
+        start = time.perf_counter()
+        posterior = genie_posterior(
+            *batch,
+            truth.interference,
+            self.source.activity_prior(),
+            cooperative=self.source.cooperative,
+            scored_devices=self.source.scored_devices,
+        ).cpu()
+        return Found(
+            posterior, torch.ones(len(posterior), dtype=torch.bool), time.perf_counter() - start
+        )
+
+    def _decisions(self, batch: Batch, scores: Tensor) -> Tensor:
+        return batch.activity
+
+
+class StoredScores(Entry):
+    def __init__(self, label: str, source: Source, given: Scores) -> None:
+        super().__init__(label, source, Description(label))
+        blocks = source.count if isinstance(source, Stored) else None
+        self.matrix = given.matrix({source.total_devices, source.scored_devices}, blocks)
+
+    def identity(self) -> Any:
+        return scores.digest(self.matrix)
+
+    def available(self, split: str) -> float:
+        if isinstance(self.source, Stored):
+            return self.source.available(split)
+        return len(self.matrix) if split == "test" else 0
+
+    def _score(
+        self, split: str, first: int, batch: Batch, truth: Truth | None, how: Drawing
+    ) -> Found:
+        start, count = self.source.origin(split) + first, len(batch.y)
+        chosen = torch.tensor(self.matrix[start : start + count])
+        return Found(chosen, torch.ones(count, dtype=torch.bool), np.nan)
+
+
+class Called(Entry):
+    def __init__(self, label: str, source: Source, method: Method, device: torch.device) -> None:
+        offered = {
+            "cooperative": lambda: source.cooperative,
+            "activity_prior": source.activity_prior,
+            "interference_prior": source.interference_prior,
+        }
+        call, self.known_as, self._watched = build(method, offered, source.scenario)
+        self._version, self.threshold = method.version, method.threshold
+        description = Description(label, probabilities=bool(method.probabilities))
+        if isinstance(call, Detector):
+            source = source.with_cooperation(call.cooperative)
+            if call.needs_gains and not source.known_gains:
+                raise ValueError("it needs gains, and the blocks have none.")
+            if self.threshold is None and source.known_gains:
+                self.threshold = call.threshold
+            titled = label == default_label(method) and not os.path.exists(label)
+            description = Description.of(call, None if titled else label)
+            if method.probabilities is not None:
+                description = description._replace(probabilities=method.probabilities)
+        super().__init__(label, source, description)
+        self.caller = Caller(on_device(call, device), label, method)
+        digest = CodeDigest(call, code_only=True)
+        records = [getattr(module, "training_record", None) for module in digest.modules]
+        records += [getattr(module, "_gfd_training_record", None) for module in digest.modules]
+        self.trained_on = {
+            mark: count
+            for record in records
+            if isinstance(record, dict)
+            for mark, count in record.get("held_out", {}).items()
+        }
+
+    def identity(self) -> Any:
+        if self._version is not None:
+            return ["version", str(self._version)]
+        if self._watched is None:
+            return self.known_as
+        digest = CodeDigest(self._watched)
+        if digest.unreadable:
+            warnings.warn(
+                f"The detector {self.label!r} holds a {digest.unreadable[0]}, in which a change "
+                "cannot be seen, so it starts afresh in every run. To let it resume, give it a "
+                "version: Method(detector, version='1').",
+                stacklevel=2,
+            )
+        return [digest.value, self.threshold, self.caller.method.batched, self.caller.method.numpy]
+
+    def _score(
+        self, split: str, first: int, batch: Batch, truth: Truth | None, how: Drawing
+    ) -> Found:
+        if self.caller.form is None:  # on the same blocks in every process, so that they agree
+            self.caller.prepare(self.source.first_blocks(PROBED_BLOCKS, how)[0])
+        stored = isinstance(self.source, Stored)
+        which = "tuning " * (split == "tune" and not stored)
+        key = how.seed, 0 if stored else SPLITS.index(split)
+        return self.caller(batch, self.source.origin(split) + first, key, which)
+
+
+def labelled(detectors: Any) -> list[tuple[str, Any]]:
+    """From a mapping, a list or one detector."""
+    if isinstance(detectors, Mapping):
+        pairs = [(str(label), given) for label, given in detectors.items()]
+    else:
+        listed = detectors if isinstance(detectors, list | tuple) else [detectors]
+        pairs = [(label_of(given), given) for given in listed]
+    if not pairs:
+        raise ValueError("`detectors` is empty. Give a list, as in detectors=[joint_ml,joint_map].")
+    require_distinct([label for label, _ in pairs])
+    return pairs
+
+
+def label_of(given: Any) -> str:
+    detector = Method.of(given).detector
+    known = isinstance(detector, str) and catalogue.is_known(detector)
+    return default_label(given if known else Scores.recognise(detector) or given)
+
+
+def require_distinct(labels: list[str]) -> None:
+    if len(set(labels)) < len(labels):
+        raise ValueError(
+            f"`detectors` repeats a name: {labels}. Tell them apart with the keys of a dict, or in "
+            "a command with {name: ..., label: ...}."
+        )
+
+
+def line_up(
+    detectors: list[tuple[str, Any]],
+    source: Source,
+    device: torch.device,
+    genie: bool,
+    point: tuple[str | None, Any],
+) -> list[Entry]:
+    """The genie joins for each number of APs in use, if the source knows the truth."""
+    entries = []
+    for label, given in detectors:
+        try:
+            entries.append(_entry(label, Method.of(given), source, device, point))
+        except Exception as error:
+            detail = error if isinstance(error, ValueError | OSError) else repr(error)
+            raise ValueError(f"The detector {label!r} cannot be used: {detail}") from error
+    for cooperative in sorted({entry.source.cooperative for entry in entries}):
+        label = catalogue.GENIE + catalogue.COOPERATIVE * (cooperative and not source.cooperative)
+        label += "_one_ap" * (source.cooperative and not cooperative)
+        if genie and source.scenario and all(entry.label != label for entry in entries):
+            entries.append(Genie(label, source.with_cooperation(cooperative)))
+    return entries
+
+
+def _entry(
+    label: str, method: Method, source: Source, device: torch.device, point: tuple[str | None, Any]
+) -> Entry:
+    given = method.detector
+    known = isinstance(given, str) and catalogue.is_known(given)
+    name = catalogue.canonical(given) if known else ""
+    if name.endswith(catalogue.COOPERATIVE) or method.cooperative is not None:
+        source = source.with_cooperation(method.cooperative is not False)
+    if name.removesuffix(catalogue.COOPERATIVE) == catalogue.GENIE:
+        if source.scenario is None:
+            raise ValueError("it must be told the true interference, which only a Scenario knows.")
+        return Genie(label, source)
+    if isinstance(given, str | os.PathLike) and not known:
+        method = replace(method, detector=filled(os.fspath(given), *point))
+    if stored := not known and Scores.recognise(method.detector):
+        if isinstance(stored.values, str | os.PathLike):
+            stored = replace(stored, values=filled(os.fspath(stored.values), *point))
+        return StoredScores(label, source, stored)
+    return Called(label, source, method, device)

@@ -1,0 +1,86 @@
+"""Keeping the best weights, and the checkpoints that let a run resume wherever it is moved."""
+
+import copy
+import math
+import pickle
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+
+from gfd_torch._storage import require_version
+from gfd_torch.training.module import CHECKPOINT_VERSION, DetectorTask
+
+
+class KeepBest(Checkpoint):
+    """Every checkpoint holds the best epoch so far, and no path, so it needs nothing beside it."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self.folder = folder
+        self.best: dict[str, Any] = {"loss": math.inf}
+        self._improved = False
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.best
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.best = state_dict
+
+    def on_validation_end(self, trainer: Trainer, task: LightningModule) -> None:
+        loss = trainer.callback_metrics["val/loss"].item()
+        if not trainer.sanity_checking and loss < self.best["loss"]:
+            self._improved = True
+            self.best = {"loss": loss, "step": trainer.global_step, "weights": weights_of(task)}
+
+    def on_train_epoch_end(self, trainer: Trainer, task: LightningModule) -> None:
+        if self.folder:
+            for name in ("best.ckpt", "last.ckpt")[not self._improved :]:
+                trainer.save_checkpoint(self.folder / name, weights_only=False)
+        self._improved = False
+
+    def resume_from(self, path: Path, task: DetectorTask) -> dict[str, Any]:
+        checkpoint = read_checkpoint(path, task)
+        if self.state_key in checkpoint.get("callbacks", {}):
+            self.best = checkpoint["callbacks"][self.state_key]
+            return checkpoint
+        # Version 1 kept the best weights in a file of their own, and their loss with its path.
+        beside = path.with_name("best.ckpt")
+        best = read_checkpoint(beside, task) if beside.exists() else checkpoint
+        best = best if best["global_step"] <= checkpoint["global_step"] else checkpoint
+        scores = [state.get("best_model_score") for state in best.get("callbacks", {}).values()]
+        losses = [float(score) for score in scores if score is not None and beside.exists()]
+        threshold = torch.tensor(best["gfd_torch"]["threshold"], dtype=torch.float64)
+        self.best = {
+            "loss": min(losses, default=math.inf),
+            "step": best["global_step"],
+            "weights": best["state_dict"] | {"detector._extra_state": threshold},
+        }
+        return checkpoint
+
+
+def weights_of(task: LightningModule) -> dict[str, Any]:
+    return {
+        key: value.detach().to("cpu", copy=True) if torch.is_tensor(value) else copy.deepcopy(value)
+        for key, value in task.state_dict().items()
+    }
+
+
+def read_checkpoint(path: Path, task: DetectorTask) -> dict[str, Any]:
+    def shapes(state: dict[str, Any]) -> dict[str, Any]:
+        return {k: v.shape for k, v in state.items() if not k.endswith("_extra_state")}
+
+    try:
+        checkpoint = torch.load(path, "cpu", weights_only=True)
+        version = checkpoint["gfd_torch"]["format_version"]
+        fits = shapes(checkpoint["state_dict"]) == shapes(task.state_dict())
+    except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, TypeError, OSError):
+        fits = False
+    if not fits:
+        raise ValueError(
+            f"{path} is missing, damaged, or not a checkpoint of this model. Pass another as "
+            "ckpt_path, or start afresh in another output_dir."
+        )
+    require_version(path, version, CHECKPOINT_VERSION)
+    return checkpoint

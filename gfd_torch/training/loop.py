@@ -1,0 +1,181 @@
+"""Setting up Lightning's Trainer, and running it."""
+
+import atexit
+import logging
+import os
+import signal
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning import LightningModule, Trainer
+from lightning.pytorch.callbacks import Callback, EarlyStopping
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from gfd_torch._checks import as_device, require_integer
+from gfd_torch.runs import Terminated
+from gfd_torch.training import cluster
+from gfd_torch.training.checkpoints import KeepBest
+from gfd_torch.training.data import BlockStream
+from gfd_torch.training.module import DetectorTask
+
+_NOT_FOR_OUR_USERS = (
+    ".*(many workers|LeafSpec|Be aware that when using|`srun` command is available)"
+)
+
+
+class Training:
+    def __init__(
+        self,
+        task: DetectorTask,
+        data: BlockStream,
+        folder: Path | None,
+        ckpt_path: str | os.PathLike[str] | None,
+        patience: int | None,
+        settings: Mapping[str, Any],
+    ) -> None:
+        self.task, self.data, self.folder = task, data, folder
+        self.keeper = KeepBest(folder and folder / "checkpoints")
+        self.last = folder and folder / "checkpoints" / "last.ckpt"
+        self.resume = (
+            Path(ckpt_path)
+            if ckpt_path
+            else self.last
+            if self.last and self.last.exists()
+            else None
+        )
+        self.start = self.keeper.resume_from(self.resume, task) if self.resume else None
+        callbacks: list[Callback] = [_Housekeeping(data.seed), self.keeper]
+        if patience is not None:
+            callbacks.append(
+                EarlyStopping("val/loss", patience=require_integer("patience", patience))
+            )
+        with _quietly():
+            self.trainer = self._trainer(callbacks, dict(settings))
+        self.is_leader = self.trainer.is_global_zero
+        self.talks = self.is_leader and folder is not None
+        self.forks = getattr(self.trainer.strategy, "_start_method", "popen") != "popen"
+        if self.forks and not folder:
+            raise ValueError("Forked processes hand back their weights in files: pass output_dir.")
+
+    def run(self) -> dict[str, Any]:
+        """Leaves the best weights in the task, and returns plain facts about their training."""
+        task, trainer = self.task, self.trainer
+        if self.talks:
+            print(f"Resuming from {self.resume}" if self.resume else f"Training into {self.folder}")
+        with _quietly(), _plain_endings(), torch.random.fork_rng([]), torch.enable_grad():
+            trainer.fit(task, datamodule=self.data, ckpt_path=self.resume, weights_only=True)
+        if torch.distributed.is_available() and torch.distributed.is_initialized():
+            atexit.register(_leave_group)
+        steps, seconds = trainer.global_step, task.elapsed()
+        if self.forks and self.last and self.last.exists():
+            ended = self.keeper.resume_from(self.last, task)
+            steps, seconds = ended["global_step"], ended["gfd_torch"]["seconds"]
+        if self.start and steps == self.start["global_step"]:
+            seconds = self.start["gfd_torch"]["seconds"]
+            if self.talks:
+                print("It had finished, so no step was trained. Raise max_epochs to go on.")
+        best: dict[str, Any] = self.keeper.best
+        if "weights" in best:
+            task.load_state_dict(best["weights"])
+        return {
+            "steps": best.get("step", steps),
+            "batch_size": self.data.batch_size * trainer.world_size,
+            "seconds": round(seconds, 1),
+            "threads": torch.get_num_threads(),
+        }
+
+    def _trainer(self, callbacks: list[Callback], settings: dict[str, Any]) -> Trainer:
+        if settings.get("accelerator") in ("cuda", "gpu") and not torch.cuda.is_available():
+            as_device("cuda")  # which gives torch's reason
+        environment = cluster.cluster_for(settings.get("num_nodes", 1))
+        folder = self.folder
+        # Each start logs to a version of its own, so a resume overwrites nothing.
+        loggers = folder and [CSVLogger(folder, "csv"), TensorBoardLogger(folder, "tensorboard")]
+        usual: dict[str, Any] = {
+            "accelerator": "cpu",
+            "devices": 1,
+            "gradient_clip_val": 0.5,
+            "default_root_dir": folder,
+            "logger": loggers or False,
+            "log_every_n_steps": min(10, self.data.steps_per_epoch),
+            "num_sanity_val_steps": 0,
+            "enable_model_summary": False,
+            "plugins": environment,
+        }
+        callbacks += settings.pop("callbacks", None) or []
+        try:
+            trainer = Trainer(
+                callbacks=callbacks, use_distributed_sampler=False, **usual | settings
+            )
+        except (MisconfigurationException, TypeError) as error:
+            raise ValueError(f"The `trainer` settings cannot be used here: {error}") from None
+        cluster.require_one_task_each(environment, trainer.num_devices, trainer.num_nodes)
+        return trainer
+
+
+class _Housekeeping(Callback):
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
+
+    def on_train_start(self, trainer: Trainer, task: LightningModule) -> None:
+        """Lightning answers SIGTERM by exiting as if all were well, or by waiting on other
+        ranks."""
+        own = os.getpid()
+
+        def stop(*_: Any) -> None:
+            if os.getpid() != own:  # a forked worker
+                os._exit(0)
+            if trainer.strategy.launcher is not None and trainer.is_global_zero:
+                trainer.strategy.launcher.kill(signal.SIGTERM)
+            raise Terminated
+
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, stop)  # Lightning puts the earlier handler back
+
+    def on_train_epoch_start(self, trainer: Trainer, task: LightningModule) -> None:
+        """So that dropout draws the same after a resume, and differently on each rank."""
+        key = np.random.SeedSequence([self.seed, trainer.current_epoch, trainer.global_rank])
+        torch.manual_seed(int(key.generate_state(1)[0]))
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", _NOT_FOR_OUR_USERS)
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.WARNING)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+@contextmanager
+def _plain_endings() -> Iterator[None]:
+    """Lightning turns Ctrl-C into an exit, which would end a notebook's kernel."""
+    try:
+        yield
+    except MisconfigurationException as error:
+        raise ValueError(f"The `trainer` settings cannot be used here: {error}") from None
+    except SystemExit as ending:
+        if isinstance(ending.__context__, KeyboardInterrupt):
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+            raise KeyboardInterrupt from None
+        if ending.code is None:
+            raise Terminated from None
+        raise
+
+
+def _leave_group() -> None:
+    if torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()

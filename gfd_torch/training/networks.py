@@ -1,0 +1,110 @@
+"""From whatever names a network to a detector that is ready to train."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import nn
+
+from gfd_torch import catalogue
+from gfd_torch._checks import require_choice
+from gfd_torch._fingerprint import CodeDigest, fingerprint
+from gfd_torch.learned.base import LearnedDetector
+from gfd_torch.learned.export import MODELS
+from gfd_torch.learned.network import OwnNetwork, as_learned, construct, constructor_arguments
+from gfd_torch.priors import InterferencePrior
+
+if TYPE_CHECKING:
+    from gfd_torch.training.data import BlockStream
+
+
+def untrained(
+    network: Any, options: Mapping[str, Any], data: "BlockStream"
+) -> tuple[LearnedDetector, dict[str, Any]]:
+    """The detector, and plain data that changes if its design does."""
+    source = data.source
+    if isinstance(network, str):
+        require_choice("model.name", network, MODELS)
+        options = {**MODELS[network].training_options, **options}
+    elif isinstance(network, nn.Module) and options:
+        raise ValueError("`options` are for a name or a class, and this network is already built.")
+    with torch.random.fork_rng([]):
+        torch.default_generator.manual_seed(data.seed)
+        module = network if isinstance(network, nn.Module) else _build(network, options, data)
+        if not isinstance(module, nn.Module):
+            raise TypeError(
+                "Expected `network` to be a built-in name, an nn.Module or its class, but got "
+                f"{module!r:.60}."
+            )
+        detector = as_learned(module, source.cooperative)
+        _try_once(detector, data)
+    if isinstance(network, str):
+        return detector, {"name": network, **options}
+    design = {
+        "arguments": {key: repr(value) for key, value in constructor_arguments(module).items()},
+        "shapes": fingerprint([getattr(v, "shape", None) for v in module.state_dict().values()]),
+        "layers": fingerprint([type(part).__name__ for part in module.modules()]),
+        "code": CodeDigest(module, code_only=True).value,
+    }
+    return detector, {"name": type(module).__name__} | design
+
+
+def _build(network: Any, options: Mapping[str, Any], data: "BlockStream") -> Any:
+    builder = MODELS[network] if isinstance(network, str) else network
+    if not callable(builder):
+        return builder
+    name = network if isinstance(network, str) else getattr(builder, "__name__", builder)
+    try:
+        if data.source.scenario is None and builder in MODELS.values():
+            return catalogue.build(builder, _from_blocks(data), options)
+        return construct(builder, options, data.source.scenario)
+    except TypeError as error:
+        raise ValueError(f"The `model` keys do not fit {name}: {error}.") from None
+    except ValueError as error:
+        raise ValueError(f"The model {name} cannot be built: {error}") from None
+
+
+def _from_blocks(data: "BlockStream") -> dict[str, Callable[[], Any]]:
+    """What the built-in models' constructors ask for, where there is no scenario to ask."""
+    source, batch = data.source, data.first_batch()
+
+    def interference_prior() -> InterferencePrior | None:
+        return prior if (prior := source.interference_prior()).mean.any() else None
+
+    def noise_power() -> float:
+        return torch.as_tensor(batch.noise_power, dtype=torch.float64).mean().item()
+
+    return {
+        "activity_prior": source.activity_prior,
+        "interference_prior": interference_prior,
+        "cooperative": lambda: source.cooperative,
+        "pilot_length": lambda: source.pilot_length,
+        "pilots": lambda: batch.pilots[0],
+        "gains": lambda: None if batch.gains is None else batch.gains[0],
+        "noise_power": noise_power,
+        "reference_noise": noise_power,
+    }
+
+
+def _try_once(detector: LearnedDetector, data: "BlockStream") -> None:
+    """Shows a fault before anything is written, and gives lazy layers their sizes."""
+    if detector.cooperative != data.source.cooperative:
+        served = "several APs" if detector.cooperative else "one AP"
+        raise ValueError(f"{detector.label} serves {served}, and these blocks do not have that.")
+    y, pilots, gains, noise, _ = data.first_batch()
+    modes = [(part, part.training) for part in detector.modules()]
+    try:
+        with torch.no_grad():
+            detector.cpu().eval()(y, pilots, gains, noise)
+    except Exception as error:
+        if isinstance(error, ValueError) or not isinstance(detector, OwnNetwork):
+            raise
+        raise ValueError(
+            f"{detector.label} raised {error!r:.300} on its first batch: `y` {[*y.shape]} and "
+            f"`pilots` {[*pilots.shape]}, both complex, `gains` and `noise_power`."
+        ) from error
+    finally:
+        for part, training in modes:
+            part.training = training
+    if not list(detector.parameters()):
+        raise ValueError(f"{detector.label} has no parameters to train. Pass it to `compare`.")
