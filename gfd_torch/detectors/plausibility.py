@@ -180,8 +180,8 @@ def _findings(sample: Sample) -> Iterator[str]:
     if _most(free.misfit > 1.5 + length / antennas / 2):
         yield (
             "No set of active devices fits the signal well, so the result may be wrong. The "
-            "pilots may not be the ones that were sent, the devices may not be synchronous, or "
-            "a strong transmitter may be missing from `pilots`."
+            "pilots may not be the ones that were sent, the devices may not be synchronous, a "
+            "strong transmitter may be missing from `pilots`, or the antennas may be correlated."
         )
     elif sample.gains is not None:
         yield from _gain_findings(sample, sample.gains, free)

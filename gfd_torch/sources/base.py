@@ -61,6 +61,9 @@ class Source:
             raise ValueError(f"it serves {wants}, and the blocks have {has}.")
         return self
 
+    def close(self) -> None:
+        """Lets go of any file, so that it can be written again. Drawing opens it anew."""
+
     def notes(self) -> list[str]:
         """What the user should know about how the blocks were read."""
         return []

@@ -3,9 +3,8 @@
 import os
 import re
 import warnings
-import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -24,7 +23,7 @@ from gfd_torch.sources.inspection import inspect_file
 from gfd_torch.sources.own import Arrays, as_arrays
 from gfd_torch.sources.stored import Stored
 
-_FLAG = re.compile(r"--([a-z-]+)(?: (\w+)=([\w.]+)| ([01])\b)?")
+_FLAG = re.compile(r"--([a-z-]+)(?: (\w+)=(\w+(?:\.\w+)*)| ([01])\b)?")
 
 
 class LabelledFile(Stored):
@@ -36,7 +35,8 @@ class LabelledFile(Stored):
         # What the file holds, shared by the copies that dividing makes.
         self._open: dict[str, Any] = {}
         self._taken: list[str] = []
-        with self._in_own_words():
+        with self._in_own_words(), ExitStack() as on_failure:
+            on_failure.callback(self.close)
             file = self._file()
             if "activity" not in file.variables:
                 raise FileProblem(
@@ -50,10 +50,17 @@ class LabelledFile(Stored):
                     raise FileProblem("A covariance needs M: pass --num-antennas.")
             inspect_file(file, self.noise_power, self.num_antennas)
             data = replace(data, scored_devices=data.scored_devices or file.scored_devices())
-        super().__init__(data, file.sizes["B"], file.chunk_size, file.shares_noise)
+            self._description, self._read_as = file.describe(), file.reading
+            super().__init__(data, file.sizes["B"], file.chunk_size, file.shares_noise)
+            on_failure.pop_all()
+
+    def close(self) -> None:
+        if self._open.pop("process", None) == os.getpid():
+            self._open["workspace"].close()
+        self._open.update(file=None, workspace=None, arrays=None)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_open": {}}
+        return vars(self) | {"_open": {"file": None}}
 
     def __copy__(self) -> "LabelledFile":
         made = object.__new__(type(self))
@@ -61,7 +68,7 @@ class LabelledFile(Stored):
         return made
 
     def notes(self) -> list[str]:
-        return [self._file().describe(), *self._taken]
+        return [self._description, *self._taken]
 
     def activity_prior(self) -> ActivityPrior:
         p = self.data.activity_prior is None and self._setting("activity_probability")
@@ -85,10 +92,9 @@ class LabelledFile(Stored):
         """Each process opens its own, as forked workers would otherwise share one position."""
         if self._open.get("process") != os.getpid():
             again, workspace = bool(self._open), Workspace(self.path)
+            self._open.update(process=os.getpid(), workspace=workspace, index=None)
             with warnings.catch_warnings(action="ignore" if again else None):
-                file = BlockFile(workspace, self._reading(workspace))
-            weakref.finalize(file, workspace.close)
-            self._open.update(process=os.getpid(), file=file, index=None)
+                self._open["file"] = BlockFile(workspace, self._reading(workspace))
         return self._open["file"]
 
     def _reading(self, workspace: Workspace) -> Reading:
@@ -117,7 +123,7 @@ class LabelledFile(Stored):
     def _digest(self) -> Any:
         named = (split_reference(name)[0] for name in self.data.variables.values())
         files = [file_digest(path) for path in (self.path, *named) if path.is_file()]
-        reading = {key: value for key, value in asdict(self._file().reading).items() if value}
+        reading = {key: value for key, value in asdict(self._read_as).items() if value}
         return {"files": files, "noise_power": self.noise_power, "M": self.num_antennas} | reading
 
     @contextmanager

@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
@@ -90,8 +90,11 @@ def compare(
         false_alarm_rate,
         batch_size,
     )
-    with torch.cuda.device(how.device if how.device.type == "cuda" else -1):
-        plan = Plan(detectors, source, sweep, only, require_flag("genie", genie), how, settings)
+    with ExitStack() as resources:
+        if how.device.type == "cuda":
+            resources.enter_context(torch.cuda.device(how.device))
+        genie = require_flag("genie", genie)
+        plan = Plan(detectors, source, sweep, only, genie, how, settings, resources)
         return _Study(plan, RunFolder.of(output_dir), group).run(progress and group.rank == 0)
 
 
@@ -122,6 +125,7 @@ class _Study:
                 for k, run in enumerate(self.runs):
                     save = partial(self.folder.save, k, run.tallies) if self.folder else _nothing
                     run.run(save, partial(advance, k))
+                    run.point.source.close()
                     for name, rows in summarise(run).items():
                         self.tables[name] += rows
                     if self.folder:  # a point that has not finished has no rows

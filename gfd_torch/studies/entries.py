@@ -150,7 +150,9 @@ class Called(Entry):
                 raise ValueError("it needs gains, and the blocks have none.")
             if self.threshold is None and source.known_gains:
                 self.threshold = call.threshold
-            titled = label == default_label(method) and not os.path.exists(label)
+            titled = label == call.name or (
+                label == default_label(method) and not os.path.exists(label)
+            )
             description = Description.of(call, None if titled else label)
             if method.probabilities is not None:
                 description = description._replace(probabilities=method.probabilities)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -80,6 +81,7 @@ class Plan:
         genie: bool,
         how: Drawing,
         settings: Settings,
+        resources: ExitStack,
     ) -> None:
         self.how, self.settings = how, settings
         self.notes: list[str] = []
@@ -93,9 +95,12 @@ class Plan:
         self.points = []
         for value, given in sources:
             opened = open_source(given, how.seed, math.ceil(wanted * (1 + settings.tuning_share)))
+            resources.callback(opened.close)
             everyone = line_up(pairs, opened, how.device, genie, (self.field, value))
             entries = [e for e in everyone if e.label not in only or value in only[e.label]]
             self.points.append(self._point(value, opened, entries))
+            if len(sources) > 1:  # one file at a time
+                opened.close()
         if how.channels and self.points[0].source.scenario is None:
             warnings.warn(
                 "Only a Scenario knows the true channels, so there is no NMSE.", stacklevel=3

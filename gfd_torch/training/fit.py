@@ -4,6 +4,7 @@ import copy
 import importlib.util
 import os
 from collections.abc import Mapping
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -79,44 +80,58 @@ def fit(
     # Of a stream that can be read only once, about two thirds is for training.
     needed = 1.6 * require_integer("max_epochs", max_epochs) * steps_per_epoch * batch_size
     opened = open_source(source, require_integer("seed", seed, 0), needed)
-    data = BlockStream(opened, seed=seed, workers=workers, dtype=complex_dtype(precision), **sizes)
-    detector, model = untrained(network, options or {}, data)
-    rate = detector.learning_rate if learning_rate is None else learning_rate
-    optimiser = {"learning_rate": rate, "miss_weight": miss_weight}
-    task = DetectorTask(detector, scored_devices=opened.scored_devices, **optimiser)
+    with closing(opened):
+        data = BlockStream(
+            opened, seed=seed, workers=workers, dtype=complex_dtype(precision), **sizes
+        )
+        detector, model = untrained(network, options or {}, data)
+        rate = detector.learning_rate if learning_rate is None else learning_rate
+        optimiser = {"learning_rate": rate, "miss_weight": miss_weight}
+        task = DetectorTask(detector, scored_devices=opened.scored_devices, **optimiser)
 
-    runs, folder = RunFolder.of(output_dir), None
-    if runs:
-        stored_state(detector)  # finds now what could not be exported at the end
-        # Folders are named after the identity, so it keeps this exact form.
-        identity = {"model": model, "optimiser": optimiser, "seed": seed, "precision": precision}
-        identity |= opened.identity() | {"data": sizes | {"workers": None}}
-        if opened.held_out() is not None:
-            identity["held_out"] = opened.held_out()
-        folder = runs.locate(identity)
-    if ckpt_path:
-        _refuse_lost_imaginary_part(Path(ckpt_path), opened)
-    if "trainer_precision" in trainer:
-        trainer["precision"] = trainer.pop("trainer_precision")
-    settings = {"max_epochs": max_epochs, "enable_progress_bar": progress} | trainer
-    training = loop.Training(task, data, folder, ckpt_path, patience, settings)
-    if runs and folder and training.is_leader:
-        runs.write(folder, identity)
-    record = training.run() | {"seed": seed, "cooperative": detector.cooperative}
-
-    trained = detector.network if isinstance(detector, OwnNetwork) else detector
-    before = getattr(trained, "_gfd_training_record", None) or detector.training_record
-    held_out = dict(before.get("held_out", {}))
-    if (count := opened.held_out()) is not None:
-        mark = opened.mark(seed)
-        held_out[mark] = min(count, held_out.get(mark, count))
-    detector.training_record = record | ({"held_out": held_out} if held_out else {})
-    detector.scenario = opened.scenario or detector.scenario
-    if trained is not detector:  # so that `compare` knows what the bare module has seen
-        vars(trained)["_gfd_training_record"] = detector.training_record
+        runs, folder = RunFolder.of(output_dir), None
+        if runs:
+            stored_state(detector)  # finds now what could not be exported at the end
+            # Folders are named after the identity, so it keeps this exact form.
+            identity = {
+                "model": model,
+                "optimiser": optimiser,
+                "seed": seed,
+                "precision": precision,
+            }
+            identity |= opened.identity() | {"data": sizes | {"workers": None}}
+            if opened.held_out() is not None:
+                identity["held_out"] = opened.held_out()
+            folder = runs.locate(identity)
+        if ckpt_path:
+            _refuse_lost_imaginary_part(Path(ckpt_path), opened)
+        if "trainer_precision" in trainer:
+            trainer["precision"] = trainer.pop("trainer_precision")
+        settings = {"max_epochs": max_epochs, "enable_progress_bar": progress} | trainer
+        training = loop.Training(task, data, folder, ckpt_path, patience, settings)
+        if runs and folder and training.is_leader:
+            runs.write(folder, identity)
+        record = training.run() | {"seed": seed, "cooperative": detector.cooperative}
+        _keep_record(detector, record, opened, seed)
     if folder and training.is_leader:
         save_detector(detector, folder / "detector.npz")
     return copy.deepcopy(detector).requires_grad_(False).eval()
+
+
+def _keep_record(
+    detector: LearnedDetector, record: dict[str, Any], source: Source, seed: int
+) -> None:
+    """With the stored blocks that it has ever been trained on, which `compare` must avoid."""
+    trained = detector.network if isinstance(detector, OwnNetwork) else detector
+    before = getattr(trained, "_gfd_training_record", None) or detector.training_record
+    held_out = dict(before.get("held_out", {}))
+    if (count := source.held_out()) is not None:
+        mark = source.mark(seed)
+        held_out[mark] = min(count, held_out.get(mark, count))
+    detector.training_record = record | ({"held_out": held_out} if held_out else {})
+    detector.scenario = source.scenario or detector.scenario
+    if trained is not detector:  # the user may compare the bare module
+        vars(trained)["_gfd_training_record"] = detector.training_record
 
 
 def _refuse_lost_imaginary_part(checkpoint: Path, source: Source) -> None:

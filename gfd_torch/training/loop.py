@@ -139,9 +139,9 @@ class _Housekeeping(Callback):
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, stop)  # Lightning puts the earlier handler back
 
-    def on_train_epoch_start(self, trainer: Trainer, task: LightningModule) -> None:
+    def on_train_batch_start(self, trainer: Trainer, task: Any, batch: Any, index: int) -> None:
         """So that dropout draws the same after a resume, and differently on each rank."""
-        key = np.random.SeedSequence([self.seed, trainer.current_epoch, trainer.global_rank])
+        key = np.random.SeedSequence([self.seed, trainer.global_step, index, trainer.global_rank])
         torch.manual_seed(int(key.generate_state(1)[0]))
 
 
