@@ -1,10 +1,14 @@
-"""Files as format version 1 wrote them. These fixtures never change; a new version adds its own."""
+"""Files as each format version wrote them. These fixtures never change; a new version adds its
+own."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from helpers import DATA, read_rows
+from scipy.io import loadmat
 
 from gfd_torch import load_detector
 
@@ -17,6 +21,12 @@ SCENARIO = [
         "deployment_seed=0",
         "activity.p=0.25",
     )
+]
+TRAINING = [
+    "data.steps_per_epoch=3",
+    "data.validation_blocks=8",
+    "trainer.max_epochs=2",
+    "test_blocks=0",
 ]
 
 
@@ -44,14 +54,8 @@ def test_detectors_give_the_scores_they_gave(name):
 
 
 def test_a_checkpoint_trains_on(gfd):
-    words = [
-        "data.steps_per_epoch=3",
-        "data.validation_blocks=8",
-        "trainer.max_epochs=2",
-        "test_blocks=0",
-    ]
     status, _, errors = gfd(
-        "fit", *SCENARIO, *words, f"ckpt_path={DATA / 'checkpoint_v1.ckpt'}", "output_dir=out"
+        "fit", *SCENARIO, *TRAINING, f"ckpt_path={DATA / 'checkpoint_v1.ckpt'}", "output_dir=out"
     )
     assert status == 0, errors
     assert load_detector("out/detector.npz").training_record["steps"] == 6
@@ -81,3 +85,60 @@ def test_the_simulator_still_draws_the_stored_blocks(gfd):
     np.testing.assert_allclose(
         np.load("again.npz")["y"], np.load(DATA / "blocks_v1.npz")["y"], rtol=1e-3
     )
+
+
+def test_version_2_files_open(gfd):
+    shutil.copytree(DATA / "study_v2", "study")
+    words = "detectors=[joint_map,ep]", "realizations=8", "output_dir=study"
+    assert gfd("plot", "study")[0] == gfd("evaluate", *SCENARIO, *words)[0] == 0
+    assert read_rows("study/results.csv") == read_rows(DATA / "study_v2/results.csv")
+    assert (
+        gfd(
+            "fit",
+            *SCENARIO,
+            *TRAINING,
+            f"ckpt_path={DATA / 'checkpoint_v2.ckpt'}",
+            "output_dir=out",
+        )[0]
+        == 0
+    )
+    assert load_detector("out/detector.npz").training_record["steps"] == 6
+    own = load_detector(DATA / "detector_v2_own.npz", network=Bias)
+    assert (own.network.bias.tolist(), own.threshold) == ([0.25] * 8, 0.375)
+    gfd("detect", DATA / "blocks_v1.npz", "-o", "found.mat")
+    found, stored = loadmat("found.mat"), loadmat(DATA / "detection_v2.mat")
+    np.testing.assert_allclose(found["activity"], stored["activity"], atol=0.03)
+
+
+class Bias(torch.nn.Module):
+    def __init__(self, devices):
+        super().__init__()
+        self.devices, self.bias = devices, torch.nn.Parameter(torch.zeros(devices))
+
+
+def test_unfinished_and_unnamed_version_1_runs_resume(gfd, no_plots):
+    """Their folders are found by the hashes that version 1 gave them."""
+    shutil.copytree(DATA / "unfinished_v1", "outputs")
+    (study,), (training,) = Path("outputs").glob("comparison-*"), Path("outputs").glob("unrolled*")
+    words = *SCENARIO, "detectors=[joint_map,amp]", "realizations=12"
+    assert str(study) in gfd("evaluate", *words)[1]
+    stored = read_rows(DATA / "unfinished_v1_finished.csv")
+    for old, new in zip(stored, read_rows(study / "results.csv"), strict=True):
+        assert (
+            old["error_probability"]
+            == new["error_at_half" if old["detector"] == "amp" else "error_probability"]
+        )
+    assert f"Resuming from {training}" in gfd("fit", *SCENARIO, *TRAINING)[1]
+    assert load_detector(training / "detector.npz").training_record["steps"] == 6
+
+
+def test_a_run_that_lost_its_pilots_imaginary_part_is_not_resumed(gfd):
+    shutil.copytree(DATA / "lossy_v1", "lossy")
+    words = *SCENARIO, "scenario.pilots=lossy/pilots.npz"
+    for command in (
+        ("evaluate", *words, "detectors=[joint_ml]", "realizations=2", "output_dir=lossy/study"),
+        ("fit", *words, *TRAINING, "output_dir=lossy/run"),
+        ("fit", *words, *TRAINING, "ckpt_path=lossy/run/checkpoints/last.ckpt"),
+    ):
+        status, _, errors = gfd(*command)
+        assert status == 2 and "dropped the imaginary part" in errors
