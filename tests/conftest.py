@@ -24,11 +24,22 @@ def device(request):
 
 
 @pytest.fixture
-def gfd(capsys, tmp_path, monkeypatch):
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])  # importing a user's file adds its folder
+    return tmp_path
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    """Drawing takes longer than a tiny study."""
+    monkeypatch.setattr("gfd_torch.Results.write_plots", lambda *_: [])
+
+
+@pytest.fixture
+def gfd(capsys, empty_folder):
     """Runs the command line in an empty folder, and returns its status, output and errors."""
     from gfd_torch.cli.main import main
-
-    monkeypatch.chdir(tmp_path)
 
     def run(*words):
         status = main([str(word) for word in words])
