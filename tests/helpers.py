@@ -1,6 +1,8 @@
 """Small scenarios, and the paper's mathematics in plain NumPy."""
 
 import csv
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -79,3 +81,21 @@ def shipped_scenarios():
         path.stem: scenario_from(paper | _base(f"scenario/{path.stem}"))
         for path in sorted((ROOT / "configs" / "scenario").glob("*.yaml"))
     }
+
+
+def figures(results):
+    """Every column but the time, by detector and point."""
+    rows = getattr(results, "rows", results)
+    return {(r["detector"], r["value"]): r | {"ms_per_block": None} for r in rows}
+
+
+def by_label(results):
+    return {row["detector"]: row for row in results.rows}
+
+
+def torchrun(*words):
+    from lightning.fabric.plugins.environments.lightning import find_free_network_port
+
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    address = ["--master-addr=127.0.0.1", f"--master-port={find_free_network_port()}"]
+    subprocess.run([*launcher, *address, *words], check=True, timeout=200)

@@ -7,8 +7,7 @@ import time
 
 import numpy as np
 import pytest
-from helpers import ROOT, TINY, experiments, read_rows
-from lightning.fabric.plugins.environments.lightning import find_free_network_port
+from helpers import ROOT, TINY, experiments, read_rows, torchrun
 
 import gfd_torch
 from gfd_torch.evaluation.metrics import ErrorProbability
@@ -71,7 +70,7 @@ def test_results_are_what_the_metrics_give(gfd, tmp_path):
 
 
 @pytest.mark.parametrize("target", ["null", 60])
-def test_counts_do_not_depend_on_the_batch_size(gfd, target):
+def test_counts_do_not_depend_on_the_batch_size(gfd, no_plots, target):
     for size in (3, 64):
         gfd(
             "evaluate",
@@ -93,15 +92,7 @@ def test_two_processes_and_a_killed_run_give_the_straight_counts(gfd, tmp_path):
     words = [*STUDY, *SWEEP, "realizations=61", "cooperative_realizations=21", "batch_size=2"]
     script = str(ROOT / "train/evaluate.py")
     gfd("evaluate", *words, "output_dir=straight")
-    launcher = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={find_free_network_port()}",
-    ]
-    subprocess.run([*launcher, script, *words, "output_dir=two"], check=True, timeout=200)
+    torchrun(script, *words, "output_dir=two")
     with subprocess.Popen([sys.executable, script, *words, "output_dir=killed"]) as process:
         while not (tmp_path / "killed/blocks/point0.npz").exists() and process.poll() is None:
             time.sleep(0.005)
@@ -135,7 +126,7 @@ def test_every_experiment_runs(gfd, experiment, tmp_path):
     assert read_rows("out/results.csv") and list(tmp_path.glob("out/*.png"))
 
 
-def test_own_pilots_from_a_file(gfd):
+def test_own_pilots_from_a_file(gfd, no_plots):
     np.savez("p.npz", pilots=np.eye(20) * 20)
     words = ["scenario.num_devices=20", "scenario.pilot_length=20", "scenario.pilots=p.npz"]
     assert (
@@ -144,7 +135,7 @@ def test_own_pilots_from_a_file(gfd):
     assert read_rows("out/results.csv")[0]["errors"] == "0"
 
 
-def test_multirun_keeps_its_jobs_apart(gfd):
+def test_multirun_keeps_its_jobs_apart(gfd, no_plots):
     assert (
         gfd(
             "evaluate",
@@ -166,7 +157,7 @@ def test_the_slurm_config_composes(gfd):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_yaml_files_as_editors_save_them(gfd, tmp_path, encoding):
+def test_yaml_files_as_editors_save_them(gfd, no_plots, tmp_path, encoding):
     text = (
         "# réglages\nrealizations: 50\ndetectors: [joint-ml]\nscenario:\n  "
         "interferer_density: 1e-5\n"
@@ -201,11 +192,17 @@ def test_yaml_files_as_editors_save_them(gfd, tmp_path, encoding):
         ("--config=bad.yaml", "line 2"),
         ("--config=misspelt.yaml", "Did you mean `seed`"),
         ("--config=absent.yaml", "--config"),
+        ("--config=empty.yaml", "sets nothing"),
+        ("device=cuda:99", "Torch 2"),
+        ("detectors=[absent.py:mine]", "absent.py cannot be imported"),
+        ("detectors=[json:mine]", "json has no `mine`"),
+        ("data=absent.mat", "no file absent.mat"),
     ],
 )
 def test_a_mistake_gets_one_line(gfd, tmp_path, word, message):
     (tmp_path / "bad.yaml").write_text("scenario:\n\tnum_devices: 3\n")
     (tmp_path / "misspelt.yaml").write_text("sead: 3\n")
+    (tmp_path / "empty.yaml").write_text("# realizations: 3\n")
     status, _, errors = gfd("evaluate", word)
     assert status == 2 and message in errors and errors.count("\n") == 1
     assert not (tmp_path / "outputs").exists()
