@@ -60,6 +60,8 @@ class CodeDigest:
         while pending and len(self._seen) < _MAX_OBJECTS:
             pending += reversed([*self._visit(pending.pop())])
         self.unreadable += ["vast structure"] * bool(pending)
+        if code_only:
+            self.unreadable.clear()
         self.value = uuid.uuid4().hex if self.unreadable else self._hash.hexdigest()[:16]
 
     def _add(self, *parts: Any, is_code: bool = False) -> None:
@@ -86,12 +88,16 @@ class CodeDigest:
                 home = getattr(value, "__module__", value.__name__)
                 self._add(value.__name__, _stamp(home) or _compiled(home))
                 yield getattr(value, "__self__", None)
+                if isinstance(value, types.ModuleType) and not _stamp(value.__name__):
+                    yield _contents(vars(value))
+                elif "(vectorized)" in value.__name__:
+                    self.unreadable.append("NumPy ufunc")
             elif not isinstance(value, _NO_BEARING):
                 yield from self._instance(value)
 
     def _function(self, function: types.FunctionType) -> Iterator[Any]:
         if hasattr(function, "__wrapped__"):
-            yield function.__wrapped__
+            yield from (function.__wrapped__, getattr(function, "registry", None))
         if stamp := _stamp(function.__globals__.get("__name__")):
             self._add(function.__qualname__, stamp)
             if hasattr(function, "__wrapped__"):
@@ -103,21 +109,20 @@ class CodeDigest:
         if stamp:
             yield from held if function.__closure__ else ()
             return
-        names: dict[str, None] = {}
+        yield from held
+        package = function.__globals__.get("__package__")
         for code in _nested(function.__code__):
-            names |= dict.fromkeys(code.co_names)
             self._code(code)
+            if "globals" in code.co_names:
+                yield _contents(function.__globals__)
+            if {"import_module", "__import__"} & set(code.co_names):
+                yield from (_imported(c, package) for c in code.co_consts if isinstance(c, str))
             for step in dis.get_instructions(code):
                 if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval != "__file__":
-                    held.append(function.__globals__.get(step.argval))
+                    yield function.__globals__.get(step.argval)
                 elif step.opname == "IMPORT_NAME":
-                    held.append(_imported(step.argval, function.__globals__.get("__package__")))
-        # Of one of the user's own modules, only the attributes that the code names count.
-        for value in held:
-            if isinstance(value, types.ModuleType) and not _stamp(value.__name__):
-                named = [vars(value)[name] for name in names if name in vars(value)]
-                held += [item for item in named if not any(item is other for other in held)]
-            yield value
+                    yield (module := _imported(step.argval, package))
+                    self.unreadable += [f"late import of {step.argval}"] * (module is None)
 
     def _code(self, code: types.CodeType) -> None:
         constants = [
@@ -167,7 +172,14 @@ class CodeDigest:
         elif wrapped := getattr(value, "py_func", None) or getattr(value, "__wrapped__", None):
             yield wrapped
         elif isinstance(value, torch.nn.Module):
-            ignored = ("training", "_cached", "_gfd_training_record", "_compiled_call_impl")
+            ignored = (
+                "training",
+                "_cached",
+                "_gfd_training_record",
+                "_example",
+                "training_record",
+                "_compiled_call_impl",
+            )
             yield {name: item for name, item in vars(value).items() if name not in ignored}
         elif dataclasses.is_dataclass(value):
             names = [field.name for field in dataclasses.fields(value)]
@@ -194,11 +206,14 @@ class CodeDigest:
         try:
             reduced = value.__reduce_ex__(4)
         except Exception:
-            if not self._code_only:
-                self.unreadable.append(type(value).__name__)
+            self.unreadable.append(type(value).__name__)
         else:
             parts = [reduced] if isinstance(reduced, str) else reduced[1:]
             yield from (tuple(part) if isinstance(part, Iterator) else part for part in parts)
+
+
+def _contents(namespace: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in namespace.items() if not name.startswith("__")}
 
 
 def _nested(code: types.CodeType) -> Iterator[types.CodeType]:
@@ -217,11 +232,13 @@ def _imported(name: str, package: str | None) -> types.ModuleType | None:
 
 
 def _named_file(text: str | PurePath, folder: Path) -> Any:
-    with contextlib.suppress(OSError, ValueError):
-        if (path := folder / text).is_file():
-            status = path.stat()
-            large = status.st_size > _LARGEST_READ
-            return (status.st_size, status.st_mtime_ns) if large else file_digest(path)
+    """The file of that name, or the .mat file that `loadmat` would take it for."""
+    for ending in ("", ".mat"):
+        with contextlib.suppress(OSError, ValueError):
+            if (path := folder / f"{text}{ending}").is_file():
+                status = path.stat()
+                large = status.st_size > _LARGEST_READ
+                return (status.st_size, status.st_mtime_ns) if large else file_digest(path)
     return None
 
 

@@ -41,12 +41,18 @@ class Net(Base):
         self.layer, self.options = torch.nn.Linear(1, 1, bias=False), Options()
         torch.nn.init.constant_(self.layer.weight, 22)
 
+@functools.singledispatch
+def by_type(x):
+    pass
+
+by_type.register(int, lambda x: 31)
+
 def make(captured):
     net, part = Net(), functools.partial(max, 23)
     @torch.no_grad()
     def detector(y):
         with LOCK:
-            np.load("weights.npy"), os.environ.get("MINE")
+            np.load("weights.npy"), loadmat("table"), by_type(y), os.environ.get("MINE")
             return helper(SCALE) + neighbour.used(TABLE, SETTINGS, captured, net, part, PRIOR)
     return detector
 
@@ -64,9 +70,10 @@ def digest(empty_folder, monkeypatch):
 
     def of(old="", new=""):
         for name, text in {
-            "neighbour.py": "def used():\n    return 25\ndef unused():\n    return 98\n",
+            "neighbour.py": "def used():\n    return 25\nREAD_BY_OTHERS = 29\n",
             "late.py": "VALUE = 26\n",
             "weights.npy": "27",
+            "table.mat": "30",
         }.items():
             Path(name).write_text(text.replace(old, new))
             monkeypatch.delitem(sys.modules, Path(name).stem, raising=False)
@@ -80,8 +87,8 @@ def digest(empty_folder, monkeypatch):
 
 def test_every_edit_that_matters_is_seen_and_no_other(digest):
     plain = digest()
-    assert [k for k in range(11, 29) if digest(str(k), "77") == plain] == []
-    assert plain == digest("99", "77") == digest("98", "77") == digest("\nSCALE", "\n\n# a\nSCALE")
+    assert [k for k in range(11, 32) if digest(str(k), "77") == plain] == []
+    assert plain == digest("99", "77") == digest("\nSCALE", "\n\n# a\nSCALE")
 
 
 def test_what_cannot_be_read_is_never_reused_without_a_version(empty_folder, no_plots):
