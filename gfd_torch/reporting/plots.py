@@ -84,6 +84,11 @@ class _Plots:
 
     def time(self) -> Figure:
         figure, axes = canvas("Milliseconds a block", self.title, "log")
+        times = [
+            rows[0]["ms_per_block"] for k, rows in self.results.items() if not self.about[k].bound
+        ]
+        times = [time for time in times if time] or [1]
+        axes.set_xlim(min(times) / 1.5, max(times) * 1.5)
         for label, rows in self.results.items():
             if self.about[label].bound or rows[0]["ms_per_block"] is None:
                 self._level(axes, label)
@@ -115,7 +120,7 @@ class _Plots:
             alarms, misses, low, high = columns(
                 seen, "false_alarm_rate", "miss_rate", "miss_rate_low", "miss_rate_high"
             )
-            style: Any = self.styles[label] | {"markevery": 0.15 if len(seen) > 2 else None}
+            style: Any = self.styles[label] | {"markevery": 1 + len(seen) // 7}
             if not seen:  # at every threshold, one kind of error is absent
                 style["label"] += " (off the axes)"
             axes.plot(alarms, misses, **style)

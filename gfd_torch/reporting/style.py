@@ -9,6 +9,7 @@ from typing import Any
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 
 from gfd_torch._storage import atomic
 
@@ -96,7 +97,7 @@ def looks(descriptions: Mapping[str, Any], aps: Mapping[str, int]) -> dict[str, 
             if ".npz" in label
             else about.title
         )
-        title = title.replace("$", r"\$").lstrip("_") or label
+        title = _drawable(title.lstrip("_") or label)
         styles[label] = {
             "label": title if count == 1 else f"{title}, {count} APs",
             "color": colour,
@@ -107,3 +108,12 @@ def looks(descriptions: Mapping[str, Any], aps: Mapping[str, int]) -> dict[str, 
             "markerfacecolor": colour if count == 1 else "white",
         }
     return styles
+
+
+def _drawable(text: str) -> str:
+    """Mathematics between dollar signs is kept, if matplotlib can set it."""
+    try:
+        MathTextParser("path").parse(text)
+    except ValueError:
+        return text.replace("$", r"\$")
+    return text

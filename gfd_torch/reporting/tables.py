@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -196,4 +197,14 @@ def _number(value: float) -> str:
 
 
 def _escaped(text: str) -> str:
-    return re.sub(r"[\\~^&%$#_{}]", lambda match: _LATEX.get(match[0], rf"\{match[0]}"), text)
+    """What stands between dollar signs is mathematics already."""
+
+    def escape(match: re.Match[str]) -> str:
+        if len(match[0]) > 1:
+            return match[0]
+        words = unicodedata.name(match[0]).lower().replace("lamda", "lambda").split()
+        if words[:3] == ["greek", "small", "letter"]:
+            return rf"$\{words[-1]}$"
+        return f"${match[0]}$" if match[0] in "<>|" else _LATEX.get(match[0], rf"\{match[0]}")
+
+    return re.sub(r"\$[^$]+\$|[\\~^&%$#_{}<>|α-ξπ-ω]", escape, text)

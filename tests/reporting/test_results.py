@@ -61,3 +61,12 @@ def test_latex(results):
     assert lines[0] == r"\begin{tabular}{lccc}" and lines[5].startswith(r"=my\_method \& co & $")
     assert lines[6].startswith(f"EP & ${ep['error_probability']:#.3g}$ & -- &")
     assert r"Miss rate at 5\% false alarms" in results.to_latex("miss_at_target")
+
+
+def test_labels_may_hold_mathematics():
+    results = gfd.compare(
+        {r"$\ell_1$, λ<1": powers, r"$\nonsense$": powers}, small(), realizations=9
+    )
+    assert r"$\ell_1$, $\lambda$$<$1 &" in results.to_latex()
+    figure = results.plot()
+    assert figure._repr_png_() and figure.legends[0].texts[0].get_text().startswith("$")
