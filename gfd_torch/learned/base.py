@@ -26,6 +26,9 @@ class LearnedDetector(Detector):
     """
 
     learning_rate = 2e-3
+    # One block's arguments. An export keeps its scores, which show whether a user's class was
+    # rebuilt as it was trained.
+    _example: Mapping[str, Tensor] = MappingProxyType({})
     training_options: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(self, cooperative: bool = False) -> None:

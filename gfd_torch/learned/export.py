@@ -1,5 +1,6 @@
 """Trained detectors as files: a NumPy archive of plain arrays, with a JSON header."""
 
+import copy
 import json
 import math
 import os
@@ -56,8 +57,31 @@ def save_detector(detector: LearnedDetector, path: str | os.PathLike[str]) -> No
     }
     arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
     arrays |= {f"state/{key}": value for key, value in stored_state(module).items()}
+    if not names and detector._example:
+        example = {**detector._example, "scores": _example_scores(detector)}
+        if _agree(example["scores"], _example_scores(detector)):  # unless it draws random numbers
+            arrays |= {f"example/{key}": value.numpy(force=True) for key, value in example.items()}
     with atomic(path) as scratch, scratch.open("wb") as file:
         np.savez_compressed(file, **arrays)
+
+
+def _example_scores(detector: LearnedDetector) -> torch.Tensor:
+    example, copied = detector._example, copy.deepcopy(detector).cpu().eval()
+    noise = example["noise_power"]
+    with torch.no_grad(), torch.random.fork_rng([]):
+        torch.default_generator.seed()
+        found = copied(
+            example["y"],
+            example["pilots"],
+            example.get("gains"),
+            noise if noise.dim() else noise.item(),
+        )
+    return found.activity
+
+
+def _agree(stored: torch.Tensor, fresh: torch.Tensor) -> bool:
+    """To within what another machine's rounding could do."""
+    return bool(((stored - fresh).abs() < 1e-3 * stored + 1e-5).double().mean() > 0.7)
 
 
 def stored_state(module: torch.nn.Module) -> dict[str, np.ndarray]:
@@ -108,7 +132,10 @@ def load_detector(name_or_path: str | os.PathLike[str], network: Any = None) -> 
             key: prior_from_record(value) if isinstance(value, dict) else value
             for key, value in header["arguments"].items()
         }
-        state = {key.removeprefix("state/"): torch.tensor(value) for key, value in arrays.items()}
+        state, example = (
+            {k.removeprefix(part): torch.tensor(v) for k, v in arrays.items() if k.startswith(part)}
+            for part in ("state/", "example/")
+        )
         with warnings.catch_warnings(action="ignore", category=DataWarning):
             scenario = header["scenario"] and Scenario.from_record(header["scenario"])
         threshold = require_number("threshold", header["threshold"], -math.inf)
@@ -125,11 +152,20 @@ def load_detector(name_or_path: str | os.PathLike[str], network: Any = None) -> 
             raise ValueError(
                 f"{path} holds the weights of your own {header.get('class')!s:.60}, and a file "
                 "never names code to import. Pass the class: load_detector(path, network=Net), "
-                "or in a command, network: mine.py:Net."
+                "or {name:FILE,network:mine.py:Net} among a study's detectors, or --network "
+                "mine.py:Net for `gfd detect`."
             )
         else:
             detector = rebuild(
                 network, arguments, state, scenario, record.get("cooperative", False)
+            )
+    if example:
+        expected, detector._example = example.pop("scores"), example
+        if not _agree(expected, _example_scores(detector)):
+            raise ValueError(
+                f"`network` takes the weights in {path}, but gives other scores than it did when "
+                "it was saved. Pass an instance with the arguments that were trained, such as "
+                "network=Net(scale=2), and undo any later edit of its code."
             )
     detector.scenario, detector.threshold, detector.training_record = scenario, threshold, record
     return detector.requires_grad_(False).eval()

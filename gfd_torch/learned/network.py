@@ -16,6 +16,8 @@ from gfd_torch.priors.base import Prior
 from gfd_torch.priors.records import KINDS
 from gfd_torch.simulation import Scenario
 
+_ARGUMENTS = ("y", "pilots", "gains", "noise_power")
+
 
 class OwnNetwork(LearnedDetector):
     """Calls `network(y, pilots, gains, noise_power)` and checks that it returns probabilities.
@@ -38,7 +40,7 @@ class OwnNetwork(LearnedDetector):
             signal, known, noise = signal[:, 0], known[:, 0], noise[:, 0]
         caller = inputs.signal.dtype.to_real()
         real = precision_of(self.network) or caller
-        found = self.network(
+        found = in_usual_order(self.network)(
             signal.to(real.to_complex()),
             pilots.to(real.to_complex()),
             None if gains is None else known.to(real),
@@ -71,6 +73,17 @@ class OwnNetwork(LearnedDetector):
                 f"{scores.min():.3g} to {scores.max():.3g}. End it with a sigmoid."
             )
         return scores
+
+
+def in_usual_order(call: Any) -> Any:
+    """A detector that has the usual four names in another order is given them by name."""
+    try:
+        names = list(inspect.signature(getattr(call, "forward", call)).parameters)[:4]
+    except (TypeError, ValueError):
+        return call
+    if names == list(_ARGUMENTS) or set(names) != set(_ARGUMENTS):
+        return call
+    return lambda *given, **more: call(**dict(zip(_ARGUMENTS, given, strict=True)), **more)
 
 
 def precision_of(module: nn.Module) -> torch.dtype | None:

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from gfd_torch._checks import as_real
 from gfd_torch._random import global_state, seeded
 from gfd_torch.detectors import Detection
+from gfd_torch.learned.network import in_usual_order
 from gfd_torch.methods.method import Method, is_library
 from gfd_torch.simulation import Batch
 
@@ -61,7 +62,7 @@ class Caller:
 
     def __init__(self, call: Any, label: str, method: Method) -> None:
         self.call, self.label, self.method = call, label, method
-        self.trusted = is_library(call)
+        self.trusted, self._ordered = is_library(call), in_usual_order(call)
         self.form: Form | None = None
         self.batches_differ = False  # whether it takes a batch, and then gives other scores
 
@@ -110,7 +111,7 @@ class Caller:
         assert self.form is not None
         given, kept = (self._arguments(self.form, rows_of(batch, slice(1))) for _ in range(2))
         with torch.set_grad_enabled(self.form.gradients), _evaluating(self.call), seeded(0):
-            self.call(*given)
+            self._ordered(*given)
         pairs = zip(given, kept, strict=True)
         return not all(np.all(np.asarray(mine == theirs)) for mine, theirs in pairs)
 
@@ -170,7 +171,7 @@ class Caller:
         arguments = self._arguments(form, batch)
         start = time.perf_counter()
         with torch.set_grad_enabled(form.gradients), _evaluating(self.call):
-            returned = self.call(*arguments)
+            returned = self._ordered(*arguments)
         if batch.y.is_cuda:
             torch.cuda.synchronize(batch.y.device)
         seconds = time.perf_counter() - start

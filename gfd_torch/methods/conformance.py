@@ -34,6 +34,7 @@ def check_detector(
     | Check | It passes if |
     |---|---|
     | `finds_devices` | Active devices score higher than idle ones |
+    | `conjugate` | It does no better when `y` is conjugated, as it would with Pᵀ for Pᴴ |
     | `repeats` | The same call gives the same scores |
     | `batches` | A block's scores do not depend on the others in its batch |
     | `keeps_inputs` | Its arguments are unchanged afterwards |
@@ -121,6 +122,19 @@ class _Checks:
         if (rate := curve.equal_error_rate().value) > 0.4:
             cause = "Larger must mean more likely active." if rate > 0.6 else "That is chance."
             raise _Unfit(f"Its equal-error rate is {rate:.2f}. {cause}")
+
+    def conjugate(self) -> None:
+        own, other = (
+            Curve(scores.numpy(), self.batch.activity.numpy()).equal_error_rate().value
+            for scores in (
+                self.expected,
+                self._scores(self.batch._replace(y=self.batch.y.conj_physical())),
+            )
+        )
+        if other < own - 0.1:
+            raise _Unfit(
+                "It does far better if `y` is conjugated. Look for a .T that should be .conj().T."
+            )
 
     def repeats(self) -> None:
         self._require_close(self._scores(self.batch), "On a second call")

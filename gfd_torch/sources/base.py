@@ -1,5 +1,6 @@
 """What every source of blocks can do."""
 
+import hashlib
 import math
 from dataclasses import dataclass
 from typing import Any, Self
@@ -86,6 +87,10 @@ class Source:
         """How many of the first blocks training leaves alone. None if it has others of its own."""
         return None
 
+    def training_marks(self) -> list[str]:
+        """The `block_marks` of stored blocks that training and validation use."""
+        return []
+
     def mark(self, seed: int) -> str:
         """Known by the first blocks, so the same in any file format and in the simulator."""
         how = Drawing(seed, torch.device("cpu"), torch.complex128)
@@ -95,3 +100,15 @@ class Source:
 
     def first_blocks(self, count: int, how: Drawing) -> tuple[Batch, Truth | None]:
         return self.draw("test", range(int(min(count, self.available("test")))), how)
+
+
+def block_marks(batch: Batch) -> list[str]:
+    """Short names for blocks, from their labels and the signs in `y`, which no unit or precision
+    changes. A block with too few signs to be told from others gets none."""
+    signs = torch.view_as_real(batch.y.flatten(1)[:, :128].resolve_conj()).flatten(1) > 0
+    bits = torch.cat([signs, batch.activity], 1).numpy(force=True)
+    telling = (signs.sum(1) >= 24).tolist()
+    return [
+        hashlib.blake2s(row.tobytes(), digest_size=6).hexdigest() * enough
+        for row, enough in zip(bits, telling, strict=True)
+    ]

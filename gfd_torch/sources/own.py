@@ -53,6 +53,11 @@ class OwnSource(Source):
 
 def as_arrays(given: Any, data: Data) -> Arrays:
     """Checks a `Batch`, a dict or a tuple of one or many blocks. Shared fields are not copied."""
+    if isinstance(given, Mapping) and "__header__" in given:
+        raise ValueError(
+            "These blocks come from `loadmat`, in MATLAB's shapes. Pass the file's path, whose "
+            "axes are worked out. Blocks in memory must have their axis of blocks first."
+        )
     if isinstance(given, Mapping) and {"y", "pilots", "activity"} <= given.keys():
         given = [given.get(name) for name in Batch._fields]
     if not isinstance(given, Sequence) or len(given) != len(Batch._fields):

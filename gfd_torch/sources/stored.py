@@ -14,12 +14,14 @@ import numpy as np
 import torch
 
 from gfd_torch.simulation import Batch
-from gfd_torch.sources.base import Drawing
+from gfd_torch.sources.base import Drawing, block_marks
 from gfd_torch.sources.data import Data
 from gfd_torch.sources.own import Arrays, OwnSource, as_batch, join, take
 
 # The most of the blocks open to training that validation takes.
 _VALIDATION_SHARE = 0.15
+# Of more training blocks than this, a detector remembers an even sample.
+_MOST_MARKS = 20_000
 
 
 class Stored(OwnSource):
@@ -64,6 +66,12 @@ class Stored(OwnSource):
         return self._divided(
             test=range(start), validation=range(start, stop), train=range(stop, self.count)
         )
+
+    def training_marks(self) -> list[str]:
+        how = Drawing(0, torch.device("cpu"), torch.complex128)
+        blocks = np.arange(self.held_out(), self.count, 1 + self.count // _MOST_MARKS)
+        pieces = np.array_split(blocks, -(-len(blocks) // 64))
+        return [mark for piece in pieces for mark in block_marks(self._read(piece, how)) if mark]
 
     def first_blocks(self, count: int, how: Drawing) -> tuple[Batch, None]:
         return self._read(np.arange(min(count, self.count)), how), None

@@ -15,13 +15,13 @@ from gfd_torch import catalogue
 from gfd_torch._fingerprint import CodeDigest
 from gfd_torch.detectors import Detector, estimate_channels, genie_posterior
 from gfd_torch.evaluation.channels import channel_errors
-from gfd_torch.methods import Method, Scores, scores
+from gfd_torch.methods import DetectorError, Method, Scores, scores
 from gfd_torch.methods.calling import PROBED_BLOCKS, Caller, Found
 from gfd_torch.methods.method import build, default_label, on_device
 from gfd_torch.reporting.results import Description
 from gfd_torch.simulation import Batch, Truth
 from gfd_torch.simulation.sampling import SPLITS
-from gfd_torch.sources.base import Drawing, Source
+from gfd_torch.sources.base import Drawing, Source, block_marks
 from gfd_torch.sources.opening import filled
 from gfd_torch.sources.stored import Stored
 
@@ -161,11 +161,12 @@ class Called(Entry):
         digest = CodeDigest(call, code_only=True)
         records = [getattr(module, "training_record", None) for module in digest.modules]
         records += [getattr(module, "_gfd_training_record", None) for module in digest.modules]
+        kept = [record for record in records if isinstance(record, dict)]
+        self._trained_blocks = {
+            m for record in kept for m in record.get("trained_blocks", "").split()
+        }
         self.trained_on = {
-            mark: count
-            for record in records
-            if isinstance(record, dict)
-            for mark, count in record.get("held_out", {}).items()
+            mark: count for record in kept for mark, count in record.get("held_out", {}).items()
         }
 
     def identity(self) -> Any:
@@ -176,7 +177,7 @@ class Called(Entry):
         digest = CodeDigest(self._watched)
         if digest.unreadable:
             warnings.warn(
-                f"The detector {self.label!r} holds a {digest.unreadable[0]}, in which a change "
+                f"The detector {self.label!r} has a {digest.unreadable[0]}, in which a change "
                 "cannot be seen, so it starts afresh in every run. To let it resume, give it a "
                 "version: Method(detector, version='1').",
                 stacklevel=2,
@@ -189,6 +190,14 @@ class Called(Entry):
         if self.caller.form is None:  # on the same blocks in every process, so that they agree
             self.caller.prepare(self.source.first_blocks(PROBED_BLOCKS, how)[0])
         stored = isinstance(self.source, Stored)
+        for k, mark in enumerate(block_marks(batch) if self._trained_blocks else []):
+            if mark in self._trained_blocks:
+                raise DetectorError(
+                    f"The detector {self.label!r} was trained on block "
+                    f"{self.source.origin(split) + first + k}. Compare it on other blocks, or on "
+                    "those that `fit` was given, in the same order: only the held-out ones are "
+                    "then used."
+                )
         which = "tuning " * (split == "tune" and not stored)
         key = how.seed, 0 if stored else SPLITS.index(split)
         return self.caller(batch, self.source.origin(split) + first, key, which)

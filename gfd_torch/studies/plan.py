@@ -101,6 +101,18 @@ class Plan:
             self.points.append(self._point(value, opened, entries))
             if len(sources) > 1:  # one file at a time
                 opened.close()
+        stored = [
+            (e.label, e.identity())
+            for p in self.points
+            for e in p.entries
+            if isinstance(e, StoredScores)
+        ]
+        for label, _ in {pair for pair in stored if stored.count(pair) > 1}:
+            raise ValueError(
+                f"The scores {label!r} are the same at several points of the sweep, whose blocks "
+                f"differ. Give a file for each, as in scores_{{{self.field}}}.mat, or keep them to "
+                "one point with `only`."
+            )
         if how.channels and self.points[0].source.scenario is None:
             warnings.warn(
                 "Only a Scenario knows the true channels, so there is no NMSE.", stacklevel=3

@@ -155,6 +155,8 @@ class _Measured:
             cause = "are worse than chance. Larger must mean more likely active"
         elif isinstance(self.entry, StoredScores) and equal.value > 0.4:
             cause = "are no better than chance. They may be for other blocks, or in another order"
+        elif equal.value > 0.45 and equal.high < 0.6 and not self.entry.description.bound:
+            cause = "are no better than chance. Look for a missing conjugate, or for indices"
         else:
             return
         warnings.warn(f"The scores of {self.entry.label!r} {cause}.", DataWarning, stacklevel=2)

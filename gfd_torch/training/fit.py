@@ -128,7 +128,9 @@ def _keep_record(
     if (count := source.held_out()) is not None:
         mark = source.mark(seed)
         held_out[mark] = min(count, held_out.get(mark, count))
-    detector.training_record = record | ({"held_out": held_out} if held_out else {})
+    marks = sorted({*before.get("trained_blocks", "").split(), *source.training_marks()})
+    seen = {"held_out": held_out, "trained_blocks": " ".join(marks)}
+    detector.training_record = record | (seen if held_out else {})
     detector.scenario = source.scenario or detector.scenario
     if trained is not detector:  # the user may compare the bare module
         vars(trained)["_gfd_training_record"] = detector.training_record

@@ -1,6 +1,8 @@
 """Setting up Lightning's Trainer, and running it."""
 
 import atexit
+import difflib
+import inspect
 import logging
 import os
 import signal
@@ -109,6 +111,17 @@ class Training:
             "enable_model_summary": False,
             "plugins": environment,
         }
+        for key in settings.keys() - inspect.signature(Trainer).parameters.keys():
+            known = [
+                *inspect.signature(Trainer).parameters,
+                "learning_rate",
+                "batch_size",
+                "output_dir",
+            ]
+            close = "".join(
+                f" Did you mean `{k}`?" for k in difflib.get_close_matches(key, known, 1)
+            )
+            raise ValueError(f"Neither `fit` nor its `trainer` settings have `{key}`.{close}")
         callbacks += settings.pop("callbacks", None) or []
         try:
             trainer = Trainer(

@@ -40,7 +40,16 @@ def untrained(
         _try_once(detector, data)
     if isinstance(network, str):
         return detector, {"name": network, **options}
+    settings = [
+        {
+            key: value
+            for key, value in vars(part).items()
+            if isinstance(value, int | float | str) and key != "training"
+        }
+        for part in module.modules()
+    ]
     design = {
+        "settings": fingerprint(settings),
         "arguments": {key: repr(value) for key, value in constructor_arguments(module).items()},
         "shapes": fingerprint([getattr(v, "shape", None) for v in module.state_dict().values()]),
         "layers": fingerprint([type(part).__name__ for part in module.modules()]),
@@ -106,5 +115,12 @@ def _try_once(detector: LearnedDetector, data: "BlockStream") -> None:
     finally:
         for part, training in modes:
             part.training = training
+    # Turned and scaled a little, so that a loaded network never meets a validation block itself.
+    first = {"y": (0.6 + 0.9j) * y, "pilots": pilots, "gains": gains, "noise_power": noise}
+    detector._example = {
+        name: part[:1].clone() if torch.is_tensor(part) else torch.tensor(part, dtype=torch.float64)
+        for name, part in first.items()
+        if part is not None
+    }
     if not list(detector.parameters()):
         raise ValueError(f"{detector.label} has no parameters to train. Pass it to `compare`.")

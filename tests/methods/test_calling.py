@@ -71,6 +71,7 @@ def errors(*detectors, **settings):
         numpy_methods,
         silently_wrong_on_batches,
         destructive,
+        lambda y, pilots, noise_power, gains: batched(y, pilots, gains, noise_power),
         by_autograd,
         InSinglePrecision(),
         gfd.Method(numpy_column, numpy=True, batched=False),

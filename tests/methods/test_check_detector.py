@@ -44,6 +44,7 @@ def in_place(y, *rest):
         ("units", lambda y, p, g, n: matched(y, p, g, n) / (g + 1e-9) ** 2),
         ("device_order", lambda *inputs: matched(*inputs) * torch.linspace(1, 30, 30)),
         ("batches", lambda *inputs: matched(*inputs) / matched(*inputs).max()),
+        ("conjugate", lambda y, pilots, *rest: matched(y, pilots.conj(), *rest)),
         ("keeps_inputs", in_place),
         ("awkward_blocks", lambda y, p, g, n: matched(y, p, g, n) * g / g),
     ],

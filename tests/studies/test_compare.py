@@ -160,6 +160,8 @@ def test_scores_from_elsewhere_join_the_paired_table():
         assert [pair["difference_high"] for pair in results.differences] == [0] * 6
     with pytest.warns(gfd.DataWarning, match="for other blocks"):
         compare({"a": scores}, seed=1)
+    with pytest.raises(ValueError, match="a file for each"):
+        compare({"a": scores}, sweep={"num_antennas": [4, 10]})
     with pytest.raises(ValueError, match="all 50 block"):
         compare({"a": scores[:45]}, batch)
 

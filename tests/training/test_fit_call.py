@@ -1,6 +1,5 @@
 """`fit` on the user's own network and blocks."""
 
-import copy
 from pathlib import Path
 
 import numpy as np
@@ -60,6 +59,23 @@ def test_an_export_needs_the_class_and_gives_the_same_scores():
         fit(Net(width=6), output_dir="run")
 
 
+def test_a_network_with_other_settings_is_neither_loaded_nor_resumed():
+    class Scaled(Net):
+        def __init__(self, scale=1.0):
+            super().__init__()
+            self.factor = scale
+
+        def forward(self, y, *rest):
+            return super().forward(self.factor * y, *rest)
+
+    fit(Scaled(9.0), output_dir="run")
+    gfd.load_detector("run/detector.npz", Scaled(9.0))
+    with pytest.raises(ValueError, match="other scores"):
+        gfd.load_detector("run/detector.npz", Scaled)
+    with pytest.raises(ValueError, match="another config"):
+        fit(Scaled(), output_dir="run")
+
+
 def test_a_subclass_of_a_built_in_model_trains_and_exports():
     class Deeper(gfd.LearnedAMP):
         pass
@@ -90,7 +106,7 @@ def test_a_study_uses_no_block_that_a_detector_was_trained_on(form):
     np.savez("b.npz", **batch._asdict())
     SEEN.clear()
     detector = fit(network, "b.npz", steps_per_epoch=10, output_dir="run")
-    trained_on = copy.copy(SEEN)
+    trained_on = set(SEEN) & set(batch.y[:, 0, 0].cfloat().tolist())
     given = {
         "detector": detector,
         "bare module": network,
@@ -101,7 +117,9 @@ def test_a_study_uses_no_block_that_a_detector_was_trained_on(form):
         SEEN.clear()
         rows = by_label(gfd.compare({"mine": given, "ML": "joint_ml"}, source, precision="single"))
         assert rows["mine"]["blocks"] == rows["ML"]["blocks"] == blocks
-        assert len(set(trained_on)) == 60 and not set(SEEN) & set(trained_on)
+        assert len(trained_on) == 60 and not set(SEEN) & trained_on
+    with pytest.raises(gfd.DetectorError, match="was trained on block 5"):
+        gfd.compare([given], SCENARIO.sample(40, start=15))
     assert gfd.compare([given], SCENARIO, realizations=30, seed=1).rows[0]["blocks"] == 30
 
 
@@ -125,7 +143,7 @@ class Logits(Net):
         ({"network": "unrolled"}, "model.name"),
         ({"network": "learned_amp", "source": SCENARIO.sample(40)}, "activity_prior="),
         ({"source": SCENARIO.sample(3)}, "too few"),
-        ({"epochs": 3}, "epochs"),
+        ({"epochs": 3}, "`epochs`. Did you mean `m.._epochs`"),
     ],
 )
 def test_mistakes_are_found_before_anything_is_written(settings, message):
