@@ -13,6 +13,7 @@ from gfd_torch.solvers.message_passing.links import Links
 _VARIANCE_CAP = 3.0
 # When successive updates have a cosine below _SWING, a block's damping shrinks by _BRAKE.
 _SWING, _BRAKE, _LEAST_DAMPING = -0.1, 0.6, 0.2
+_FADE = 0.6
 
 
 class State(NamedTuple):
@@ -22,17 +23,24 @@ class State(NamedTuple):
     heading: Tensor  # [B, J, K], the last relative change asked of v
     damping: Tensor  # [B, 1, 1]
     floor: Tensor  # [B, J, 1], the white part of the covariance
-    roughness: Tensor  # [B, J, 1], the variance of the interference power
+    interference_variance: Tensor  # [B, J, 1], the variance of the interference power
     ceiling: Tensor  # [B, J, K], the most that v may be
+    steadying: Tensor | None = None  # [B, 1, 1], the share of `_level_error` that is corrected
 
 
 def begin(
-    links: Links, marginals: Tensor, interference: Tensor, roughness: Tensor, damping: float
+    links: Links,
+    marginals: Tensor,
+    interference: Tensor,
+    interference_variance: Tensor,
+    damping: float,
 ) -> State:
     """Starts from the prior. Links that are not modelled join the interference."""
-    strays = links.unmodelled / links.signal.shape[-2]
-    floor = 1 + interference + (strays * marginals).sum(-1, keepdim=True)
-    roughness = roughness + (strays.square() * marginals).sum(-1, keepdim=True)
+    unmodelled = links.unmodelled / links.signal.shape[-2]
+    floor = 1 + interference + (unmodelled * marginals).sum(-1, keepdim=True)
+    interference_variance = interference_variance + (unmodelled.square() * marginals).sum(
+        -1, keepdim=True
+    )
     # No device can hold far more power than was received, whatever its gain claims.
     received = energy(links.signal).sum(-1, keepdim=True).double() + 1
     power = links.power.minimum(100 * received)
@@ -46,7 +54,7 @@ def begin(
         variance * 0,
         share,
         floor,
-        roughness,
+        interference_variance,
         _VARIANCE_CAP * power,
     )
 
@@ -71,8 +79,11 @@ def step(links: Links, state: State, posterior: Callable[[Tensor], Tensor]) -> t
     inverse_level = energy(root.mH @ root).sum(-1, keepdim=True) / energy(root).sum(
         -1, keepdim=True
     )
-    looks = 1 / (1 / links.num_antennas + 2 * state.roughness * inverse_level.square())
-    belief = posterior(links.evidence(observed, tau, looks))
+    effective_antennas = 1 / (
+        1 / links.num_antennas + 2 * state.interference_variance * inverse_level.square()
+    )
+    level = 1.0 if state.steadying is None else _level_error(links, state, observed, tau)
+    belief = posterior(links.evidence(observed, tau * level, effective_antennas))
 
     shrink, spread = links.denoise(observed, tau, belief)
     variance = (tau * spread / (1 - spread).clamp(min=1e-15)).minimum(state.ceiling)
@@ -88,7 +99,26 @@ def step(links: Links, state: State, posterior: Callable[[Tensor], Tensor]) -> t
         variance=state.variance.lerp(variance, damping),
         heading=heading,
         damping=damping,
+        steadying=None if state.steadying is None else state.steadying * _FADE,
     )
     # Beliefs can saturate and stand still while the sites are far from settled.
-    settling = ((new.variance - state.variance).abs() / (state.variance + tau)).amax((1, 2))
+    change = (new.variance - state.variance) / (state.variance + tau)
+    # In a swing, many sites each move too little to notice, while their sum still moves far.
+    together = change.sum(-1).abs().amax(1) / (2 * links.signal.shape[-2])
+    settling = change.abs().amax((1, 2)).maximum(together)
+    if state.steadying is not None:
+        settling = settling.maximum(torch.as_tensor(level).log().abs().amax((1, 2)))
     return new, (belief - state.belief).abs().amax(1).maximum(settling)
+
+
+def _level_error(links: Links, state: State, observed: Tensor, tau: Tensor) -> Tensor:
+    """The power that an AP's links show, over what the sites lead it to expect, [B, J, 1].
+
+    Evidence that is summed over taps is so sharp that a small error in this level turns every
+    device on, or off, at once. Correcting it steadies the start. The correction fades, because
+    few links measure the level poorly.
+    """
+    assert state.steadying is not None
+    expected, modelled = tau + links.of_devices(state.belief) * links.power, links.power > 0
+    total = (observed / expected * modelled).sum(-1, keepdim=True)
+    return ((total + 1e-3) / (modelled.sum(-1, keepdim=True) + 1e-3)) ** state.steadying

@@ -66,21 +66,25 @@ class Links(NamedTuple):
             num_antennas,
         )
 
-    def evidence(self, observed: Tensor, variance: Tensor, looks: Tensor | float) -> Tensor:
+    def evidence(self, observed: Tensor, variance: Tensor, antennas: Tensor | float) -> Tensor:
         """Each device's log-likelihood ratio [B, N], summed over APs, when each link shows the
-        power `observed` through noise of the given `variance`, averaged over `looks`."""
+        power `observed` through noise of the given `variance`, averaged over `antennas`."""
         ratio = self.power / variance
-        llr = looks * (observed / variance * ratio / (1 + ratio) - ratio.log1p())
+        llr = antennas * (observed / variance * ratio / (1 + ratio) - ratio.log1p())
         total = torch.zeros_like(self.unmodelled).scatter(-1, self.device, llr)
         return total.sum(1)
 
     def denoise(self, observed: Tensor, variance: Tensor, belief: Tensor) -> tuple[Tensor, Tensor]:
         """The MMSE estimate of a row is `shrink` times its observation. Returns that, and the
         estimate's mean derivative, which is also the posterior variance over `variance`."""
-        belief = belief[:, None].expand_as(self.unmodelled).gather(-1, self.device)
+        belief = self.of_devices(belief)
         wiener = self.power / (self.power + variance)
         shrink = belief.clamp(min=_LEAST_BELIEF) * wiener
         return shrink, shrink * (1 + (1 - belief) * wiener * observed / variance)
+
+    def of_devices(self, values: Tensor) -> Tensor:
+        """[B, N] to each link's own, [B, J, K]."""
+        return values[:, None].expand_as(self.unmodelled).gather(-1, self.device)
 
     def correlate(self, rows: Tensor) -> Tensor:
         """Pᴴ rows, [B, J, K, L]."""
