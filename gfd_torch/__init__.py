@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from gfd_torch.methods import *  # noqa: F403
     from gfd_torch.priors import *  # noqa: F403
     from gfd_torch.reporting import *  # noqa: F403
+    from gfd_torch.signals import *  # noqa: F403
     from gfd_torch.simulation import *  # noqa: F403
     from gfd_torch.sources import *  # noqa: F403
     from gfd_torch.studies.compare import compare as compare
@@ -22,7 +23,16 @@ if TYPE_CHECKING:
 else:
     # The public names are those that these export. The lightest come first.
     _HOMES = (
-        *("priors", "simulation", "detectors", "learned", "sources", "methods", "reporting"),
+        *(
+            "priors",
+            "signals",
+            "simulation",
+            "detectors",
+            "learned",
+            "sources",
+            "methods",
+            "reporting",
+        ),
         *("studies.compare", "training.fit"),
     )
 

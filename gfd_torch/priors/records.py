@@ -5,6 +5,7 @@ from typing import Any
 
 from gfd_torch._checks import require_choice
 from gfd_torch.priors.base import Prior
+from gfd_torch.priors.fixed_count import FixedCountPrior
 from gfd_torch.priors.groups import GroupPrior, PairPrior
 from gfd_torch.priors.independent import IndependentPrior
 from gfd_torch.priors.interference import InterferencePrior
@@ -14,6 +15,7 @@ KINDS: dict[str, type[Prior]] = {
     "independent": IndependentPrior,
     "pairs": PairPrior,
     "groups": GroupPrior,
+    "count": FixedCountPrior,
     "mvb": MVBPrior,
     "interference": InterferencePrior,
 }
@@ -22,6 +24,7 @@ _KIND_BY_KEY = {
     "group_size": "groups",
     "groups": "groups",
     "coefficients": "mvb",
+    "count": "count",
 }
 ACTIVITY_KEYS = ("p", *_KIND_BY_KEY, "epsilon")
 
@@ -48,6 +51,6 @@ def activity_from_keys(keys: Mapping[str, Any]) -> Any:
     """The keys that are set decide the kind of prior: `correlation` makes pairs, and so on."""
     given = {key: value for key, value in keys.items() if value is not None}
     kinds = [kind for key, kind in _KIND_BY_KEY.items() if key in given] or ["independent"]
-    if kinds == ["mvb"]:
+    if kinds in (["mvb"], ["count"]):
         given.pop("p", None)
     return prior_from_record({"kind": kinds[0], **given})

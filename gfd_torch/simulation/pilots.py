@@ -1,12 +1,57 @@
 """The pilots of a scenario."""
 
+import itertools
+import math
 import warnings
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gfd_torch._checks import DataWarning, as_tensor, require_finite
+from gfd_torch.signals import SignalModel
+from gfd_torch.simulation.randomness import BlockRandom
+
+PILOT_NAMES = ("gaussian", "qpsk", "random_phase", "zadoff_chu")
+
+
+def named_pilots(
+    name: str, random: BlockRandom, length: int, count: int, signal: SignalModel
+) -> Tensor:
+    """[L, count], with a mean power of 1 an entry."""
+    if name == "gaussian":
+        return random.gaussian(length, count)
+    if name == "zadoff_chu":
+        return random.tensor(zadoff_chu(length, count, signal))
+    turns = random.rng.random((length, count))
+    turns = (np.floor(4 * turns) + 0.5) / 4 if name == "qpsk" else turns
+    return random.tensor(np.exp(2j * np.pi * turns))
+
+
+@lru_cache(maxsize=4)
+def zadoff_chu(length: int, count: int, signal: SignalModel) -> np.ndarray:
+    """Every cyclic shift of the first root, then of the second, and so on.
+
+    The sequences have the first prime length from L up, and are cut to L. Their shifts stand as far
+    apart as a tap or a delay can move them, so that no device can pass for another.
+    """
+    prime = next(n for n in itertools.count(max(length, 3)) if _is_prime(n))
+    spacing = signal.taps + signal.max_delay
+    shifts = prime // spacing
+    if count > shifts * (prime - 1):
+        raise ValueError(
+            f"A `pilot_length` of {length} has {shifts * (prime - 1)} Zadoff-Chu pilots, and "
+            f"`num_devices` needs {count}. Lengthen them, or choose other `pilots`."
+        )
+    root, shift = np.divmod(np.arange(count), shifts)
+    n = (np.arange(length)[:, None] + spacing * shift) % prime
+    return np.exp(-2j * np.pi * ((root + 1) * (n * (n + 1) // 2) % prime) / prime)
+
+
+def _is_prime(n: int) -> bool:
+    return all(n % k for k in range(2, math.isqrt(n) + 1))
 
 
 def own_pilots(given: Any, shape: tuple[int, int], normalise: bool | None) -> Tensor:

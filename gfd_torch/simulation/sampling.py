@@ -9,29 +9,50 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gfd_torch._records import WithExtras
 from gfd_torch.priors import ActivityPrior
-from gfd_torch.simulation.geometry import CELL_AREA, uniform_in_cell
-from gfd_torch.simulation.propagation import Propagation, shot_noise
+from gfd_torch.signals import SignalModel
+from gfd_torch.simulation.deployments import Cellular, Placement, Scattered
+from gfd_torch.simulation.fading import CorrelatedFading, OwnFading, own_rows
+from gfd_torch.simulation.front_end import quantise
+from gfd_torch.simulation.pilots import named_pilots
+from gfd_torch.simulation.randomness import BlockRandom
 
 # Streams that share no block, whatever their seeds. Stored results depend on this order.
 SPLITS = ("test", "tune", "train", "validation")
 _DEPLOYMENT_STREAM = 1000
-
-# Interferers are placed one by one in this many cells, by the number of APs.
-_NEAR_CELLS = {1: 13, 7: 31}
-_FAR_SOURCES = 40
-# Maps a 32-bit integer strictly inside (-1, 1), where erfinv makes it N(0, 1/2).
-_INSIDE_UNIT = (1 - 2.0**-24) * 2.0**-31
+# Each impairment draws apart from the block, so a sweep over one keeps the rest of the block.
+_CANDIDATES, _STEERING, _PHASES, _FADING, _GAIN_ERRORS = range(5)
+_CPU = torch.device("cpu")
 
 
-class Batch(NamedTuple):
-    """Simulated blocks. The first four fields are a detector's arguments."""
-
-    y: Tensor  # [B, L, M] or [B, J, L, M]
-    pilots: Tensor  # [B, L, N]
-    gains: Tensor  # [B, N] or [B, J, N]
+class _BatchFields(NamedTuple):
+    y: Tensor
+    pilots: Tensor
+    gains: Tensor
     noise_power: float
-    activity: Tensor  # [B, N], boolean
+    activity: Tensor
+
+
+class Batch(WithExtras, _BatchFields):
+    """Labelled blocks. It unpacks to five fields, and the first four are a detector's arguments.
+
+    Attributes:
+        y: [B, L, M] or [B, J, L, M].
+        pilots: [B, L, N].
+        gains: [B, N] or [B, J, N].
+        noise_power: A float. Behind an ADC it includes the distortion, and is [B] or [B, J].
+        activity: [B, N], boolean.
+        line_of_sight: Under `Rician`, the steering rows that detectors take. Otherwise None.
+        choice, delay, offset: What each device sent, or would have, [B, N]. None where the signal
+            model has no such thing.
+    """
+
+    _extras = ("line_of_sight", "choice", "delay", "offset")
+    line_of_sight: Tensor | None = None
+    choice: Tensor | None = None
+    delay: Tensor | None = None
+    offset: Tensor | None = None
 
 
 class Truth(NamedTuple):
@@ -42,135 +63,117 @@ class Truth(NamedTuple):
     channels: Tensor | None  # [B, N, M], √gain · fading, and zero for a silent device
 
 
-class Block(NamedTuple):
-    y: Tensor
-    pilots: Tensor
-    gains: Tensor
-    activity: Tensor
-    interference: Tensor
-    shot_noise: Tensor
-    active_channels: Tensor
-
-
-class _Source:
-    """The random numbers of one block."""
-
-    def __init__(self, seed: int, stream: int, index: int, device: torch.device) -> None:
-        self.rng = np.random.Generator(
-            np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(stream, index)))
-        )
-        self.device = device
-        self.generator = None
-        if device.type not in ("cpu", "meta"):
-            self.generator = torch.Generator(device).manual_seed(int(self.rng.integers(2**63)))
-
-    def gaussian(self, *shape: int) -> Tensor:
-        """CN(0, 1) in double precision, from single-precision draws, which are far cheaper."""
-        if self.device.type != "cpu":
-            draws = torch.randn(
-                shape, dtype=torch.complex64, device=self.device, generator=self.generator
-            )
-            return draws.to(torch.complex128)
-        # torch's CPU generator is slower than this, and keeps only 32 bits of its seed.
-        bits = self.rng.bit_generator.random_raw(math.prod(shape)).view(np.int32)
-        parts = torch.from_numpy(bits.astype(np.float32)).mul_(_INSIDE_UNIT).erfinv_()
-        return torch.view_as_complex(parts.double().view(*shape, 2))
-
-    def tensor(self, array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array).to(self.device)
-
-
 @dataclass(frozen=True)
 class Network:
     """A scenario, reduced to what sampling needs."""
 
-    cell_sizes: tuple[int, ...]
+    deployment: Cellular | Scattered
     activity: ActivityPrior
-    propagation: Propagation
-    density: float  # λR²
-    edge_gain: float  # R^-α
     noise_power: float
     pilot_length: int
     num_antennas: int
-    pilots: Tensor | None
+    pilots: Tensor | str | None
+    normalise: bool
     deployment_seed: int | None
+    signal: SignalModel
+    fading: CorrelatedFading | OwnFading | None
+    adc_bits: int | None
+    gain_error: float  # the standard deviation of the natural log of a stated gain's error
 
-    def draw(self, seed: int, split: str, index: int, device: torch.device) -> Block:
-        source = _Source(seed, SPLITS.index(split), index, device)
-        pilots, gains = self._deploy(source) if self.deployment_seed is None else self._fixed
-        pilots = pilots.to(device)
-        activity = self.activity.draw(gains.shape[1], source.rng)
-        active = np.flatnonzero(activity)
-        num_aps, length = len(self.cell_sizes), self.pilot_length
+    def draw(self, seed: int, split: str, index: int, device: torch.device) -> dict[str, Tensor]:
+        """A block's fields, each with an axis of APs if it varies by AP. `active_channels` has a
+        row for each tap of each active device."""
+        key = SPLITS.index(split), index
+        random = BlockRandom(seed, key, device)
+        fixed = self.deployment_seed is not None
+        pilots, placement = self._fixed if fixed else self._deploy(random)
+        pilots, gains = pilots.to(device), placement.gains
+        (aps, devices), signal = gains.shape, self.signal
+        activity = self.activity.draw(devices, random.rng) & placement.able
+        active, rows = np.flatnonzero(activity), self.pilot_length + signal.max_delay
+        block = {"pilots": pilots, "activity": random.tensor(activity)}
 
-        channels = source.gaussian(num_aps, len(active), self.num_antennas)
-        channels *= source.tensor(np.sqrt(gains[:, active, None]))
-        disturbance = source.gaussian(num_aps, length, self.num_antennas)
-        if self.density:
-            interference, total_gain = self._interference(source)
+        def apart(part: int, *, of_deployment: bool = False) -> np.random.Generator:
+            if of_deployment and self.deployment_seed is not None:
+                return BlockRandom(self.deployment_seed, (_DEPLOYMENT_STREAM, 0, part), _CPU).rng
+            return BlockRandom(seed, (*key, part), _CPU).rng
+
+        channels = random.gaussian(aps, len(active) * signal.taps, self.num_antennas)
+        if isinstance(self.fading, CorrelatedFading):
+            channels = self.fading.colour(channels)
+        elif self.fading is not None:
+            own = own_rows(self.fading, apart(_FADING), aps * channels.shape[1], self.num_antennas)
+            channels = own.to(device).reshape(channels.shape).clone()
+        if signal.rician_factor:
+            steering = self._steering(apart(_STEERING, of_deployment=True), gains.shape)
+            turns = apart(_PHASES).random((aps, devices, 1)) * (signal.rician_phase == "unknown")
+            direct = signal.rician_factor**0.5 * (steering * np.exp(2j * np.pi * turns))[:, active]
+            channels = (channels + random.tensor(direct)) / math.sqrt(1 + signal.rician_factor)
+            block["line_of_sight"] = random.tensor(steering)
+        channels *= random.tensor(np.sqrt(gains[:, active.repeat(signal.taps), None]))
+
+        disturbance = random.gaussian(aps, rows, self.num_antennas)
+        if isinstance(self.deployment, Cellular) and self.deployment.density:
+            interference, total_gain = self.deployment.interference(random, rows)
             total = interference.clone()
             total.diagonal(0, 1, 2).add_(self.noise_power)
             disturbance = torch.linalg.cholesky_ex(total).L @ disturbance
         else:
-            interference = disturbance.new_zeros(num_aps, length, length)
-            total_gain = np.zeros(num_aps)
+            interference, total_gain = disturbance.new_zeros(aps, rows, rows), np.zeros(aps)
             disturbance *= math.sqrt(self.noise_power)
-        y = disturbance + pilots[:, source.tensor(active)] @ channels
-        return Block(
-            y,
-            pilots,
-            source.tensor(gains),
-            source.tensor(activity),
-            interference,
-            source.tensor(total_gain),
-            channels,
-        )
 
-    def _deploy(self, source: _Source) -> tuple[Tensor, np.ndarray]:
-        cells = np.repeat(np.arange(len(self.cell_sizes)), self.cell_sizes)
-        gains = self._place(source, cells)
-        if self.pilots is None:
-            return source.gaussian(self.pilot_length, len(cells)), gains
-        return self.pilots, gains
+        if signal.is_plain:
+            arriving = pilots[:, random.tensor(active)]
+        else:
+            sent = [random.tensor(part) for part in self._candidates(apart(_CANDIDATES), devices)]
+            arriving = signal.arrivals(pilots, *sent)[random.tensor(active)].flatten(0, 1).mT
+            present = signal.choices > 1, signal.max_delay, signal.max_offset
+            named = zip(("choice", "delay", "offset"), sent, present, strict=True)
+            block |= {name: values for name, values, wanted in named if wanted}
+        block["y"] = disturbance + arriving @ channels
+        if self.adc_bits:
+            block["y"], distortion = quantise(block["y"], self.adc_bits)
+            block["noise_power"] = self.noise_power + distortion
+        if self.gain_error:
+            errors = apart(_GAIN_ERRORS, of_deployment=True).standard_normal(gains.shape)
+            gains = gains * np.exp(self.gain_error * errors)
+        return block | {
+            "gains": random.tensor(gains),
+            "interference": interference,
+            "shot_noise": random.tensor(total_gain),
+            "active_channels": channels,
+        }
 
-    @cached_property
-    def _fixed(self) -> tuple[Tensor, np.ndarray]:
-        # Drawn on the CPU, so that a deployment is the same on every device.
-        seed = self.deployment_seed or 0
-        return self._deploy(_Source(seed, _DEPLOYMENT_STREAM, 0, torch.device("cpu")))
+    def placement(self, seed: int, index: int) -> Placement:
+        """Of a test block."""
+        if self.deployment_seed is not None:
+            return self._fixed[1]
+        return self.deployment.place(BlockRandom(seed, (0, index), _CPU))
 
-    def _place(self, source: _Source, cells: np.ndarray) -> np.ndarray:
-        offsets = uniform_in_cell(source.rng, len(cells))
-        gains = self.propagation.gains(source.rng, offsets, cells, len(self.cell_sizes))
-        return self.edge_gain * gains
-
-    def _interference(self, source: _Source) -> tuple[Tensor, np.ndarray]:
-        """Σ gain · p pᴴ and Σ gain over the Poisson interferers, at each AP."""
-        num_aps = len(self.cell_sizes)
-        near = _NEAR_CELLS[num_aps]
-        counts = source.rng.poisson(self.density * CELL_AREA, near - num_aps)
-        gains = self._place(source, np.repeat(np.arange(num_aps, near), counts))
-        rate, level, constant = self._far_field
-        gains = np.concatenate([gains, level.repeat(source.rng.poisson(rate), 1)], 1)
-        pilots = source.gaussian(gains.shape[1], self.pilot_length)
-        weighted = torch.view_as_real(pilots).flatten(1) * source.tensor(gains[..., None])
-        covariance = (
-            torch.view_as_complex(weighted.unflatten(-1, (-1, 2))).mT @ pilots.conj_physical()
-        )
-        covariance.diagonal(0, 1, 2).add_(source.tensor(constant))
-        return covariance, gains.sum(1) + constant[:, 0]
+    def _deploy(self, random: BlockRandom) -> tuple[Tensor, Placement]:
+        placement = self.deployment.place(random)
+        if isinstance(self.pilots, Tensor):
+            return self.pilots, placement
+        count = len(placement.devices) * self.signal.choices
+        name = self.pilots or "gaussian"
+        pilots = named_pilots(name, random, self.pilot_length, count, self.signal)
+        return pilots / pilots.abs().square().mean(
+            0
+        ).sqrt() if self.normalise else pilots, placement
 
     @cached_property
-    def _far_field(self) -> tuple[float, np.ndarray, np.ndarray]:
-        """A Poisson rate of equal sources, their gain, and a white remainder.
+    def _fixed(self) -> tuple[Tensor, Placement]:
+        # Drawn on the CPU, so that a deployment is the same on a GPU.
+        return self._deploy(BlockRandom(self.deployment_seed or 0, (_DEPLOYMENT_STREAM, 0), _CPU))
 
-        Together they have exactly the mean and the variance of everything past the near cells.
-        """
-        num_aps = len(self.cell_sizes)
-        mean, variance = (
-            self.density * shot_noise(self.propagation, num_aps, _NEAR_CELLS[num_aps], k)[:, None]
-            for k in (1, 2)
+    def _steering(self, rng: np.random.Generator, links: tuple[int, ...]) -> np.ndarray:
+        """A uniform linear array: the phase moves by a random step from one antenna to the next."""
+        return np.exp(2j * np.pi * rng.random((*links, 1)) * np.arange(self.num_antennas))
+
+    def _candidates(self, rng: np.random.Generator, devices: int) -> tuple[np.ndarray, ...]:
+        signal, (pilot, delay, offset) = self.signal, rng.random((3, devices))
+        return (
+            (pilot * signal.choices).astype(np.int64),
+            (delay * (signal.max_delay + 1)).astype(np.int64),
+            (2 * offset - 1) * signal.max_offset,
         )
-        rate = min(_FAR_SOURCES, (mean**2 / np.maximum(variance, 1e-300)).min())
-        level = np.sqrt(variance / max(rate, 1e-300))
-        return rate, self.edge_gain * level, self.edge_gain * np.maximum(mean - rate * level, 0)

@@ -1,7 +1,7 @@
 """The settings of a simulated network."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
@@ -12,46 +12,67 @@ from torch import Tensor
 
 from gfd_torch import _checks as check
 from gfd_torch.priors import ActivityPrior, IndependentPrior, InterferencePrior
-from gfd_torch.priors.interference import require_exponent
 from gfd_torch.priors.records import prior_from_record, prior_to_record
+from gfd_torch.signals import Signal, SignalModel
+from gfd_torch.simulation import parts, validation
+from gfd_torch.simulation.deployments import Cellular, Scattered
+from gfd_torch.simulation.fading import CorrelatedFading, OwnFading
 from gfd_torch.simulation.geometry import CELL_AREA
-from gfd_torch.simulation.pilots import own_pilots
+from gfd_torch.simulation.layouts import Hexagons, Planar
+from gfd_torch.simulation.link_budget import LinkBudget
+from gfd_torch.simulation.pilots import PILOT_NAMES, own_pilots, zadoff_chu
+from gfd_torch.simulation.presets import presets
 from gfd_torch.simulation.propagation import Propagation, shot_noise
 from gfd_torch.simulation.sampling import SPLITS, Batch, Network, Truth
 
+_PAPER_DENSITY = 2.5e-4
+# A record has these only where they are set, so that it stays as it was for every other scenario.
+OPTIONAL_KEYS = ("normalise_pilots", *parts.PARTS, "snr_db", "adc_bits", "gain_error_db")
 _MAX_BLOCK_VALUES = 2**28
 _MAX_SAMPLE_VALUES = 2**32
 
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """Hexagonal cells, Rayleigh fading, and Poisson interferers everywhere else.
+    """A network to simulate, made of parts that can be swapped one at a time.
 
-    The defaults are the paper's.
+    The defaults are the paper's: hexagonal cells, Rayleigh fading, and Poisson interferers
+    everywhere else. `Scenario.preset` has other papers' networks.
 
     Args:
         cell_radius: R, the side of a hexagon.
-        interferer_density: λ, active devices per unit area outside the typical cell. 0 for none.
+        interferer_density: λ, active devices per unit area outside the typical cell. None means
+            2.5e-4 in hexagons, and none in any other layout.
         activity: The prior of one cell's devices.
         num_devices: The devices of the typical cell. They come first, and only they are scored.
         path_loss_exponent: α, above 2. The gain at distance d is d^-α.
         pilot_length: L.
         num_antennas: M, at each AP.
         noise_power: δ². None means R^-α / 10.
-        cooperative: Also model the six neighbouring cells and their APs.
+        cooperative: Also model the six neighbouring cells and their APs. Another layout sets it
+            if it has several APs.
         neighbour_devices: Devices in each of those cells. None means area · λ / p for
             independent devices with one p, and `num_devices` under any other prior.
         deployment_seed: Fixes locations, shadowing and pilots across blocks. None redraws them.
-        pilots: Your own pilots [L, N] for all modelled devices. Interferers keep CN(0, 1) ones.
+        pilots: "gaussian" (or None), "qpsk", "random_phase", "zadoff_chu", or your own [L, N] for
+            all modelled devices. Interferers keep CN(0, 1) ones.
         power_control: The share, in dB, of its own link's loss that each device makes up. At 1,
             every device reaches its own AP with the cell edge's gain, R^-α.
         shadowing_db: The standard deviation of independent log-normal shadowing on each link.
-        normalise_pilots: True scales each of `pilots` to a mean power of 1 an entry, as drawn
-            ones have. False sends them as they are. None does too, but warns if they are far off.
+        normalise_pilots: True scales each pilot to a mean power of exactly 1 an entry. False sends
+            them as they are. None does too, but warns if your own are far from that.
+        layout: `Hexagons` (or None), `Disc`, `CellFree` or `Positions`.
+        link_budget: A `LinkBudget`, in place of `path_loss_exponent` and `noise_power`.
+        snr_db: Full power control: every device reaches its own AP at this SNR a symbol.
+        fading: None for independent Rayleigh, a `CorrelatedFading`, or your own function
+            `(rng, count, antennas)` that returns `count` channel rows of mean power 1 an entry.
+        signal: `Asynchronous`, `PilotChoice`, `Multipath` or `Rician`, or a list of them.
+        adc_bits: The resolution of each part of `y`. `noise_power` then includes the distortion.
+        gain_error_db: The standard deviation of the error in the gains that detectors are given.
     """
 
     cell_radius: float = 200
-    interferer_density: float = 2.5e-4
+    interferer_density: float = None  # type: ignore[assignment]  # a float once built
     activity: ActivityPrior = field(default_factory=lambda: IndependentPrior(0.05))
     num_devices: int = 500
     path_loss_exponent: float = 3
@@ -61,30 +82,32 @@ class Scenario:
     cooperative: bool = False
     neighbour_devices: int | None = None
     deployment_seed: int | None = None
-    pilots: Tensor | None = field(default=None, repr=False)
+    pilots: Tensor | str | None = field(default=None, repr=False)
     power_control: float = 0.0
     shadowing_db: float = 0.0
     normalise_pilots: bool | None = None
+    layout: Hexagons | Planar | None = None
+    link_budget: LinkBudget | None = None
+    snr_db: float | None = None
+    fading: CorrelatedFading | OwnFading | None = None
+    signal: Signal | Sequence[Signal] | None = None
+    adc_bits: int | None = None
+    gain_error_db: float = 0.0
 
     def __post_init__(self) -> None:
-        check.require_number("cell_radius", self.cell_radius, 1e-6, 1e9)
-        check.require_number("interferer_density", self.interferer_density, 0)
-        check.require_type("activity", self.activity, ActivityPrior, "IndependentPrior(0.05)")
-        check.require_number("path_loss_exponent", require_exponent(self.path_loss_exponent), 2, 10)
-        check.require_number("power_control", self.power_control, 0, 1)
-        check.require_number("shadowing_db", self.shadowing_db, 0, 20)
-        check.require_flag("cooperative", self.cooperative)
-        for name in ("num_devices", "pilot_length", "num_antennas"):
-            check.require_integer(name, getattr(self, name))
-        for name in ("neighbour_devices", "deployment_seed"):
-            if getattr(self, name) is not None:
-                check.require_integer(name, getattr(self, name), 0)
-        if self.noise_power is not None:
-            why = check.DECIBEL_HINT
-            check.require_number("noise_power", self.noise_power, 0, above=True, why=why)
+        planar = isinstance(self.layout, Planar)
+        if self.interferer_density is None:
+            object.__setattr__(self, "interferer_density", 0 if planar else _PAPER_DENSITY)
+        validation.check_each(self)
+        validation.check_together(self)
+        if planar:
+            object.__setattr__(self, "cooperative", self.num_aps > 1)
+        signal = self._signal_model
+        signal.require_length(self.pilot_length)
         interferers = 30 * CELL_AREA * self.interferer_density * self.cell_radius**2
-        widest = self.total_devices + self.pilot_length + self.num_antennas + interferers
-        values = widest * self.pilot_length + self.total_devices * self.num_antennas
+        columns, rows = self.total_devices * signal.choices, self.pilot_length + signal.max_delay
+        widest = columns * signal.taps + rows + self.num_antennas + interferers
+        values = widest * rows + self.total_devices * signal.taps * self.num_antennas
         if self.num_aps * values > _MAX_BLOCK_VALUES:
             raise ValueError(
                 f"One block would hold over {_MAX_BLOCK_VALUES:,} values. Lower `num_devices`, "
@@ -92,15 +115,29 @@ class Scenario:
             )
         self.activity.log_prior(self.num_devices)
         self.activity_prior().log_prior(self.total_devices)
-        check.require_choice("normalise_pilots", self.normalise_pilots, (None, True, False))
-        if self.pilots is not None:
-            shape = self.pilot_length, self.total_devices
-            object.__setattr__(
-                self, "pilots", own_pilots(self.pilots, shape, self.normalise_pilots)
-            )
+        if isinstance(self.pilots, str):
+            check.require_choice("pilots", self.pilots, PILOT_NAMES)
+            if self.pilots == "zadoff_chu":
+                zadoff_chu(self.pilot_length, columns, signal)
+        elif self.pilots is not None:
+            pilots = own_pilots(self.pilots, (self.pilot_length, columns), self.normalise_pilots)
+            object.__setattr__(self, "pilots", pilots)
+
+    @classmethod
+    def preset(cls, name: str, **changes: Any) -> "Scenario":
+        """A scenario by name, with any of its keywords changed.
+
+        The names are "paper", "short_pilots", "fixed_cell", "disc", "crowded" and "cell_free".
+        """
+        check.require_choice("name", name, known := presets())
+        for key in changes:
+            check.require_choice("scenario key", key, [item.name for item in fields(cls)])
+        return cls(**known[name] | changes)
 
     @property
     def num_aps(self) -> int:
+        if isinstance(self.layout, Planar):
+            return self.layout.num_aps
         return 7 if self.cooperative else 1
 
     @property
@@ -110,15 +147,17 @@ class Scenario:
 
     def activity_prior(self) -> ActivityPrior:
         """The prior of all `total_devices`."""
-        return self.activity.repeat(self.num_devices, self.num_aps)
+        return self.activity.repeat(self.num_devices, len(self._cell_sizes))
 
     def interference_prior(self) -> InterferencePrior:
         """The moments of Lemma 1, or of Lemma 2 with cooperation, in this scenario's units."""
-        network = self._network
+        cells = self._network.deployment
+        if isinstance(cells, Scattered):
+            return InterferencePrior(0.0, 0.0)
         mean, variance = (
-            network.density
-            * network.edge_gain**k
-            * torch.tensor(shot_noise(network.propagation, self.num_aps, self.num_aps, k))
+            cells.density
+            * cells.edge_gain**k
+            * torch.tensor(shot_noise(cells.propagation, self.num_aps, self.num_aps, k))
             for k in (1, 2)
         )
         return InterferencePrior(mean.squeeze(), variance.squeeze())
@@ -158,45 +197,54 @@ class Scenario:
             check.require_integer(name, value, 0)
         check.require_choice("split", split, SPLITS)
         check.require_choice("dtype", dtype, (torch.complex64, torch.complex128))
-        least = min(self._network.edge_gain, self._network.noise_power)
-        if dtype == torch.complex64 and not 1e-34 < least <= self._network.edge_gain < 1e28:
+        network, signal = self._network, self._signal_model
+        powers = network.deployment.edge_gain, network.noise_power
+        if dtype == torch.complex64 and not 1e-34 < min(powers) <= max(powers) < 1e28:
             raise ValueError(
-                f"This scenario's powers, near {least:.0e}, are beyond single precision. Use "
+                f"This scenario's powers, near {min(powers):.0e}, are beyond single precision. Use "
                 "double precision, or a `cell_radius` nearer 1."
             )
-        aps, length, devices = self.num_aps, self.pilot_length, self.total_devices
-        per_block = (length + aps * channels * self.num_antennas) * devices
-        if n * (per_block + aps * length * (length + self.num_antennas)) > _MAX_SAMPLE_VALUES:
+        if channels and signal.taps > 1:
+            raise ValueError(
+                "`channels` has one row for each device, so it cannot go with Multipath."
+            )
+        shapes = self._shapes(dtype)
+        per_block = sum(math.prod(shape) for shape, _ in shapes.values())
+        links = self.num_aps, self.total_devices, self.num_antennas
+        if n * (per_block + channels * math.prod(links)) > _MAX_SAMPLE_VALUES:
             raise ValueError(
                 f"{n:,} blocks would hold over {_MAX_SAMPLE_VALUES:,} values. "
                 "Draw them in batches, with `start`."
             )
-        y = torch.empty(n, aps, length, self.num_antennas, dtype=dtype, device=device)
-        pilots, interference = y.new_empty(n, length, devices), y.new_empty(n, aps, length, length)
-        gains = y.new_empty(n, aps, devices, dtype=dtype.to_real())
-        activity = y.new_empty(n, devices, dtype=torch.bool)
-        total = gains.new_empty(n, aps)
-        fading = y.new_zeros(n, aps, devices, self.num_antennas) if channels else None
+        drawn = {
+            name: torch.empty(n, *shape, dtype=kind, device=device)
+            for name, (shape, kind) in shapes.items()
+        }
+        fading = drawn["y"].new_zeros(n, *links) if channels else None
         for k in range(n):
-            block = self._network.draw(seed, split, start + k, y.device)
-            y[k], pilots[k], gains[k], activity[k], interference[k], total[k] = block[:6]
+            block = network.draw(seed, split, start + k, drawn["y"].device)
+            for name, blocks in drawn.items():
+                blocks[k] = block[name]
             if fading is not None:
-                fading[k][:, block.activity] = block.active_channels.to(dtype)
+                fading[k][:, block["activity"]] = block["active_channels"].to(dtype)
         if not self.cooperative:
-            y, gains, interference, total = (part[:, 0] for part in (y, gains, interference, total))
+            shared = ("pilots", "activity", "choice", "delay", "offset")
+            drawn = {name: part if name in shared else part[:, 0] for name, part in drawn.items()}
             fading = None if fading is None else fading[:, 0]
-        batch = Batch(y, pilots, gains, self._network.noise_power, activity)
-        return batch, Truth(interference, total, fading)
+        truth = Truth(drawn.pop("interference"), drawn.pop("shot_noise"), fading)
+        given: Any = {"noise_power": network.noise_power} | drawn
+        return Batch(**given), truth
 
     def to_record(self) -> dict[str, Any]:
-        """Plain values, from which `from_record` rebuilds the scenario."""
+        """Plain values, from which `from_record` rebuilds any scenario but one with own fading."""
         values = {item.name: getattr(self, item.name) for item in fields(self)}
         record = {key: v.item() if isinstance(v, np.generic) else v for key, v in values.items()}
         record["activity"] = prior_to_record(self.activity)
-        record["pilots"] = None if self.pilots is None else torch.view_as_real(self.pilots).tolist()
-        if self.normalise_pilots is None:
-            del record["normalise_pilots"]
-        return record
+        if isinstance(self.pilots, Tensor):
+            record["pilots"] = torch.view_as_real(self.pilots).tolist()
+        record |= {name: parts.part_to_record(name, values[name]) for name in parts.PARTS}
+        record["gain_error_db"] = record["gain_error_db"] or None
+        return {k: v for k, v in record.items() if v is not None or k not in OPTIONAL_KEYS}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Scenario":
@@ -206,20 +254,27 @@ class Scenario:
         if "activity" in arguments:
             check.require_type("scenario.activity", record["activity"], Mapping, "{p: 0.05}")
             arguments["activity"] = prior_from_record(record["activity"])
-        if arguments.get("pilots") is not None:
+        arguments |= {name: parts.part_from_record(name, record.get(name)) for name in parts.PARTS}
+        if not isinstance(arguments.get("pilots"), str | None):
             pilots = check.as_tensor("pilots", arguments["pilots"])
             if pilots.shape[2:] == (2,) and not pilots.is_complex():  # as `to_record` stores them
                 arguments["pilots"] = torch.complex(*pilots.double().unbind(-1))
         return cls(**arguments)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Scenario) and self.to_record() == other.to_record()
+        return (
+            isinstance(other, Scenario)
+            and self.to_record() == other.to_record()
+            and self.fading == other.fading
+        )
 
     def __hash__(self) -> int:
         return hash((self._cell_sizes, self.pilot_length, self.num_antennas))
 
     @property
     def _cell_sizes(self) -> tuple[int, ...]:
+        if isinstance(self.layout, Planar):
+            return (self.num_devices,)
         neighbours = self.neighbour_devices
         if neighbours is None and isinstance(self.activity, IndependentPrior):
             active = CELL_AREA * self.cell_radius**2 * self.interferer_density
@@ -227,19 +282,60 @@ class Scenario:
         others = self.num_devices if neighbours is None else neighbours
         return (self.num_devices, *[others] * (self.num_aps - 1))
 
+    def _shapes(self, dtype: torch.dtype) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
+        """Of each field of one block."""
+        aps, devices, antennas = self.num_aps, self.total_devices, self.num_antennas
+        signal, real = self._signal_model, dtype.to_real()
+        rows = self.pilot_length + signal.max_delay
+        shapes = {
+            "y": ((aps, rows, antennas), dtype, True),
+            "pilots": ((self.pilot_length, devices * signal.choices), dtype, True),
+            "gains": ((aps, devices), real, True),
+            "activity": ((devices,), torch.bool, True),
+            "interference": ((aps, rows, rows), dtype, True),
+            "shot_noise": ((aps,), real, True),
+            "noise_power": ((aps,), real, self.adc_bits),
+            "line_of_sight": ((aps, devices, antennas), dtype, signal.rician_factor),
+            "choice": ((devices,), torch.long, signal.choices > 1),
+            "delay": ((devices,), torch.long, signal.max_delay),
+            "offset": ((devices,), real, signal.max_offset),
+        }
+        return {name: (shape, kind) for name, (shape, kind, present) in shapes.items() if present}
+
+    @cached_property
+    def _signal_model(self) -> SignalModel:
+        return SignalModel.of(self.signal)
+
     @cached_property
     def _network(self) -> Network:
-        edge_gain = float(self.cell_radius) ** -self.path_loss_exponent
-        shadowing = self.shadowing_db * math.log(10) / 10
+        layout, budget, nepers = self.layout, self.link_budget, math.log(10) / 10
+        reach = layout.reach if isinstance(layout, Planar) else float(self.cell_radius)
+        exponent = budget.slope_db / 10 if budget else self.path_loss_exponent
+        edge_gain = budget.received(reach) if budget else reach**-exponent
+        noise = budget.noise_power if budget else float(self.noise_power or edge_gain / 10)
+        power_control = self.power_control
+        if self.snr_db is not None:
+            edge_gain, power_control = noise * 10 ** (self.snr_db / 10), 1
+        propagation = Propagation(exponent, power_control, self.shadowing_db * math.log(10) / 10)
+        deployment: Cellular | Scattered
+        if isinstance(layout, Planar):
+            target_db = budget.target_snr_db if budget else None
+            target = None if target_db is None else noise * 10 ** (target_db / 10)
+            deployment = Scattered(layout, self.num_devices, propagation, edge_gain, target)
+        else:
+            density = self.interferer_density * self.cell_radius**2
+            deployment = Cellular(self._cell_sizes, reach, propagation, edge_gain, density)
         return Network(
-            self._cell_sizes,
+            deployment,
             self.activity_prior(),
-            Propagation(self.path_loss_exponent, self.power_control, shadowing),
-            self.interferer_density * self.cell_radius**2,
-            edge_gain,
-            edge_gain / 10 if self.noise_power is None else float(self.noise_power),
+            noise,
             self.pilot_length,
             self.num_antennas,
             self.pilots,
+            bool(self.normalise_pilots),
             self.deployment_seed,
+            self._signal_model,
+            self.fading,
+            self.adc_bits,
+            self.gain_error_db * nepers,
         )

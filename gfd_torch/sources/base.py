@@ -9,6 +9,7 @@ import torch
 
 from gfd_torch._fingerprint import fingerprint
 from gfd_torch.priors import ActivityPrior, InterferencePrior
+from gfd_torch.signals import PLAIN, SignalModel
 from gfd_torch.simulation import Batch, Scenario, Truth
 
 _MARKED_BLOCKS = 4
@@ -35,6 +36,7 @@ class Source:
     """
 
     scenario: Scenario | None = None
+    signal: SignalModel = PLAIN
     cooperative: bool
     known_gains: bool = True
     num_aps: int
@@ -61,6 +63,10 @@ class Source:
             has, wants = ("several APs", "one AP")[:: 1 if self.cooperative else -1]
             raise ValueError(f"it serves {wants}, and the blocks have {has}.")
         return self
+
+    def has_genie(self) -> bool:
+        """Whether the truth is known, and the blocks follow the model that the genie assumes."""
+        return False
 
     def close(self) -> None:
         """Lets go of any file, so that it can be written again. Drawing opens it anew."""

@@ -1,0 +1,48 @@
+"""Exactly K active devices."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gfd_torch._checks import require_integer
+from gfd_torch.priors.base import ActivityPrior
+from gfd_torch.priors.polynomial import LogPrior
+
+
+class FixedCountPrior(ActivityPrior):
+    """Exactly `count` devices are active, chosen at random, in each of `cells` equal cells.
+
+    Detectors are not told the count. They take each device as active with probability K / N.
+    """
+
+    def __init__(self, count: int, cells: int = 1) -> None:
+        super().__init__()
+        self.count, self.cells = require_integer("count", count), require_integer("cells", cells)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"count": self.count} | ({"cells": self.cells} if self.cells > 1 else {})
+
+    def log_prior(self, num_devices: int, *, exact: bool = False) -> LogPrior:
+        log_odds = self._log_odds(num_devices)
+        return LogPrior.from_linear(torch.full((num_devices,), log_odds, dtype=torch.float64))
+
+    def posterior(self, llr: Tensor) -> Tensor:
+        return (llr + self._log_odds(llr.shape[-1])).sigmoid()
+
+    def draw(self, num_devices: int, rng: np.random.Generator) -> np.ndarray:
+        size = num_devices // self.cells
+        return np.concatenate([rng.permutation(size) < self.count for _ in range(self.cells)])
+
+    def repeat(self, num_devices: int, cells: int) -> ActivityPrior:
+        return FixedCountPrior(self.count, self.cells * cells)
+
+    def _log_odds(self, num_devices: int) -> float:
+        size = num_devices / self.cells
+        if self.count >= size or not size.is_integer():
+            raise ValueError(
+                f"A `count` of {self.count} active devices does not fit {num_devices} devices "
+                f"(`num_devices`) in {self.cells} cell(s). It must be below each cell's size."
+            )
+        return float(np.log(self.count / (size - self.count)))

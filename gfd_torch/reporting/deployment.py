@@ -1,0 +1,40 @@
+"""A picture of where a scenario's devices and APs stand."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gfd_torch.simulation import CellFree, Disc, Positions, Scenario
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_deployment(scenario: Scenario, seed: int = 0) -> "Figure":
+    """The first block of `scenario.sample(n, seed)`: its APs, its devices coloured by their SNR at
+    their best AP, and rings on those that are active. Interferers are not shown."""
+    from gfd_torch.reporting.style import new_figure
+
+    network, layout = scenario._network, scenario.layout
+    active = scenario.sample(1, seed).activity[0].numpy()
+    gains, devices, aps, _ = network.placement(seed, 0)
+    figure = new_figure(5.6, 4.8)
+    axes = figure.add_subplot(xlabel="x (m)", ylabel="y (m)", aspect="equal")
+    if isinstance(layout, Disc):
+        circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
+        outlines = [radius * circle for radius in (layout.inner_radius, layout.radius)]
+    elif isinstance(layout, CellFree):
+        outlines = [layout.side * np.array([0, 1, 1 + 1j, 1j, 0])]
+    else:
+        corners = scenario.cell_radius * np.exp(1j * np.pi * (1 / 6 + np.arange(7) / 3))
+        outlines = [] if isinstance(layout, Positions) else [ap + corners for ap in aps]
+    for outline in outlines:
+        axes.plot(outline.real, outline.imag, color="#999999", linewidth=0.8)
+    snr = (10 * np.log10(gains.max(0) / network.noise_power)).round(6)
+    dots = axes.scatter(devices.real, devices.imag, 9, snr, cmap="viridis", linewidths=0)
+    rings = devices[active]
+    axes.scatter(rings.real, rings.imag, 36, "none", edgecolors="#D55E00", label="Active device")
+    axes.scatter(aps.real, aps.imag, 60, "black", marker="^", edgecolors="white", label="AP")
+    figure.colorbar(dots, label="SNR a symbol at the best AP (dB)", shrink=0.8)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    return figure

@@ -1,0 +1,264 @@
+"""Signal models: what an active device's pilot looks like on arrival.
+
+One object serves the simulator and the detectors. In every model, a device sends one of Q
+*candidates* (a pilot, a delay and a frequency offset), which arrives over T taps.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gfd_torch._checks import as_power, require_choice, require_integer, require_number
+
+__all__ = ["Asynchronous", "Multipath", "PilotChoice", "Rician"]
+
+# Points of the default grid of offsets in 2π / L, which is the resolution of a pilot.
+_OFFSETS_PER_RESOLUTION = 4
+
+
+@dataclass(frozen=True)
+class Asynchronous:
+    """Each device has an unknown delay and frequency offset, uniform over their ranges.
+
+    A delay of d moves its pilot down by d rows, so `y` has L + `max_delay` rows and `pilots` L.
+    An offset ω multiplies row l of `y` by exp(iωl).
+
+    Args:
+        max_delay: The longest delay, in symbols.
+        max_offset: The largest offset, in radians a symbol, up to π.
+        offset_points: How many offsets a detector tries. None is four for every 2π / L. The
+            simulator's offsets lie between them too.
+    """
+
+    max_delay: int = 0
+    max_offset: float = 0.0
+    offset_points: int | None = None
+
+    def __post_init__(self) -> None:
+        require_integer("max_delay", self.max_delay, 0, 4096)
+        why = "It is in radians a symbol: 2π × the offset in Hz / the symbol rate."
+        require_number("max_offset", self.max_offset, 0, 3.1416, why=why)
+        if self.offset_points is not None:
+            require_integer("offset_points", self.offset_points)
+
+
+@dataclass(frozen=True)
+class PilotChoice:
+    """An active device sends one of its `choices` pilots, and so carries log₂ `choices` bits.
+
+    `pilots` has N · `choices` columns, with each device's side by side.
+    """
+
+    choices: int
+
+    def __post_init__(self) -> None:
+        require_integer("choices", self.choices)
+
+
+@dataclass(frozen=True)
+class Multipath:
+    """Taps behind a cyclic prefix: tap t carries the pilot shifted cyclically by t symbols.
+
+    Args:
+        tap_powers: Each tap's factor on the device's gain. They usually sum to 1.
+    """
+
+    tap_powers: Sequence[float]
+
+    def __post_init__(self) -> None:
+        powers = as_power("tap_powers", self.tap_powers)
+        if powers.dim() != 1 or not powers.any():
+            raise ValueError(
+                "Expected `tap_powers` to be a list with some power in it, such as [0.6, 0.4], but "
+                f"got {self.tap_powers!r:.60}."
+            )
+        object.__setattr__(self, "tap_powers", tuple(powers.double().tolist()))
+
+
+@dataclass(frozen=True)
+class Rician:
+    """A channel is √gain · (√κ · steering + CN(0, 1)) / √(1 + κ).
+
+    Detectors take the steering rows, of modulus 1, as `line_of_sight=`: [..., N, M], or
+    [..., J, N, M] with cooperation. A simulated batch has them as `batch.line_of_sight`.
+
+    Args:
+        factor: κ, the linear ratio of the direct power to the scattered.
+        phase: "unknown" turns each row by a random phase, which detectors estimate.
+    """
+
+    factor: float
+    phase: str = "known"
+
+    def __post_init__(self) -> None:
+        why = "It is linear: if yours is in dB, pass 10 ** (value / 10)."
+        require_number("factor", self.factor, 0, 1e6, why=why)
+        require_choice("phase", self.phase, ("known", "unknown"))
+
+
+Signal = Asynchronous | PilotChoice | Multipath | Rician
+
+
+@dataclass(frozen=True)
+class SignalModel:
+    """The four together. Its fields are the keys that configs, flags and files use.
+
+    Candidates are numbered by pilot, then by delay, then by offset.
+    """
+
+    max_delay: int = 0
+    max_offset: float = 0.0
+    offset_points: int | None = None
+    choices: int = 1
+    tap_powers: tuple[float, ...] = (1.0,)
+    rician_factor: float = 0.0
+    rician_phase: str = "known"
+
+    @classmethod
+    def of(cls, signal: Any) -> "SignalModel":
+        """From None, one model, a list of them, or a mapping of this class's fields."""
+        if isinstance(signal, Mapping):
+            signal = cls._from_keys(signal)
+        parts = [] if signal is None else signal if isinstance(signal, list | tuple) else [signal]
+        if not all(isinstance(part, Signal) for part in parts):
+            raise TypeError(
+                "Expected `signal` to be Asynchronous, PilotChoice, Multipath or Rician, or a list "
+                f"of them, but got {signal!r:.60}."
+            )
+        if len(set(map(type, parts))) < len(parts):
+            raise ValueError(f"`signal` has two models of one kind: {parts}. Keep one of them.")
+        keys = {
+            "rician_" * isinstance(part, Rician) + key: _plain(value)
+            for part in parts
+            for key, value in asdict(part).items()
+        }
+        return cls(**keys)._checked()
+
+    @classmethod
+    def _from_keys(cls, keys: Mapping[str, Any]) -> list[Signal]:
+        for key in keys:
+            require_choice("signal key", key, [item.name for item in fields(cls)])
+        return cls(**{key: value for key, value in keys.items() if value is not None}).parts(True)
+
+    def _checked(self) -> "SignalModel":
+        if self.taps > 1 and self.max_delay:
+            raise ValueError(
+                "Multipath and `max_delay` cannot go together: behind a cyclic prefix, a delay is "
+                "only a later tap. Lengthen `tap_powers`."
+            )
+        if self.taps > 1 and self.rician_factor:
+            raise ValueError("Multipath and Rician cannot go together. Leave one of them out.")
+        return self
+
+    def parts(self, even_idle: bool = False) -> list[Signal]:
+        """The models that differ from synchronous devices in flat Rayleigh fading."""
+        parts: dict[Signal, Any] = {
+            Asynchronous(self.max_delay, self.max_offset, self.offset_points): (
+                self.max_delay or self.max_offset
+            ),
+            PilotChoice(self.choices): self.choices != 1,
+            Multipath(self.tap_powers): self.tap_powers != (1.0,),
+            Rician(self.rician_factor, self.rician_phase): self.rician_factor,
+        }
+        return [part for part, matters in parts.items() if matters or even_idle]
+
+    def keys(self) -> dict[str, Any]:
+        """Those that differ from their defaults, as plain data."""
+        changed = {key: v for key, v in asdict(self).items() if v != getattr(SignalModel, key)}
+        return {key: list(v) if isinstance(v, tuple) else v for key, v in changed.items()}
+
+    @property
+    def is_plain(self) -> bool:
+        return not (self.has_candidates or self.rician_factor) and self.tap_powers == (1.0,)
+
+    @property
+    def has_candidates(self) -> bool:
+        return bool(self.max_delay or self.max_offset or self.choices > 1)
+
+    @property
+    def taps(self) -> int:
+        return len(self.tap_powers)
+
+    @property
+    def shifts(self) -> int:
+        """The candidates at one offset: each pilot at each delay."""
+        return self.choices * (self.max_delay + 1)
+
+    def num_offsets(self, rows: int) -> int:
+        """For a `y` of that many rows."""
+        span = self.max_offset * (rows - self.max_delay) / math.pi
+        usual = 2 * math.ceil(_OFFSETS_PER_RESOLUTION * span / 2 - 1e-3) + (not self._wraps)
+        return max(self.offset_points or usual, 1) if self.max_offset else 1
+
+    def offsets(self, rows: int, device: torch.device | str = "cpu") -> Tensor:
+        count = self.num_offsets(rows)
+        steps = torch.arange(count, dtype=torch.float64, device=device)
+        if self._wraps or count == 1:
+            return (steps - count // 2) * 2 * math.pi / count
+        return self.max_offset * (2 * steps / (count - 1) - 1)
+
+    @property
+    def _wraps(self) -> bool:
+        """Whether the offsets cover the whole circle, on which π and -π are one."""
+        return self.max_offset > 3.1415
+
+    def require_length(self, length: int) -> None:
+        if self.taps > length:
+            raise ValueError(
+                f"`tap_powers` has {self.taps} taps, more than the pilot length of {length}. Use "
+                "fewer taps or longer pilots."
+            )
+
+    def split(self, candidate: Tensor, rows: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The pilot, the delay and the offset that each candidate's number stands for."""
+        offsets = self.offsets(rows, candidate.device)
+        shift, delays = candidate // len(offsets), self.max_delay + 1
+        return shift // delays, shift % delays, offsets[candidate % len(offsets)]
+
+    def arrivals(self, pilots: Tensor, choice: Tensor, delay: Tensor, offset: Tensor) -> Tensor:
+        """What each device's taps carry, [..., N, T, L + D], for `pilots` [..., L, N · choices]
+        and one choice, delay and offset for each device, [..., N]."""
+        length, device = pilots.shape[-2], pilots.device
+        own = pilots.mT.unflatten(-2, (-1, self.choices))
+        sent = own.take_along_dim(choice[..., None, None], -2)
+        rows = torch.arange(length + self.max_delay, device=device)
+        since = rows - delay[..., None, None]
+        index = (since - torch.arange(self.taps, device=device)[:, None]) % length
+        amplitudes = offset.new_tensor(self.tap_powers).sqrt()[:, None]
+        factors = amplitudes * ((since >= 0) & (since < length))
+        if self.max_offset:
+            factors = factors * torch.exp(1j * offset[..., None, None] * rows)
+        return sent.take_along_dim(index, -1) * factors
+
+    def columns(self, pilots: Tensor, *, with_offsets: bool = False) -> Tensor:
+        """Every device's candidates, [..., N, Q, T, L + D]; unless asked, at no offset."""
+        length, delays = pilots.shape[-2], self.max_delay + 1
+        own = pilots.mT.unflatten(-2, (-1, self.choices))
+        taps = [power**0.5 * own.roll(t, -1) for t, power in enumerate(self.tap_powers)]
+        stacked = torch.stack(taps, -2)
+        if self.max_delay:
+            padded = torch.nn.functional.pad(stacked, (self.max_delay,) * 2)
+            windows = [
+                padded[..., self.max_delay - d :][..., : length + delays - 1] for d in range(delays)
+            ]
+            stacked = torch.stack(windows, -3).flatten(-4, -3)
+        if with_offsets and self.max_offset:
+            turns = self.turns(length + self.max_delay, pilots.device)
+            stacked = (stacked.unsqueeze(-3) * turns.mT[:, None]).flatten(-4, -3)
+        return stacked
+
+    def turns(self, rows: int, device: torch.device | str = "cpu") -> Tensor:
+        """exp(iωl) for each row l and each offset ω of the grid, [L + D, F]."""
+        offsets = self.offsets(rows, device)
+        return torch.exp(1j * torch.arange(rows, device=device)[:, None] * offsets)
+
+
+PLAIN = SignalModel()
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if hasattr(value, "item") else value

@@ -1,0 +1,50 @@
+"""Small-scale fading other than independent Rayleigh."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gfd_torch._checks import as_tensor, require_finite, require_number
+
+# (rng, count, antennas) to that many channel rows, of mean power 1 an entry.
+OwnFading = Callable[[np.random.Generator, int, int], Any]
+
+
+@dataclass(frozen=True)
+class CorrelatedFading:
+    """Rayleigh fading in which antennas k apart have the correlation `correlation` ** k."""
+
+    correlation: float
+
+    def __post_init__(self) -> None:
+        require_number("correlation", self.correlation, 0, 1)
+
+    def colour(self, white: Tensor) -> Tensor:
+        return white @ _mixing(float(self.correlation), white.shape[-1]).to(white)
+
+
+@lru_cache(maxsize=8)
+def _mixing(correlation: float, antennas: int) -> Tensor:
+    """Each antenna is its neighbour times the correlation, plus something new."""
+    apart = np.arange(antennas) - np.arange(antennas)[:, None]
+    mixing = np.triu(correlation ** np.abs(apart))
+    mixing[1:] *= np.sqrt(1 - correlation**2)
+    return torch.from_numpy(mixing)
+
+
+def own_rows(fading: OwnFading, rng: np.random.Generator, count: int, antennas: int) -> Tensor:
+    if not count:
+        return torch.zeros(0, antennas, dtype=torch.complex128, device="cpu")
+    rows = as_tensor("fading", fading(rng, count, antennas)).detach()
+    if rows.shape != (count, antennas):
+        raise ValueError(
+            f"Expected fading(rng, {count}, {antennas}) to return that many rows and antennas, but "
+            f"got shape {list(rows.shape)}."
+        )
+    require_finite("fading", rows)
+    return rows.to(torch.complex128)
