@@ -8,17 +8,27 @@ import torch
 from torch import Tensor, nn
 
 from gfd_torch._checks import is_finite, require_flag, require_integer, require_type
+from gfd_torch._records import WithExtras
 from gfd_torch.detectors import transforms
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.priors import ActivityPrior, InterferencePrior
+from gfd_torch.signals import PLAIN, Rician, SignalModel
 from gfd_torch.solvers.problem import Solution
 
 # Chunks that stay near the cache run fastest on a CPU; a GPU wants as much as it can get.
 _CPU_BUDGET, _ACCELERATOR_BUDGET = 16 * 2**20, 2 * 2**30
+_MAX_CANDIDATE_VALUES = 2**28
 
 
-class Detection(NamedTuple):
-    """What a detector found.
+class _DetectionFields(NamedTuple):
+    activity: Tensor
+    interference: Tensor | None
+    iterations: Tensor
+    converged: Tensor
+
+
+class Detection(WithExtras, _DetectionFields):
+    """What a detector found. It unpacks to its first four attributes.
 
     Attributes:
         activity: [..., N], in [0, 1]. With `gains=None`, each device's estimated gain times its
@@ -26,12 +36,15 @@ class Detection(NamedTuple):
         interference: [..., L] or [..., J, L] in the input's units, or None if not estimated.
         iterations: [...], the sweeps or iterations that each block took.
         converged: [...], whether each block met the tolerance.
+        choice, delay, offset: [..., N], what each device most likely sent, if it was active: the
+            number of its pilot, its delay in symbols and its offset in radians a symbol. None
+            where the signal model has no such thing.
     """
 
-    activity: Tensor
-    interference: Tensor | None
-    iterations: Tensor
-    converged: Tensor
+    _extras = ("choice", "delay", "offset")
+    choice: Tensor | None = None
+    delay: Tensor | None = None
+    offset: Tensor | None = None
 
 
 class Detector(nn.Module):
@@ -46,6 +59,7 @@ class Detector(nn.Module):
         returns_probabilities: Whether its scores are meant as posterior probabilities.
         needs_gains: Whether it refuses `gains=None`.
         estimates_interference: Whether `solve` returns the interference powers.
+        signal_models: The classes of signal model that it takes as `signal`.
         threshold: The default for deciding `activity >= threshold`.
         memory_budget: Roughly the bytes of working memory for one chunk of blocks. None means
             16 MiB a thread on a CPU (96 with the compiled kernel), and 2 GiB elsewhere.
@@ -60,12 +74,31 @@ class Detector(nn.Module):
     threshold: float = 0.5
     memory_budget: int | None = None
 
-    def __init__(self, cooperative: bool = False) -> None:
+    signal_models: tuple[type, ...] = ()
+    signal: Any = None
+    signal_model: SignalModel = PLAIN
+
+    def __init__(self, cooperative: bool = False, *, signal: Any = None) -> None:
         super().__init__()
         self.cooperative = require_flag("cooperative", cooperative)
+        if signal is not None:
+            self.signal_model = SignalModel.of(signal)
+        self.signal = signal
+        for part in self.signal_model.parts():
+            if not isinstance(part, self.signal_models):
+                raise ValueError(
+                    f"{type(self).__name__} does not support {type(part).__name__}. The ML and MAP "
+                    "detectors take every signal model. To run this one unaware of it, give it "
+                    "signal=None."
+                )
 
     def forward(
-        self, y: Tensor, pilots: Tensor, gains: Tensor | None, noise_power: Tensor | float
+        self,
+        y: Tensor,
+        pilots: Tensor,
+        gains: Tensor | None,
+        noise_power: Tensor | float,
+        line_of_sight: Tensor | None = None,
     ) -> Detection:
         """Detects activity in Y = P diag(a √gains) H + interference + noise.
 
@@ -74,8 +107,14 @@ class Detector(nn.Module):
             pilots: [..., L, N], complex or real, in any normalisation.
             gains: [..., N] or [..., J, N], as linear powers. None where they are unknown.
             noise_power: A float, [...] or [..., J].
+            line_of_sight: Under `Rician`, the steering rows [..., N, M] or [..., J, N, M].
         """
-        inputs = self._inputs(y, pilots, gains, noise_power, "y")
+        if line_of_sight is not None and not takes_line_of_sight(self):
+            raise ValueError(
+                "`line_of_sight` would be ignored, as this detector's `signal` is not Rician. "
+                "Build it with signal=Rician(factor), or leave the argument out."
+            )
+        inputs = self._inputs(y, pilots, gains, noise_power, "y", line_of_sight)
         return self._detect(inputs, inputs.signal.shape[-1])
 
     def from_covariance(
@@ -140,15 +179,27 @@ class Detector(nn.Module):
         """The working memory of one block, beyond its signal."""
         return 64 * inputs.aps * inputs.length * (inputs.devices + 3 * inputs.length)
 
-    def _inputs(self, signal: Any, pilots: Any, gains: Any, noise_power: Any, name: str) -> Inputs:
+    def _inputs(
+        self,
+        signal: Any,
+        pilots: Any,
+        gains: Any,
+        noise_power: Any,
+        name: str,
+        steering: Any = None,
+    ) -> Inputs:
+        if gains is None and self.signal_model.rician_factor:
+            raise ValueError("Rician fading and `gains=None` cannot go together. Pass the gains.")
         if gains is None and (self.needs_gains or self.cooperative):
             raise ValueError(
                 f"{'Cooperative detection' if self.cooperative else type(self).__name__} needs "
                 "`gains`. Without them, use a detector that estimates them at one AP, such as "
                 "JointML."
             )
-        transforms.refuse_vmap(signal, pilots, gains, noise_power, *self.parameters())
-        return Inputs(signal, pilots, gains, noise_power, self.cooperative, name)
+        transforms.refuse_vmap(signal, pilots, gains, noise_power, steering, *self.parameters())
+        return Inputs(
+            signal, pilots, gains, noise_power, self.cooperative, name, self.signal_model, steering
+        )
 
     def _detect(self, inputs: Inputs, num_antennas: int) -> Detection:
         device, dtype = inputs.signal.device, inputs.signal.dtype.to_real()
@@ -157,7 +208,8 @@ class Detector(nn.Module):
         powers = activity.new_empty(inputs.count, inputs.aps, inputs.length)
         iterations = activity.new_empty(inputs.count, dtype=torch.long)
         converged = activity.new_empty(inputs.count, dtype=torch.bool)
-        rows = slice(0, 0)
+        rows, model = slice(0, 0), self.signal_model
+        chosen = torch.zeros_like(activity, dtype=torch.long) if model.has_candidates else None
         with _no_autocast(device):
             for blocks in inputs.chunks(
                 max(1, (self.memory_budget or self._usual_budget(inputs)) // block_bytes),
@@ -169,6 +221,8 @@ class Detector(nn.Module):
                     found.activity if inputs.known_gains else found.activity * blocks.noise_power
                 )
                 iterations[rows], converged[rows] = found.iterations, found.converged
+                if chosen is not None and found.candidate is not None:
+                    chosen[rows] = found.candidate
                 if self.estimates_interference and found.interference is not None:
                     powers[rows] = found.interference * blocks.noise_power[..., None]
         if not is_finite(activity):
@@ -177,6 +231,16 @@ class Detector(nn.Module):
                 "`y`, `gains` and `noise_power` are in the same linear units."
             )
         per_ap = (inputs.aps,) if self.cooperative else ()
+        sent = {}
+        if chosen is not None:
+            choice, delay, offset = model.split(
+                chosen.view((*inputs.leading, inputs.devices)), inputs.length
+            )
+            sent = {
+                "choice": choice if model.choices > 1 else None,
+                "delay": delay if model.max_delay else None,
+                "offset": offset.to(dtype) if model.max_offset else None,
+            }
         return Detection(
             activity.view((*inputs.leading, inputs.devices)),
             powers.view((*inputs.leading, *per_ap, inputs.length))
@@ -184,6 +248,23 @@ class Detector(nn.Module):
             else None,
             iterations.view(inputs.leading),
             converged.view(inputs.leading),
+            **sent,
+        )
+
+
+def takes_line_of_sight(detector: Detector) -> bool:
+    given = detector.signal
+    parts = given if isinstance(given, list | tuple) else [given]
+    return bool(detector.signal_model.rician_factor) or any(isinstance(p, Rician) for p in parts)
+
+
+def require_room(model: SignalModel, inputs: Inputs, values: int) -> None:
+    """Refuses a grid of candidates that would take `values` complex numbers for one block."""
+    if values > _MAX_CANDIDATE_VALUES:
+        raise ValueError(
+            f"{inputs.devices:,} devices with {model.shifts * model.num_offsets(inputs.length):,} "
+            f"candidates each would take {16 * values / 2**30:,.0f} GiB for one block. Lower "
+            "`offset_points`, `max_delay` or `choices`."
         )
 
 

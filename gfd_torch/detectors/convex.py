@@ -1,5 +1,7 @@
 """Haghighatshoar, Jung and Caire's two convex estimators, on the torch backend's sweeps."""
 
+from typing import Any
+
 import torch
 
 from gfd_torch._checks import require_integer, require_number
@@ -8,7 +10,7 @@ from gfd_torch.detectors.descent import ml_problem
 from gfd_torch.detectors.inputs import Blocks
 from gfd_torch.solvers.descent import parallel
 from gfd_torch.solvers.descent.criteria import GroupSparsity, LeastSquares
-from gfd_torch.solvers.descent.model import Model
+from gfd_torch.solvers.descent.model import Model, amplitude
 from gfd_torch.solvers.linalg import unit_rows
 from gfd_torch.solvers.problem import Solution
 
@@ -18,8 +20,8 @@ class _Convex(Detector):
 
     needs_gains = False
 
-    def __init__(self, *, max_sweeps: int = 200, tol: float = 3e-3) -> None:
-        super().__init__()
+    def __init__(self, *, max_sweeps: int = 200, tol: float = 3e-3, signal: Any = None) -> None:
+        super().__init__(signal=signal)
         self.max_sweeps = require_integer("max_sweeps", max_sweeps)
         self.tol = require_number("tol", tol, 0)
 
@@ -60,9 +62,14 @@ class GroupLasso(_Convex):
     threshold = 0.2
 
     def __init__(
-        self, regularisation: float = 0.9, *, max_sweeps: int = 200, tol: float = 3e-3
+        self,
+        regularisation: float = 0.9,
+        *,
+        max_sweeps: int = 200,
+        tol: float = 3e-3,
+        signal: Any = None,
     ) -> None:
-        super().__init__(max_sweeps=max_sweeps, tol=tol)
+        super().__init__(max_sweeps=max_sweeps, tol=tol, signal=signal)
         self.regularisation = require_number("regularisation", regularisation, 0, above=True)
 
     def solve(self, blocks: Blocks) -> Solution:
@@ -72,11 +79,10 @@ class GroupLasso(_Convex):
         median = torch.linalg.eigvalsh(blocks.covariance)[..., -1 - rank // 2, None]
         rho = self.regularisation * (median * rank / length).clamp(min=1).sqrt()
         atoms, norms = unit_rows(blocks.pilots)
-        power = blocks.gains * norms
-        amplitude = power.masked_fill(power == 0, 1.0).sqrt() * (power > 0)
+        amplitudes = amplitude(blocks.gains * norms)
         start = parallel.first_guess(model).detach().sqrt()
         covariance = blocks.covariance / rho[..., None] ** 2
-        model = model._replace(covariance=covariance, atoms=atoms, gains=amplitude / rho)
+        model = model._replace(covariance=covariance, atoms=atoms, gains=amplitudes / rho)
         found = parallel.solve(GroupSparsity(), model, start, self.max_sweeps, self.tol)
         score = found.activity if blocks.known_gains else found.activity.square()
         return self._clipped(blocks, found._replace(activity=score))

@@ -2,19 +2,26 @@
 
 from functools import cache
 from importlib import import_module
+from typing import Any
 
 import torch
 
 from gfd_torch._checks import has_values, require_choice, require_integer, require_number
 from gfd_torch.detectors import transforms
-from gfd_torch.detectors.base import Detector, own_activity_prior, own_interference_prior
+from gfd_torch.detectors.base import (
+    Detector,
+    own_activity_prior,
+    own_interference_prior,
+    require_room,
+)
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.polynomial import LogPrior
-from gfd_torch.solvers.descent import cyclic, parallel
+from gfd_torch.signals import Asynchronous, Multipath, PilotChoice, Rician, SignalModel
+from gfd_torch.solvers.descent import candidates, cyclic, parallel
 from gfd_torch.solvers.descent.criteria import Likelihood
 from gfd_torch.solvers.descent.model import Model
-from gfd_torch.solvers.descent.problem import Problem
+from gfd_torch.solvers.descent.problem import Arrivals, Problem
 from gfd_torch.solvers.problem import Solution
 
 _MAX_SWEEPS, _TOL = 100, 1e-2
@@ -40,6 +47,15 @@ def map_problem(
     )
 
 
+def _under(model: SignalModel, problem: Problem, blocks: Blocks) -> Problem:
+    signal = means = None
+    if blocks.line_of_sight is not None:
+        scale = blocks.num_antennas**-0.5
+        signal, means = scale * blocks.y, scale * model.rician_factor**0.5 * blocks.line_of_sight
+    scattered = problem.gains / (1 + model.rician_factor)
+    return problem._replace(gains=scattered, arrivals=Arrivals(model, signal, means))
+
+
 @cache
 def _numba_works() -> bool:
     try:
@@ -50,10 +66,13 @@ def _numba_works() -> bool:
 
 
 class _CoordinateDescent(Detector):
+    signal_models = (Asynchronous, PilotChoice, Multipath, Rician)
+
     def __init__(
         self,
         cooperative: bool = False,
         *,
+        signal: Any = None,
         schedule: str = "fast",
         backend: str = "auto",
         max_sweeps: int = _MAX_SWEEPS,
@@ -62,6 +81,7 @@ class _CoordinateDescent(Detector):
         """
         Args:
             cooperative: Whether the inputs have an AP axis.
+            signal: A signal model, or a list of them. None is synchronous Rayleigh fading.
             schedule: "cyclic" is Algorithms 1 and 2 to the letter. "fast" descends the same
                 objective to a stationary point, from its own start and in its own order.
             backend: "torch" runs on any device and is differentiable. "numba" is the compiled
@@ -71,7 +91,7 @@ class _CoordinateDescent(Detector):
                 An unknown gain moves relative to 1 / pᴴΣ⁻¹p, the power seen along its pilot.
                 The fast schedule also waits for the interference powers to settle, likewise.
         """
-        super().__init__(cooperative)
+        super().__init__(cooperative, signal=signal)
         require_choice("schedule", schedule, ("fast", "cyclic"))
         require_choice("backend", backend, ("auto", "torch", "numba"))
         if backend == "numba" and not _numba_works():
@@ -84,7 +104,14 @@ class _CoordinateDescent(Detector):
         self.tol = require_number("tol", tol, 0)
 
     def extra_repr(self) -> str:
-        names = ("cooperative", "schedule", "backend", "max_sweeps", "tol")
+        names = (
+            "cooperative",
+            "schedule",
+            "backend",
+            "max_sweeps",
+            "tol",
+            *["signal"] * bool(self.signal),
+        )
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
     def _problem(self, blocks: Blocks) -> Problem:
@@ -92,10 +119,14 @@ class _CoordinateDescent(Detector):
 
     def solve(self, blocks: Blocks) -> Solution:
         problem = self._problem(blocks)
+        if not self.signal_model.is_plain:
+            problem = _under(self.signal_model, problem, blocks)
         if self._uses_kernel(blocks):
             from gfd_torch.solvers.descent.kernel import launch
 
             return launch.solve(problem, self.schedule == "fast", self.max_sweeps, self.tol)
+        if problem.arrivals is not None:
+            return candidates.solve(problem, self.schedule == "fast", self.max_sweeps, self.tol)
         if self.schedule == "cyclic":
             return cyclic.solve(problem, self.max_sweeps, self.tol)
         model = Model.of(problem)
@@ -107,7 +138,16 @@ class _CoordinateDescent(Detector):
         return super()._usual_budget(inputs) * (6 if self._uses_kernel(inputs) else 1)
 
     def _block_bytes(self, inputs: Inputs) -> int:
-        kernel = self._uses_kernel(inputs)
+        kernel, model = self._uses_kernel(inputs), self.signal_model
+        if not model.is_plain:
+            links, offsets = inputs.aps * inputs.devices, model.num_offsets(inputs.length)
+            columns = model.shifts * model.taps
+            values = links * (columns * inputs.length + inputs.signal.shape[-1])
+            values += inputs.length * offsets
+            if not kernel:
+                values = 4 * values + 8 * links * columns * model.taps * offsets
+            require_room(model, inputs, values)
+            return 16 * values + 192 * inputs.aps * inputs.length**2
         if not kernel and self.schedule == "fast":
             return super()._block_bytes(inputs)
         # These hold no array the size of the pilots for each AP.
@@ -118,7 +158,8 @@ class _CoordinateDescent(Detector):
 
     def _uses_kernel(self, given: Inputs | Blocks) -> bool:
         signal = given.signal if isinstance(given, Inputs) else given.covariance
-        tensors = (signal, given.pilots, given.gains, given.noise_power)
+        tensors: tuple[Any, ...] = (signal, given.pilots, given.gains, given.noise_power)
+        tensors += () if given.line_of_sight is None else (given.line_of_sight,)
         on_cpu = signal.is_cpu and has_values(signal)
         watched = transforms.is_watched([*tensors, *self.buffers()])
         if self.backend == "numba" and (watched or not on_cpu):
@@ -162,13 +203,19 @@ class JointMAP(_CoordinateDescent):
         interference_prior: InterferencePrior,
         cooperative: bool = False,
         *,
+        signal: Any = None,
         schedule: str = "fast",
         backend: str = "auto",
         max_sweeps: int = _MAX_SWEEPS,
         tol: float = _TOL,
     ) -> None:
         super().__init__(
-            cooperative, schedule=schedule, backend=backend, max_sweeps=max_sweeps, tol=tol
+            cooperative,
+            signal=signal,
+            schedule=schedule,
+            backend=backend,
+            max_sweeps=max_sweeps,
+            tol=tol,
         )
         self.activity_prior = own_activity_prior(activity_prior)
         self.interference_prior = own_interference_prior(interference_prior)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gfd_torch._checks import DataWarning, as_power, as_tensor, has_values, require_finite
+from gfd_torch.signals import PLAIN, SignalModel
 from gfd_torch.solvers.linalg import add_diagonal, diagonal, typical_level
 
 # Double precision cannot hold a covariance whose noise is further than this below its peak.
@@ -29,6 +30,7 @@ class Blocks(NamedTuple):
         known_gains: False if the caller passed `gains=None`.
         dtype: The caller's complex type.
         signal: Y in the caller's units, or None if the caller gave a covariance. See `y`.
+        line_of_sight: The steering rows under Rician fading, [B, J, N, M].
     """
 
     covariance: Tensor
@@ -39,6 +41,7 @@ class Blocks(NamedTuple):
     known_gains: bool
     dtype: torch.dtype
     signal: Tensor | None = None
+    line_of_sight: Tensor | None = None
 
     @property
     def y(self) -> Tensor:
@@ -59,6 +62,8 @@ class Inputs:
         noise_power: Any,
         cooperative: bool,
         name: str = "y",
+        model: SignalModel = PLAIN,
+        line_of_sight: Any = None,
     ) -> None:
         signal, pilots = as_tensor(name, signal), as_tensor("pilots", pilots)
         if not signal.is_complex():
@@ -74,15 +79,20 @@ class Inputs:
         ap = "J, " if cooperative else ""
         _require_shape(name, signal, f"{ap}L, {'M' if name == 'y' else 'L'}", {})
         sizes = {"L": signal.shape[-2], "J": signal.shape[-3] if cooperative else 1}
-        _require_shape("pilots", pilots, "L, N", sizes)
+        if model.max_delay or model.choices > 1:
+            sizes["N"] = _devices_under(model, name, sizes["L"], pilots)
+        else:
+            _require_shape("pilots", pilots, "L, N", sizes)
+        model.require_length(pilots.shape[-2])
+        steering = _steering(model, line_of_sight, name, signal, ap, sizes)
         if gains is None:
             gains = signal.new_ones(sizes["N"], dtype=torch.float64)
         else:
             _require_shape("gains", gains, f"{ap}N", sizes)
         if cooperative and noise.dim() and noise.shape[-1] != 1:
             _require_shape("noise_power", noise, "J", sizes)
-        for label, tensor in (("pilots", pilots), ("gains", gains)):
-            if tensor.device != signal.device:
+        for label, tensor in (("pilots", pilots), ("gains", gains), ("line_of_sight", steering)):
+            if tensor is not None and tensor.device != signal.device:
                 raise ValueError(
                     f"`{name}` is on {signal.device}, but `{label}` is on {tensor.device}. "
                     "Move them to one device."
@@ -91,6 +101,8 @@ class Inputs:
         require_finite("pilots", pilots)
         if not cooperative:
             signal, gains, noise = signal.unsqueeze(-3), gains.unsqueeze(-2), noise.unsqueeze(-1)
+            steering = None if steering is None else steering.unsqueeze(-3)
+        self.line_of_sight = steering
         self.name, self.signal, self.pilots, self.gains = name, signal, pilots, gains
         self.noise_power = torch.atleast_1d(noise.to(signal.device, torch.float64))
         self.aps, self.length, self.devices = sizes["J"], sizes["L"], sizes["N"]
@@ -99,6 +111,7 @@ class Inputs:
             pilots.shape[:-2],
             gains.shape[:-2],
             self.noise_power.shape[:-1],
+            *([] if steering is None else [steering.shape[:-3]]),
         )
         try:
             self.leading = np.broadcast_shapes(*leading)
@@ -129,6 +142,7 @@ class Inputs:
                 self.known_gains,
                 self.signal.dtype,
                 signal if self.name == "y" else None,
+                self.steering(rows),
             )
             if not start:
                 _check_powers(blocks)
@@ -142,6 +156,11 @@ class Inputs:
             self._take(self.gains, 2, rows, torch.float64),
             self._take(self.noise_power, 1, rows, torch.float64).expand(-1, self.aps),
         )
+
+    def steering(self, rows: slice) -> Tensor | None:
+        if self.line_of_sight is None:
+            return None
+        return self._take(self.line_of_sight, 3, rows, torch.complex128)
 
     def _take(self, tensor: Tensor, rank: int, rows: slice, dtype: torch.dtype) -> Tensor:
         """Some blocks of a broadcast argument, without copying the others."""
@@ -169,6 +188,42 @@ def _require_shape(name: str, tensor: Tensor, axes: str, sizes: dict[str, int]) 
             f"{list(tensor.shape)}. L is the pilot length, M the antennas, N the devices and J the "
             "APs (an axis only with cooperative=True). Transpose or reshape it to match."
         )
+
+
+def _devices_under(model: SignalModel, name: str, rows: int, pilots: Tensor) -> int:
+    if pilots.dim() < 2 or not pilots.shape[-2] or pilots.shape[-2] + model.max_delay != rows:
+        raise ValueError(
+            f"With a `max_delay` of {model.max_delay}, `{name}` must have that many more rows than "
+            f"`pilots`, but it has {rows} and `pilots` is {list(pilots.shape)}."
+        )
+    if not pilots.shape[-1] or pilots.shape[-1] % model.choices:
+        raise ValueError(
+            f"With {model.choices} `choices`, `pilots` must have that many columns for each "
+            f"device, but it has {pilots.shape[-1]}."
+        )
+    return pilots.shape[-1] // model.choices
+
+
+def _steering(
+    model: SignalModel, given: Any, name: str, signal: Tensor, ap: str, sizes: dict[str, int]
+) -> Tensor | None:
+    if not model.rician_factor:
+        return None
+    if name != "y":
+        raise ValueError("Rician fading and a covariance cannot go together: the means need `y`.")
+    if given is None:
+        raise ValueError(
+            f"Rician fading needs `line_of_sight`, the steering rows [..., {ap}N, M]. A simulated "
+            "batch has them as batch.line_of_sight."
+        )
+    steering = as_tensor("line_of_sight", given)
+    _require_shape("line_of_sight", steering, f"{ap}N, M", sizes | {"M": signal.shape[-1]})
+    if has_values(steering) and not ((steering.detach().abs() - 1).abs() < 1e-3).all():
+        raise ValueError(
+            "Expected every entry of `line_of_sight` to have modulus 1. Divide by the modulus: the "
+            "power is in `gains` and the Rician factor."
+        )
+    return steering
 
 
 def _resolvable(noise: Tensor, peak: Tensor) -> Tensor:

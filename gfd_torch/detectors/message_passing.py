@@ -1,11 +1,23 @@
 """Detectors that return posterior probabilities."""
 
+import math
+from collections.abc import Callable
 from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
 
 from gfd_torch._checks import require_integer, require_number
-from gfd_torch.detectors.base import Detector, own_activity_prior, own_interference_prior
+from gfd_torch.detectors.base import (
+    Detector,
+    own_activity_prior,
+    own_interference_prior,
+    require_room,
+)
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.priors import ActivityPrior, InterferencePrior
+from gfd_torch.signals import Asynchronous, Multipath, PilotChoice
 from gfd_torch.solvers.iteration import iterate
 from gfd_torch.solvers.message_passing import amp, ep
 from gfd_torch.solvers.message_passing.links import Links
@@ -36,8 +48,9 @@ class _MessagePassing(Detector):
         max_iterations: int,
         tol: float,
         aps_per_device: int | None,
+        signal: Any,
     ) -> None:
-        super().__init__(cooperative)
+        super().__init__(cooperative, signal=signal)
         self.activity_prior = own_activity_prior(activity_prior)
         self.damping = require_number("damping", damping, 0, 1, above=True)
         self.max_iterations = require_integer("max_iterations", max_iterations)
@@ -47,7 +60,11 @@ class _MessagePassing(Detector):
             require_integer("aps_per_device", aps_per_device)
 
     def _block_bytes(self, inputs: Inputs) -> int:
-        return 2 * super()._block_bytes(inputs)
+        model = self.signal_model
+        columns = model.shifts * model.num_offsets(inputs.length) * model.taps
+        if columns > 1:
+            require_room(model, inputs, 8 * inputs.aps * inputs.length * inputs.devices * columns)
+        return 2 * columns * super()._block_bytes(inputs)
 
 
 class AMP(_MessagePassing):
@@ -73,8 +90,11 @@ class AMP(_MessagePassing):
         max_iterations: int = 40,
         tol: float = 1e-2,
         aps_per_device: int | None = AMP_APS_PER_DEVICE,
+        signal: Any = None,
     ) -> None:
-        super().__init__(activity_prior, cooperative, damping, max_iterations, tol, aps_per_device)
+        super().__init__(
+            activity_prior, cooperative, damping, max_iterations, tol, aps_per_device, signal
+        )
 
     def solve(self, blocks: Blocks) -> Solution:
         links = links_of(blocks, self.aps_per_device)
@@ -97,9 +117,11 @@ class EP(_MessagePassing):
             variance by that share.
         aps_per_device: How many APs model a device, on average. Each takes its strongest
             links, and counts the rest as interference. None means all.
+        signal: `Asynchronous`, `PilotChoice` or `Multipath`, or a list of them.
     """
 
     name, label = "ep", "EP"
+    signal_models = (Asynchronous, PilotChoice, Multipath)
 
     def __init__(
         self,
@@ -111,17 +133,42 @@ class EP(_MessagePassing):
         max_iterations: int = 40,
         tol: float = 2e-2,
         aps_per_device: int | None = 4,
+        signal: Any = None,
     ) -> None:
-        super().__init__(activity_prior, cooperative, damping, max_iterations, tol, aps_per_device)
+        super().__init__(
+            activity_prior, cooperative, damping, max_iterations, tol, aps_per_device, signal
+        )
         self.interference_prior = own_interference_prior(
             InterferencePrior(0.0, 0.0) if interference_prior is None else interference_prior
         )
 
     def solve(self, blocks: Blocks) -> Solution:
+        prior, model = self.activity_prior, self.signal_model
+        marginals = prior.marginals(blocks.gains.shape[-1], blocks.gains.device)
+        posterior: Callable[[Tensor], Tensor] = prior.posterior
+        if not model.is_plain:  # each tap of each candidate gets a site of its own
+            columns = model.columns(blocks.pilots, with_offsets=True)
+            shape, each = columns.shape[1:4], columns.shape[2] * columns.shape[3]
+            blocks = blocks._replace(
+                pilots=columns.flatten(1, 3).mT, gains=blocks.gains.repeat_interleave(each, -1)
+            )
+            marginals = marginals.repeat_interleave(each) / shape[1]
+            posterior = partial(_one_candidate, prior, shape)
         links = links_of(blocks, self.aps_per_device)
-        marginals = self.activity_prior.marginals(blocks.gains.shape[-1], blocks.gains.device)
         mean, variance = self.interference_prior.relative_to(blocks.noise_power)
-        step = partial(ep.step, posterior=self.activity_prior.posterior)
         start = ep.begin(links, marginals, mean[..., None], variance[..., None], self.damping)
-        belief, *progress = iterate(step, links, start, self.max_iterations, self.tol)
-        return Solution(belief, None, *progress)
+        if model.taps > 1:
+            start = start._replace(steadying=torch.ones_like(start.damping))
+        step = partial(ep.step, posterior=posterior)
+        belief, iterations, converged = iterate(step, links, start, self.max_iterations, self.tol)
+        if model.is_plain:
+            return Solution(belief, None, iterations, converged)
+        belief = belief.unflatten(1, shape)[..., 0]
+        return Solution(belief.sum(-1).clamp(max=1), None, iterations, converged, belief.argmax(-1))
+
+
+def _one_candidate(prior: ActivityPrior, shape: torch.Size, llr: Tensor) -> Tensor:
+    """Each column's probability, when an active device sends all the taps of one candidate."""
+    evidence = llr.unflatten(1, shape).sum(-1)
+    active = prior.posterior(evidence.logsumexp(-1) - math.log(shape[1]))
+    return (active[..., None] * evidence.softmax(-1)).flatten(1).repeat_interleave(shape[2], -1)

@@ -6,6 +6,7 @@ silent blocks, and from 1 to 200 antennas. Where the data cannot tell, nothing i
 
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor
 from gfd_torch._checks import DataWarning, require_integer
 from gfd_torch.detectors.descent import JointML
 from gfd_torch.detectors.inputs import Inputs
+from gfd_torch.signals import PLAIN, SignalModel
 from gfd_torch.solvers.linalg import diagonal, energy, inverse_root, weighted_gram
 
 CHECKED_BLOCKS = 5
@@ -61,6 +63,7 @@ def check_data(
     *,
     cooperative: bool = False,
     num_antennas: int | None = None,
+    signal: Any = None,
 ) -> list[str]:
     """Warns if the first few blocks contradict their description, and names the likely cause.
 
@@ -71,23 +74,31 @@ def check_data(
         y, pilots, gains, noise_power: As for a detector.
         cooperative: Whether the inputs have an axis of APs.
         num_antennas: Give M if `y` is the covariance Y Yᴴ / M.
+        signal: The blocks' signal model. With one, only the noise power is checked.
 
     Returns:
         The text of each `DataWarning` that it gave.
     """
-    sample = sample_of(y, pilots, gains, noise_power, cooperative, num_antennas)
-    findings = list(_findings(sample)) if len(sample.covariance) else []
+    model = SignalModel.of(signal)
+    sample = sample_of(y, pilots, gains, noise_power, cooperative, num_antennas, model)
+    findings = list(_findings(sample, model.is_plain)) if len(sample.covariance) else []
     for finding in findings:
         warnings.warn(finding, DataWarning, stacklevel=2)
     return findings
 
 
 def sample_of(
-    y: Any, pilots: Any, gains: Any, noise: Any, cooperative: bool, num_antennas: int | None
+    y: Any,
+    pilots: Any,
+    gains: Any,
+    noise: Any,
+    cooperative: bool,
+    num_antennas: int | None,
+    model: SignalModel = PLAIN,
 ) -> Sample:
     """The first blocks with a power that can be fitted, each at the AP that receives most."""
     name = "y" if num_antennas is None else "covariance"
-    inputs = Inputs(y, pilots, gains, noise, cooperative, name)
+    inputs = Inputs(y, pilots, gains, noise, cooperative, name, replace(model, rician_factor=0))
     count = max(1, _CHECKED_VALUES // (inputs.length * inputs.devices))
     rows = slice(0, min(inputs.count, CHECKED_BLOCKS, count))
     signal, pilots, gains, noise = (part.detach().cpu() for part in inputs.raw(rows))
@@ -157,7 +168,7 @@ def _weak_level(sample: Sample) -> Tensor:
     return median * rank / length
 
 
-def _findings(sample: Sample) -> Iterator[str]:
+def _findings(sample: Sample, can_fit: bool) -> Iterator[str]:
     length, antennas = sample.covariance.shape[-1], sample.num_antennas
     if length * antennas < 32:  # too few numbers to rule anything out
         return
@@ -169,6 +180,8 @@ def _findings(sample: Sample) -> Iterator[str]:
         )
     if not sample.covariance.imag.any() and sample.pilots.imag.any():
         yield "The pilots are complex, but the signal is real. Its imaginary part was likely lost."
+        return
+    if not can_fit:
         return
     unknown = sample._replace(gains=None)
     free = fit_sample(unknown)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from gfd_torch.detectors.base import Detector
+from gfd_torch.signals import SignalModel
 from gfd_torch.simulation import Scenario
 from gfd_torch.solvers.problem import Solution
 
@@ -31,14 +32,19 @@ class LearnedDetector(Detector):
     _example: Mapping[str, Tensor] = MappingProxyType({})
     training_options: Mapping[str, Any] = MappingProxyType({})
 
-    def __init__(self, cooperative: bool = False) -> None:
-        super().__init__(cooperative)
+    def __init__(self, cooperative: bool = False, *, signal: Any = None) -> None:
+        super().__init__(cooperative, signal=signal)
         self.scenario: Scenario | None = None
         self.training_record: dict[str, Any] = {}
 
     @classmethod
     def for_scenario(cls, scenario: Scenario, **options: Any) -> Self:
         """An untrained detector that fits the scenario."""
+        for part in SignalModel.of(scenario.signal).parts():
+            raise ValueError(
+                f"{cls.__name__} does not support {type(part).__name__}. Train it on a scenario "
+                "with no `signal`, or bring a network of your own."
+            )
         detector = cls(**cls._scenario_arguments(scenario), **options)
         detector.scenario = scenario
         return detector

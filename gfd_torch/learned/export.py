@@ -23,8 +23,9 @@ from gfd_torch.learned.network import OwnNetwork, constructor_arguments, rebuild
 from gfd_torch.priors.base import Prior
 from gfd_torch.priors.records import prior_from_record, prior_to_record
 from gfd_torch.simulation import Scenario
+from gfd_torch.simulation.scenario import OPTIONAL_KEYS
 
-# Version 2 adds users' own networks. A built-in model's file is still written as version 1.
+# Version 2 adds users' own networks and scenarios made of parts. Other files stay at version 1.
 FORMAT_VERSION = 2
 # Importing a model in this package's __init__ adds it here.
 MODELS: dict[str, type[LearnedDetector]] = {}
@@ -40,8 +41,14 @@ def save_detector(detector: LearnedDetector, path: str | os.PathLike[str]) -> No
     require_type("detector", detector, LearnedDetector, "UnrolledCD(...), or what `fit` returns")
     names = [name for name, model in MODELS.items() if type(detector) is model]
     module = detector.network if isinstance(detector, OwnNetwork) else detector
+    # A function cannot be stored, so a scenario with the user's own fading is left out.
+    scenario = (
+        None
+        if detector.scenario is None or callable(detector.scenario.fading)
+        else detector.scenario
+    )
     header = {
-        "format_version": 1 if names else FORMAT_VERSION,
+        "format_version": 1 if names and _fits_version_1(scenario) else FORMAT_VERSION,
         "library_version": gfd_torch.__version__,
         "model": names[0] if names else _OWN,
         "class": type(module).__name__,  # for messages alone
@@ -51,7 +58,7 @@ def save_detector(detector: LearnedDetector, path: str | os.PathLike[str]) -> No
                 detector.arguments() if names else constructor_arguments(module)
             ).items()
         },
-        "scenario": detector.scenario and detector.scenario.to_record(),
+        "scenario": scenario and scenario.to_record(),
         "threshold": detector.threshold,
         "training": detector.training_record,
     }
@@ -63,6 +70,12 @@ def save_detector(detector: LearnedDetector, path: str | os.PathLike[str]) -> No
             arrays |= {f"example/{key}": value.numpy(force=True) for key, value in example.items()}
     with atomic(path) as scratch, scratch.open("wb") as file:
         np.savez_compressed(file, **arrays)
+
+
+def _fits_version_1(scenario: Scenario | None) -> bool:
+    record = scenario.to_record() if scenario else {"pilots": None, "activity": {}}
+    newer = isinstance(record["pilots"], str) or "count" in record["activity"]
+    return not (newer or record.keys() & set(OPTIONAL_KEYS))
 
 
 def _example_scores(detector: LearnedDetector) -> torch.Tensor:
@@ -156,9 +169,7 @@ def load_detector(name_or_path: str | os.PathLike[str], network: Any = None) -> 
                 "mine.py:Net for `gfd detect`."
             )
         else:
-            detector = rebuild(
-                network, arguments, state, scenario, record.get("cooperative", False)
-            )
+            detector = rebuild(network, arguments, state, scenario, record)
     if example:
         expected, detector._example = example.pop("scores"), example
         if not _agree(expected, _example_scores(detector)):

@@ -14,6 +14,7 @@ from gfd_torch.detectors.inputs import Inputs
 from gfd_torch.learned.base import LearnedDetector
 from gfd_torch.priors.base import Prior
 from gfd_torch.priors.records import KINDS
+from gfd_torch.signals import Asynchronous, PilotChoice, SignalModel
 from gfd_torch.simulation import Scenario
 
 _ARGUMENTS = ("y", "pilots", "gains", "noise_power")
@@ -26,15 +27,26 @@ class OwnNetwork(LearnedDetector):
     """
 
     needs_gains = False
+    signal_models = (Asynchronous, PilotChoice)
 
-    def __init__(self, network: nn.Module, cooperative: bool = False) -> None:
-        super().__init__(cooperative)
+    def __init__(self, network: nn.Module, cooperative: bool = False, signal: Any = None) -> None:
+        """Of the signal model, only what changes the shapes of the arguments matters here."""
+        model = SignalModel.of(signal)
+        shapes = {"max_delay": model.max_delay, "choices": model.choices}
+        super().__init__(cooperative, signal=shapes)
         self.network, self.label = network, type(network).__name__
 
     def forward(
-        self, y: Tensor, pilots: Tensor, gains: Tensor | None, noise_power: Tensor | float
+        self,
+        y: Tensor,
+        pilots: Tensor,
+        gains: Tensor | None,
+        noise_power: Tensor | float,
+        line_of_sight: Tensor | None = None,
     ) -> Detection:
-        inputs = Inputs(y, pilots, gains, noise_power, self.cooperative)
+        if line_of_sight is not None:
+            raise ValueError(f"{self.label} takes four arguments, so leave `line_of_sight` out.")
+        inputs = Inputs(y, pilots, gains, noise_power, self.cooperative, model=self.signal_model)
         signal, pilots, known, noise = inputs.raw(slice(0, inputs.count))
         if not self.cooperative:
             signal, known, noise = signal[:, 0], known[:, 0], noise[:, 0]
@@ -127,8 +139,10 @@ def _remembering(built: Any, options: Mapping[str, Any]) -> Any:
     return built
 
 
-def as_learned(network: nn.Module, cooperative: bool) -> LearnedDetector:
-    return network if isinstance(network, LearnedDetector) else OwnNetwork(network, cooperative)
+def as_learned(network: nn.Module, cooperative: bool, signal: Any) -> LearnedDetector:
+    if isinstance(network, LearnedDetector):
+        return network
+    return OwnNetwork(network, cooperative, signal)
 
 
 def rebuild(
@@ -136,7 +150,7 @@ def rebuild(
     arguments: Mapping[str, Any],
     state: Mapping[str, Tensor],
     scenario: Scenario | None,
-    cooperative: bool,
+    record: Mapping[str, Any],
 ) -> LearnedDetector:
     """The user's class or instance, filled with stored weights."""
     try:
@@ -160,4 +174,4 @@ def rebuild(
             f"The stored weights do not fit `network` ({' '.join(str(error).split())[:300]}). "
             "Pass an instance with the sizes that were trained, such as network=Net(width=64)."
         ) from None
-    return as_learned(module, cooperative)
+    return as_learned(module, record.get("cooperative", False), record.get("signal"))

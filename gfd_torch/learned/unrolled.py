@@ -94,7 +94,7 @@ class UnrolledCD(LearnedDetector):
             if scenario.interferer_density
             else None,
             "cooperative": scenario.cooperative,
-            "reference_noise": scenario.sample(0).noise_power,
+            "reference_noise": scenario._network.noise_power,
         }
 
     def arguments(self) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gfd_torch._checks import has_values
+from gfd_torch.priors.polynomial import LogPrior
 
 Data = TypeVar("Data")
 State = TypeVar("State")
@@ -16,6 +17,8 @@ def _take(bundle: Any, rows: Tensor) -> Any:
     """The given blocks of a named tuple's tensors. Its other fields are shared by all blocks."""
 
     def take(part: Any) -> Any:
+        if hasattr(part, "_fields") and not isinstance(part, LogPrior):
+            return _take(part, rows)
         if not isinstance(part, Tensor):
             return part
         return part[: len(rows)] if part.stride(0) == 0 else part[rows]

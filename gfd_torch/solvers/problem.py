@@ -13,9 +13,11 @@ class Solution(NamedTuple):
         interference: [B, J, L], or None if it is not estimated.
         iterations: [B], whole numbers.
         converged: [B], boolean.
+        candidate: [B, N], under a signal model: the number of what each device sent.
     """
 
     activity: Tensor
     interference: Tensor | None
     iterations: Tensor
     converged: Tensor
+    candidate: Tensor | None = None

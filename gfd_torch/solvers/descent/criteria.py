@@ -24,7 +24,7 @@ class Likelihood:
     def fit(self, model: Model, z: Tensor) -> Fit:
         sigma = model.sigma(z)
         root = inverse_root(sigma)
-        core = root @ model.covariance @ root.mH
+        core = root @ model.sample_covariance(z) @ root.mH
         variances = diagonal(sigma)
         cost = self._cost(diagonal(core), variances, root).sum((1, 2))
         with torch.no_grad():
@@ -41,10 +41,10 @@ class Likelihood:
         return misfits.add(diagonal(root).log(), alpha=-2)
 
     def _shape(
-        self, model: Model, whitened: Tensor, lit: Tensor, fit: Fit
+        self, model: Model, whitened: Tensor, weighted: Tensor, fit: Fit
     ) -> tuple[Tensor, Tensor]:
         s = energy(whitened)
-        return s - real_dot(whitened, lit), s
+        return s - real_dot(whitened, weighted), s
 
 
 class GroupSparsity(Likelihood):
@@ -54,9 +54,9 @@ class GroupSparsity(Likelihood):
         return misfits + variances
 
     def _shape(
-        self, model: Model, whitened: Tensor, lit: Tensor, fit: Fit
+        self, model: Model, whitened: Tensor, weighted: Tensor, fit: Fit
     ) -> tuple[Tensor, Tensor]:
-        s, q = energy(whitened), real_dot(whitened, lit).clamp(min=1e-30)
+        s, q = energy(whitened), real_dot(whitened, weighted).clamp(min=1e-30)
         return 1 - q, (s * (1 + q.sqrt())).sqrt()
 
 

@@ -20,22 +20,28 @@ class _State(NamedTuple):
 
 def solve(problem: Problem, max_sweeps: int, tol: float) -> Solution:
     model = Model.of(problem)
-    gaussian_prior = not has_values(problem.stiffness) or bool(problem.stiffness.any())
+    gaussian_prior = has_gaussian_prior(problem)
 
-    def sweep(model: Model, state: _State) -> tuple[_State, Tensor]:
-        return _sweep(model, state.z, gaussian_prior)
+    def step(model: Model, state: _State) -> tuple[_State, Tensor]:
+        z, moved = sweep(model, state.z, gaussian_prior)
+        return _State(z), moved
 
     z, sweeps, converged = iterate(
-        sweep, model, _State(torch.zeros_like(model.mean)), max_sweeps, tol
+        step, model, _State(torch.zeros_like(model.mean)), max_sweeps, tol
     )
     return Solution(*model.split(z), sweeps, converged)
 
 
-def _sweep(model: Model, z: Tensor, gaussian_prior: bool) -> tuple[_State, Tensor]:
+def has_gaussian_prior(problem: Problem) -> bool:
+    return not has_values(problem.stiffness) or bool(problem.stiffness.any())
+
+
+def sweep(model: Model, z: Tensor, gaussian_prior: bool, first: int = 0) -> tuple[Tensor, Tensor]:
+    """Steps along each coordinate from the `first` on."""
     root = inverse_root(model.sigma(z))  # afresh, as rank-one updates drift
     inverse = root.mH @ root
     moved = torch.zeros_like(z[:, 0])
-    for k in range(z.shape[1]):
+    for k in range(first, z.shape[1]):
         here, is_device = slice(k, k + 1), k < model.devices
         atom, gains, value = model.atoms[:, :, k], model.gains[:, :, k], z[:, here]
         u = inverse @ atom[..., None]
@@ -49,4 +55,4 @@ def _sweep(model: Model, z: Tensor, gaussian_prior: bool) -> tuple[_State, Tenso
         inverse = inverse - (d * gains / (1 + d * s))[..., None, None] * u @ u.mH
         if is_device:
             moved = moved.maximum((d if model.known_gains else relative_move(d, s))[:, 0].abs())
-    return _State(z), moved
+    return z, moved

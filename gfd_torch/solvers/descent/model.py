@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from gfd_torch.priors.polynomial import LogPrior
 from gfd_torch.solvers.descent.problem import Problem
-from gfd_torch.solvers.linalg import weighted_gram
+from gfd_torch.solvers.linalg import scale_rows, weighted_gram
 
 
 class Model(NamedTuple):
@@ -26,6 +26,9 @@ class Model(NamedTuple):
     log_prior: LogPrior
     devices: int
     known_gains: bool
+    later_taps: Tensor | None = None  # [B, 1, N, T - 1, L]; the first is among the atoms
+    signal: Tensor | None = None  # Y / √M, [B, J, L, M], where devices have means
+    means: Tensor | None = None  # [B, J, N, M]
 
     @classmethod
     def of(cls, problem: Problem) -> "Model":
@@ -55,7 +58,23 @@ class Model(NamedTuple):
     def sigma(self, z: Tensor) -> Tensor:
         sigma = weighted_gram(self.atoms, self.gains * z[:, None])
         sigma.diagonal(0, -2, -1).add_(1)
-        return sigma
+        if self.later_taps is None:
+            return sigma
+        powers = (self.gains * z[:, None])[..., : self.devices]
+        taps = self.later_taps.shape[3]
+        return sigma + weighted_gram(
+            self.later_taps.flatten(2, 3), powers.repeat_interleave(taps, -1)
+        )
+
+    def residual(self, z: Tensor) -> Tensor:
+        """The signal less the devices' means."""
+        assert self.signal is not None and self.means is not None
+        devices = slice(self.devices)
+        weights = amplitude(self.gains[..., devices]) * z[:, None, devices]
+        return self.signal - self.atoms[:, :, devices].mT @ scale_rows(self.means, weights)
+
+    def sample_covariance(self, z: Tensor) -> Tensor:
+        return self.covariance if self.means is None else (r := self.residual(z)) @ r.mH
 
     def penalty(self, z: Tensor) -> Tensor:
         """The priors' part of the objective, [..., B, C] to [..., B]."""
@@ -65,6 +84,11 @@ class Model(NamedTuple):
     def penalty_slope(self, z: Tensor) -> Tensor:
         pull = self.log_prior.gradient(z[:, : self.devices])
         return self.stiffness * (z - self.mean) - pad(pull, (0, z.shape[1] - self.devices))
+
+
+def amplitude(gains: Tensor) -> Tensor:
+    """The square root, with a finite gradient at zero."""
+    return gains.masked_fill(gains == 0, 1.0).sqrt() * (gains > 0)
 
 
 def relative_move(step: Tensor, size: Tensor) -> Tensor:

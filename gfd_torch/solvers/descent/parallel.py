@@ -6,16 +6,18 @@ power. Each sweep minimises the quadratic model "diagonal plus those terms" over
 momentum, and keeps the result only if the objective did not rise.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gfd_torch.solvers.descent.criteria import Fit, Likelihood
-from gfd_torch.solvers.descent.model import Model, relative_move
+from gfd_torch.solvers.descent.model import Model, amplitude, relative_move
 from gfd_torch.solvers.descent.problem import START_MARGIN, START_SHARE
 from gfd_torch.solvers.iteration import iterate
-from gfd_torch.solvers.linalg import energy, typical_level
+from gfd_torch.solvers.linalg import energy, real_dot, typical_level
 from gfd_torch.solvers.problem import Solution
 
 STEP = 0.8
@@ -36,7 +38,7 @@ class State(NamedTuple):
 
     @property
     def fit(self) -> Fit:
-        return Fit(*self[3:])
+        return Fit(self.cost, self.rounding, self.root, self.core)
 
 
 class Survey(NamedTuple):
@@ -71,8 +73,37 @@ def begin(criterion: Likelihood, model: Model, z: Tensor) -> State:
 
 def survey(criterion: Likelihood, model: Model, state: State) -> Survey:
     misfit, size = (part * model.gains for part in criterion.probe(model, state.fit))
+    information = size.square()
+    if model.later_taps is not None or model.means is not None:
+        more = _beyond_one_column(model, state)
+        misfit, size, information = (
+            part + pad(extra, (0, part.shape[-1] - model.devices))
+            for part, extra in zip((misfit, size, information), more, strict=True)
+        )
     slope = misfit.sum(1) + model.penalty_slope(state.z)
-    return Survey(slope, size.square().sum(1) + model.stiffness + _FLAT, size, misfit)
+    return Survey(slope, information.sum(1) + model.stiffness + _FLAT, size, misfit)
+
+
+def _beyond_one_column(model: Model, state: State) -> tuple[Tensor, Tensor, Tensor]:
+    """What later taps or a mean add to each device's slope, size and Fisher information."""
+    gains, first = model.gains[..., : model.devices], model.atoms[:, :, : model.devices]
+    if model.means is not None:
+        whitened = first @ state.root.mT
+        seen = whitened.conj() @ (state.root @ model.residual(state.z))
+        information = 2 * gains * energy(whitened) * energy(model.means)
+        return (
+            -2 * amplitude(gains) * real_dot(seen, model.means),
+            torch.zeros_like(gains),
+            information,
+        )
+    assert model.later_taps is not None
+    taps = torch.cat([first[:, :, :, None], model.later_taps], 3)
+    whitened = taps.flatten(2, 3) @ state.root.mT
+    q = real_dot(whitened, whitened @ state.core.mT).unflatten(2, taps.shape[2:4])[..., 1:].sum(-1)
+    whitened = whitened.unflatten(2, taps.shape[2:4])
+    gram, s = whitened.conj() @ whitened.mT, energy(whitened)
+    information = gains.square() * (energy(gram).sum(-1) - s[..., 0].square())
+    return gains * (s[..., 1:].sum(-1) - q), gains * s[..., 1:].sum(-1), information
 
 
 def propose(
@@ -124,18 +155,21 @@ def advance(criterion: Likelihood, model: Model, state: State, z: Tensor) -> Sta
     )
 
 
+def sweep(criterion: Likelihood, model: Model, state: State) -> tuple[State, Tensor]:
+    """One step of every coordinate, and how far each block is from standing still."""
+    shape = survey(criterion, model, state)
+    z, alone = propose(model, state, shape)
+    moved = relative_move(alone, shape.size.amax(1))
+    if model.known_gains:
+        # A strong idle device can hold real power at a tiny activity, so both tests apply.
+        devices = slice(model.devices)
+        moved = torch.cat([moved, alone[:, devices], (z - state.z)[:, devices]], 1)
+    return advance(criterion, model, state, z), torch.linalg.vector_norm(moved, torch.inf, 1)
+
+
 def solve(
     criterion: Likelihood, model: Model, start: Tensor, max_sweeps: int, tol: float
 ) -> Solution:
-    def sweep(model: Model, state: State) -> tuple[State, Tensor]:
-        shape = survey(criterion, model, state)
-        z, alone = propose(model, state, shape)
-        moved = relative_move(alone, shape.size.amax(1))
-        if model.known_gains:
-            # A strong idle device can hold real power at a tiny activity, so both tests apply.
-            devices = slice(model.devices)
-            moved = torch.cat([moved, alone[:, devices], (z - state.z)[:, devices]], 1)
-        return advance(criterion, model, state, z), torch.linalg.vector_norm(moved, torch.inf, 1)
-
-    z, sweeps, converged = iterate(sweep, model, begin(criterion, model, start), max_sweeps, tol)
+    state = begin(criterion, model, start)
+    z, sweeps, converged = iterate(partial(sweep, criterion), model, state, max_sweeps, tol)
     return Solution(*model.split(z), sweeps, converged)

@@ -13,6 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gfd_torch.solvers.linalg import diagonal
+
 # t is positive in exact arithmetic. Removing a very strong device can round it through zero.
 SMALLEST_T = 1e-13
 
@@ -96,3 +98,27 @@ def _search(line: Line, pole: Tensor) -> Tensor:
     d = (d - slope / curvature.masked_fill(curvature <= 0, torch.inf)).clamp(line.low, line.high)
     top = torch.where(line.stiffness > 0, high, line.high)
     return torch.where(winner == 0, line.low, torch.where(winner == 1, top, d))
+
+
+def best_activity(gram: Tensor, power: Tensor, tilt: Tensor, upper: Tensor) -> tuple[Tensor, ...]:
+    """For a device that is out of the model, with G = CᴴΣ⁻¹C and H = CᴴΣ⁻¹SΣ⁻¹C, [B, J, T, T]:
+    its best activity, the change in the objective, and its largest s. Each is [B, 1]."""
+    if gram.shape[-1] == 1:
+        s, q = gram[..., 0, 0].real, power[..., 0, 0].real
+    else:  # eigenvectors have no derivative where eigenvalues meet, so the gradient comes below
+        s, vectors = torch.linalg.eigh(gram.detach())
+        s, q = s.flatten(1).clamp(min=0), diagonal(vectors.mH @ power.detach() @ vectors).flatten(1)
+    zero = torch.zeros_like(tilt)
+    # Past every term's own minimum the likelihood only rises, so a power needs no infinite bound.
+    beyond = ((q - s) / s.square().clamp(min=1e-200)).amax(-1, keepdim=True).clamp(min=0).detach()
+    line = Line(s, q, tilt, zero, zero, upper.where(upper.isfinite(), 2 * beyond))
+    value = best_step(line, closed_form=s.shape[1] == 1)
+    cost = line.cost(value)
+    if gram.shape[-1] > 1:
+        value, identity = value.detach(), torch.eye(gram.shape[-1], device=gram.device)
+        damped = torch.linalg.inv_ex(identity + value[..., None, None] * gram).inverse
+        slope = diagonal(damped @ (gram - power @ damped)).sum((1, 2))[:, None] + tilt
+        curvature = line.derivatives(value)[1].detach()
+        inside = (value > 0) & (value < line.high) & (curvature > 0)
+        value = value - (slope - slope.detach()) / curvature.where(inside, torch.inf)
+    return value, cost, s.amax(-1, keepdim=True)

@@ -2,7 +2,9 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 from numba import njit
@@ -16,19 +18,42 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},
     "no_cfunc_wrapper": True,
 }
+_INTERNAL: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 
 
 def compiled(function: Callable[..., Any]) -> Any:
+    """For other compiled code alone. A way in from Python would take most of the compiling time."""
+    return njit(**_INTERNAL)(function)
+
+
+def callable_from_python(function: Callable[..., Any]) -> Any:
     return njit(**_OPTIONS)(function)
 
 
-def entry_point(function: Callable[..., Any]) -> Any:
-    """Compiled, and cached on disk wherever numba can write."""
+def inlined(function: Callable[..., Any]) -> Any:
+    """For a short function in a hot loop, where passing a workspace would cost more than its
+    work."""
+    return njit(forceinline=True, **_INTERNAL)(function)
+
+
+def merged(function: Callable[..., Any]) -> Any:
+    """For a long function with one caller. numba would optimise it again at each level above it."""
+    return njit(inline="always", **_INTERNAL)(function)
+
+
+@cache
+def entry_point(original: Callable[..., Any], variant: str = "") -> Any:
+    """Compiled, and cached on disk wherever numba can write.
+
+    Each variant of the argument types gets files of its own. Sharing them, processes that compile
+    at the same time could file one variant's code under another's name.
+    """
+    function = FunctionType(original.__code__, original.__globals__, closure=original.__closure__)
     # numba notices changes only in the function's own file, so name the cache after all of them.
     folders = Path(function.__code__.co_filename).parent, Path(__file__).parent
     sources = b"".join(path.read_bytes() for at in folders for path in sorted(at.glob("*.py")))
-    function.__qualname__ += "_" + hashlib.sha256(sources).hexdigest()[:12]
+    function.__qualname__ += f"_{variant}_{hashlib.sha256(sources).hexdigest()[:12]}"
     try:
         return njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
-        return compiled(function)
+        return callable_from_python(function)

@@ -1,20 +1,22 @@
-"""Algorithms 1 and 2, and their fast schedule, one block at a time."""
+"""Algorithms 1 and 2, and their fast schedule, one block at a time.
+
+`space` is None unless there is a signal model. numba then drops those branches as it compiles.
+"""
 
 import math
 
 import numpy as np
 
+from gfd_torch.solvers.descent.kernel import candidates, offsets, rician
 from gfd_torch.solvers.descent.kernel.linalg import find_basis, rebuild_inverse, whiten_pilots
-from gfd_torch.solvers.descent.kernel.steps import best_step
-from gfd_torch.solvers.descent.kernel.workspace import Settings, Terms, Workspace
+from gfd_torch.solvers.descent.kernel.steps import NEAR, best_step
+from gfd_torch.solvers.descent.kernel.workspace import Settings, SignalSpace, Terms, Workspace
 from gfd_torch.solvers.descent.problem import START_MARGIN, START_SHARE
-from gfd_torch.solvers.vector.compiler import compiled, entry_point
+from gfd_torch.solvers.vector.compiler import compiled, merged
 from gfd_torch.solvers.vector.simd import add_outer, combine_rows, weighted_dot
 
 RUNNING, CONVERGED, IMPRECISE = 0, 1, 2
 
-# A device at zero stays in play while its slope, over its s, is below this.
-_NEAR = 0.1
 # The most passes over the coordinates in play, in the first sweep and in later ones.
 _FIRST_PASSES, _LATER_PASSES = 1, 12
 
@@ -36,21 +38,22 @@ def _prior_slope(terms: Terms, activity: np.ndarray, i: int) -> float:
 
 
 @compiled
-def _start(
-    work: Workspace, settings: Settings, pilots: np.ndarray, gains: np.ndarray, activity: np.ndarray
-) -> None:
-    """Whitens the pilots. The fast schedule starts from Capon's estimate of each device's power,
-    1 / pᴴS⁻¹p, less what an idle pilot would show."""
-    whiten_pilots(work, pilots, gains)
+def _start(work: Workspace, settings: Settings, shifts: int, activity: np.ndarray) -> None:
+    """The fast schedule starts from Capon's estimate of each device's power, 1 / pᴴS⁻¹p, less what
+    an idle pilot would show, at the shift where that is most."""
     for i in range(len(activity)):
-        fitted = weight = 0.0
-        for j in range(len(gains)):
-            s = weighted_dot(work.atoms[i, j], work.atoms[i, j], work.ones)
-            share = work.gains[i, j] * s
-            fitted += share * (1 - START_MARGIN * work.level[j] * s)
-            weight += share * share
-        guess = settings.fast and fitted > 0 and weight > 0
-        activity[i] = min(fitted / weight, settings.upper) if guess else 0.0
+        most, work.first_atom[i] = -math.inf, i * shifts * work.taps
+        for shift in range(shifts if settings.fast else 0):
+            first, fitted, weight = (i * shifts + shift) * work.taps, 0.0, 0.0
+            for atom in range(first, first + work.taps):
+                for j in range(len(work.level)):
+                    s = weighted_dot(work.atoms[atom, j], work.atoms[atom, j], work.ones)
+                    share = work.gains[atom, j] * s
+                    fitted += share * (1 - START_MARGIN * work.level[j] * s)
+                    weight += share * share
+            if weight > 0 and fitted / weight > most:
+                most, work.first_atom[i] = fitted / weight, first
+        activity[i] = min(max(most, 0.0), settings.upper)
         work.near[i] = activity[i] > 0
 
 
@@ -72,11 +75,13 @@ def _plan(work: Workspace, settings: Settings, everyone: bool, seed: int) -> int
     return count
 
 
-@compiled
+@merged
 def _pass(
     work: Workspace,
     settings: Settings,
     terms: Terms,
+    space: SignalSpace | None,
+    everyone: bool,
     count: int,
     mean: np.ndarray,
     stiffness: np.ndarray,
@@ -88,13 +93,23 @@ def _pass(
     s, q, moved = work.s, work.q, 0.0
     for coordinate in work.order[:count]:
         is_device = coordinate < devices
+        if space is not None:  # noqa: SIM102  (numba drops a branch only on a test of its own)
+            if is_device:
+                tilt = -_prior_slope(terms, activity, coordinate)
+                change = candidates.step(
+                    work, settings, space, coordinate, tilt, everyone, activity, powers
+                )
+                if change < 0:
+                    return -1.0
+                moved = max(moved, change)
+                continue
         if is_device:
             atom, first, last, slot = coordinate, 0, aps, 0
             value, upper = activity[atom], settings.upper
             tilt, spring = -_prior_slope(terms, activity, atom), 0.0
         else:
             first, slot = divmod(coordinate - devices, length)
-            atom, last = devices + slot, first + 1
+            atom, last = len(work.atoms) - length + slot, first + 1
             value, upper = powers[first, slot], math.inf
             tilt, spring = stiffness[first] * (value - mean[first]), stiffness[first]
 
@@ -105,10 +120,13 @@ def _pass(
             combine_rows(u, work.atoms[atom, j], work.inverse[j])
             s[j] = work.gains[atom, j] * weighted_dot(work.atoms[atom, j], u, work.ones)
             q[j] = work.gains[atom, j] * weighted_dot(u, u, work.spectrum[j])
+            if space is not None:  # noqa: SIM102
+                if space.factor:
+                    q[j] = rician.power_seen(space, j, u)
             slope += s[j] - q[j]
             information += s[j] * s[j]
         if is_device:
-            work.near[atom] = slope < 0 or slope * slope < _NEAR**2 * information
+            work.near[atom] = slope < 0 or slope * slope < NEAR**2 * information
             if settings.fast and value == 0 and slope >= 0 and tilt >= 0:
                 continue
 
@@ -139,11 +157,12 @@ def _pass(
     return moved
 
 
-@compiled
+@merged
 def _descend(
     work: Workspace,
     settings: Settings,
     terms: Terms,
+    space: SignalSpace | None,
     mean: np.ndarray,
     stiffness: np.ndarray,
     activity: np.ndarray,
@@ -158,11 +177,18 @@ def _descend(
         for j in range(len(powers)):
             if not rebuild_inverse(work, j, activity, powers[j]) < settings.condition_limit:
                 return sweep, IMPRECISE
+        if space is not None:
+            rician.rebuild_residual(work, space, activity)
         spare = 0 if not settings.fast else _LATER_PASSES if sweep else _FIRST_PASSES
         while spare >= 0:
             passes += 1
             count = _plan(work, settings, spare == 0, passes * 2654435761 & 0xFFFFFFFF)
-            moved = _pass(work, settings, terms, count, mean, stiffness, activity, powers)
+            if space is not None:  # noqa: SIM102
+                if spare == 0 and settings.fast and space.offsets > 1:
+                    offsets.rebuild_forms(work, space)
+            moved = _pass(
+                work, settings, terms, space, spare == 0, count, mean, stiffness, activity, powers
+            )
             if moved < 0:
                 return sweep, IMPRECISE
             if moved < settings.tol and spare == 0:
@@ -171,12 +197,12 @@ def _descend(
     return settings.max_sweeps, RUNNING
 
 
-@entry_point
 def solve_blocks(
     blocks: np.ndarray,
     work: Workspace,
     settings: Settings,
     terms: Terms,
+    space: SignalSpace | None,
     inputs: tuple[np.ndarray, ...],
     outputs: tuple[np.ndarray, ...],
 ) -> None:
@@ -188,7 +214,12 @@ def solve_blocks(
             level = mean[b, j] if stiffness[b, j] > 0 else max(START_SHARE * work.level[j] - 1, 0.0)
             for slot in range(powers.shape[2]):
                 powers[b, j, slot] = level if settings.fast and settings.joint else 0.0
-        _start(work, settings, pilots[b % len(pilots)], gains[b], activity[b])
+        whiten_pilots(work, pilots[b % len(pilots)], gains[b])
+        if space is None:
+            _start(work, settings, 1, activity[b])
+        else:
+            _start(work, settings, space.shifts, activity[b])
+            candidates.begin(work, space, b, activity[b])
         sweeps[b], status[b] = _descend(
-            work, settings, terms, mean[b], stiffness[b], activity[b], powers[b]
+            work, settings, terms, space, mean[b], stiffness[b], activity[b], powers[b]
         )

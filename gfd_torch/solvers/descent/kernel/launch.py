@@ -13,9 +13,10 @@ from numba.core import event
 
 from gfd_torch.priors.polynomial import LogPrior
 from gfd_torch.solvers.descent.kernel.descent import CONVERGED, IMPRECISE, solve_blocks
-from gfd_torch.solvers.descent.kernel.workspace import Settings, Terms, Workspace
+from gfd_torch.solvers.descent.kernel.workspace import Settings, SignalSpace, Terms, Workspace
 from gfd_torch.solvers.descent.problem import Problem
 from gfd_torch.solvers.problem import Solution
+from gfd_torch.solvers.vector.compiler import entry_point
 
 _DRIFT_LIMITS = {np.complex64: 200.0, np.complex128: 1e4}
 # Single precision's error in s and q is about 6e-8 times the conditioning. This many times `tol`
@@ -27,9 +28,9 @@ _LARGEST_KEPT, _kept = 2**21, threading.local()
 
 class _CompileNotice(event.Listener):
     def on_start(self, started: Any) -> None:
-        if started.data["dispatcher"] is solve_blocks:
+        if started.data["dispatcher"].py_func.__code__ is solve_blocks.__code__:
             logging.getLogger("gfd_torch").warning(
-                "gfd_torch is compiling its CPU kernel. This takes some seconds, and is cached."
+                "gfd_torch is compiling its CPU kernel. This takes up to a minute, and is cached."
             )
 
     def on_end(self, ended: Any) -> None:
@@ -40,7 +41,8 @@ event.register("numba:compile", _CompileNotice())
 
 
 def solve(problem: Problem, fast: bool, max_sweeps: int, tol: float) -> Solution:
-    (blocks, aps, devices), length = problem.gains.shape, problem.pilots.shape[1]
+    (blocks, aps, devices), length = problem.gains.shape, problem.covariance.shape[-1]
+    arrivals = problem.arrivals
     pilots = problem.pilots[:1] if problem.pilots.stride(0) == 0 else problem.pilots
     tensors = (problem.covariance, pilots, problem.gains, problem.mean, problem.stiffness)
     inputs = tuple(map(_array, tensors))
@@ -49,14 +51,21 @@ def solve(problem: Problem, fast: bool, max_sweeps: int, tol: float) -> Solution
     terms = _terms(problem.log_prior)
     upper = 1.0 if problem.known_gains else math.inf
 
+    chosen = None if arrivals is None else np.zeros((blocks, devices), np.int64)
+
     def run(dtype: Any, pieces: Iterator[np.ndarray]) -> None:
-        work = _workspace(aps, length, devices, dtype)
+        if arrivals is None or chosen is None:
+            work, space = _workspace(aps, length, devices, dtype), None
+        else:
+            work = Workspace.allocate(aps, length, devices, dtype, arrivals.model)
+            space = SignalSpace.allocate(work, arrivals, inputs[1], chosen)
         limit = _CONDITION_PER_TOL * min(tol, 1e-2) if dtype is np.complex64 else math.inf
         settings = Settings(
             fast, problem.joint, upper, max_sweeps, tol, _DRIFT_LIMITS[dtype], limit
         )
+        kernel = entry_point(solve_blocks, dtype.__name__ + "_signals" * (space is not None))
         for piece in pieces:
-            solve_blocks(piece, work, settings, terms, inputs, (activity, powers, sweeps, status))
+            kernel(piece, work, settings, terms, space, inputs, (activity, powers, sweeps, status))
 
     single = fast and tol >= _SINGLE_PRECISION_TOL
     for dtype in (np.complex64, np.complex128) if single else (np.complex128,):
@@ -74,7 +83,8 @@ def solve(problem: Problem, fast: bool, max_sweeps: int, tol: float) -> Solution
                 for helper in helpers:
                     helper.result()
     activity[status == IMPRECISE] = np.nan  # the detector turns this into an error
-    return Solution(*map(torch.from_numpy, (activity, powers, sweeps, status == CONVERGED)))
+    found = Solution(*map(torch.from_numpy, (activity, powers, sweeps, status == CONVERGED)))
+    return found if chosen is None else found._replace(candidate=torch.from_numpy(chosen))
 
 
 def _workspace(aps: int, length: int, devices: int, dtype: Any) -> Workspace:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gfd_torch.solvers.descent.kernel.workspace import Workspace
-from gfd_torch.solvers.vector.compiler import compiled
+from gfd_torch.solvers.vector.compiler import compiled, inlined
 from gfd_torch.solvers.vector.simd import add_outer, combine_rows, weighted_dot
 
 # A pilot that whitening shrinks below this share of the usual power has lost digits.
@@ -52,43 +52,60 @@ def find_basis(work: Workspace, j: int, covariance: np.ndarray) -> None:
     for m in range(length):
         work.spectrum[j, m] = pivots[m] / (pivots[m] + floor) * (1 + 1j)
         pivots[m] = 1 / math.sqrt(pivots[m] + floor)
-    devices = len(work.near)
+    columns = len(work.atoms) - length
     for k in range(length):
         for m in range(length):
             basis[k, m] = complex(basis[k, m].real * pivots[m], basis[k, m].imag * pivots[m])
-            work.basis[j, k, m] = work.atoms[devices + k, j, m] = basis[k, m]
+            work.basis[j, k, m] = work.atoms[columns + k, j, m] = basis[k, m]
+
+
+@inlined
+def load_column(work: Workspace, pilots: np.ndarray, atom: int, column: np.ndarray) -> None:
+    """An atom's column in double precision and at unit norm, before it is whitened."""
+    shift, tap = divmod(atom, work.taps)
+    (pilot, delay), length = divmod(shift, work.delays), len(pilots)
+    for k in range(len(column)):
+        column[k] = 0
+    for k in range(length):
+        column[k + delay] = pilots[k - tap, pilot] * work.per_pilot[1, pilot]  # wraps below zero
 
 
 @compiled
 def whiten_pilots(work: Workspace, pilots: np.ndarray, gains: np.ndarray) -> None:
-    """Fills the devices' atoms and gains."""
-    (length, devices), energy, scale = pilots.shape, work.per_device[0], work.per_device[1]
-    for i in range(devices):
+    """Fills the atoms and their gains."""
+    (length, count), energy, scale = pilots.shape, work.per_pilot[0], work.per_pilot[1]
+    for i in range(count):
         energy[i] = 0
     for k in range(length):
-        for i in range(devices):
+        for i in range(count):
             energy[i] += pilots[k, i].real ** 2 + pilots[k, i].imag ** 2
-    for i in range(devices):
+    for i in range(count):
         scale[i] = 1 / math.sqrt(energy[i]) if energy[i] > 0 else 0.0
-    work.products[0] += devices * len(gains)
-    exact, whitened = work.rows[0], work.rows[2]
-    for first in range(0, devices, len(work.staged)):
-        count = min(len(work.staged), devices - first)
+    work.products[0] += (len(work.atoms) - len(work.diagonal)) * len(gains)
+    choices, width = count // gains.shape[1], len(work.staged) - 1
+    for first in range(0, count, width):
+        staged = min(width, count - first)
         for k in range(length):  # a strip of columns at a time uses every cache line whole
             strip, factors = pilots[k, first:], scale[first:]
-            for n in range(count):
+            for n in range(staged):
                 work.staged[n, k] = complex(strip[n].real * factors[n], strip[n].imag * factors[n])
         for j in range(len(gains)):
-            for i in range(first, first + count):
-                atom = work.atoms[i, j]
-                combine_rows(atom, work.staged[i - first], work.basis[j])
-                work.gains[i, j] = gains[j, i] * energy[i]
-                if weighted_dot(atom, atom, work.ones) * work.level[j] < _CANCELLED:
-                    for k in range(length):
-                        exact[k] = pilots[k, i] * scale[i]
-                    combine_rows(whitened, exact, work.exact_basis[j])
-                    for k in range(length):
-                        atom[k] = whitened[k]
+            for i in range(first, first + staged):
+                gain = gains[j, i if choices == 1 else i // choices] * energy[i]
+                for tap in range(work.taps):
+                    for k in range(length if tap else 0):
+                        work.staged[width, k] = work.staged[i - first, (k - tap) % length]
+                    pilot = work.staged[width if tap else i - first]
+                    for delay in range(work.delays):
+                        index = (i * work.delays + delay) * work.taps + tap
+                        atom = work.atoms[index, j]
+                        combine_rows(atom, pilot, work.basis[j][delay : delay + length])
+                        work.gains[index, j] = gain * work.tap_powers[tap]
+                        if weighted_dot(atom, atom, work.ones) * work.level[j] < _CANCELLED:
+                            load_column(work, pilots, index, work.rows[0])
+                            combine_rows(work.rows[2], work.rows[0], work.exact_basis[j])
+                            for k in range(len(work.diagonal)):
+                                atom[k] = work.rows[2, k]
 
 
 @compiled
@@ -99,11 +116,17 @@ def rebuild_inverse(work: Workspace, j: int, activity: np.ndarray, powers: np.nd
     for k in range(length):
         for m in range(len(row)):
             matrix[k, m] = 0
-    for i in range(devices + length):
-        power = activity[i] * work.gains[i, j] if i < devices else powers[i - devices] + 1
-        if power > 0:
-            add_outer(matrix, -power, work.atoms[i, j], work.atoms[i, j])
-            work.products[0] += 1
+    for i in range(devices):
+        if activity[i] > 0:
+            for atom in range(work.first_atom[i], work.first_atom[i] + work.taps):
+                power = activity[i] * work.gains[atom, j]
+                if power > 0:
+                    add_outer(matrix, -power, work.atoms[atom, j], work.atoms[atom, j])
+                    work.products[0] += 1
+    for k in range(length):
+        unit = work.atoms[len(work.atoms) - length + k, j]
+        add_outer(matrix, -powers[k] - 1, unit, unit)
+    work.products[0] += length
     for k in range(length):
         diagonal[k] = -matrix[k, k].real
     # The sweep operator turns a definite matrix, here -Σ, into minus its inverse.

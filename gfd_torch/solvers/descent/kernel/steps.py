@@ -13,13 +13,15 @@ import math
 import numpy as np
 
 from gfd_torch.solvers.descent.steps import SMALLEST_T
-from gfd_torch.solvers.vector.compiler import compiled
+from gfd_torch.solvers.vector.compiler import callable_from_python, compiled
 
+# A device at zero stays in play while its slope, over its s, is below this.
+NEAR = 0.1
 _GRID_RATIO = 1.4
 
 
 @compiled
-def _cost(d: float, s: np.ndarray, q: np.ndarray, tilt: float, stiffness: float) -> float:
+def line_cost(d: float, s: np.ndarray, q: np.ndarray, tilt: float, stiffness: float) -> float:
     total = d * (tilt + stiffness * d / 2)
     for j in range(len(s)):
         total += math.log1p(d * s[j]) - d * q[j] / (1 + d * s[j])
@@ -51,9 +53,9 @@ def _search(
 ) -> float:
     """The global minimiser. Each term of f varies on the scale of its distance from its pole,
     so a grid that is geometric about the nearest pole, -`pole`, brackets the minima."""
-    best, least = low, _cost(low, s, q, tilt, stiffness)
-    if _cost(high, s, q, tilt, stiffness) < least:
-        best, least = high, _cost(high, s, q, tilt, stiffness)
+    best, least = low, line_cost(low, s, q, tilt, stiffness)
+    if line_cost(high, s, q, tilt, stiffness) < least:
+        best, least = high, line_cost(high, s, q, tilt, stiffness)
     left, falling = low, _slope(low, s, q, tilt, stiffness)[0] < 0
     while left < high:
         right = min(left + min((left + pole) * (_GRID_RATIO - 1), (high - low) / 4), high)
@@ -67,13 +69,13 @@ def _search(
                     below = middle
                 else:
                     above = middle
-            if _cost(below, s, q, tilt, stiffness) < least:
-                best, least = below, _cost(below, s, q, tilt, stiffness)
+            if line_cost(below, s, q, tilt, stiffness) < least:
+                best, least = below, line_cost(below, s, q, tilt, stiffness)
         left, falling = right, not rising
     return best
 
 
-@compiled
+@callable_from_python
 def best_step(
     s: np.ndarray,
     q: np.ndarray,
@@ -97,7 +99,9 @@ def best_step(
         if discriminant <= 0:
             return high
         d = min(max((2 * ratio / (1 + math.sqrt(discriminant)) - 1) / s[0], low), high)
-        if tilt < 0 and _cost(high, s, q, tilt, stiffness) < _cost(d, s, q, tilt, stiffness):
+        if tilt < 0 and line_cost(high, s, q, tilt, stiffness) < line_cost(
+            d, s, q, tilt, stiffness
+        ):
             return high
         return d
 
@@ -107,9 +111,13 @@ def best_step(
         for _ in range(2):
             slope, information = _slope(d, s, q, tilt, stiffness)
             d = min(max(d - slope / information, low), high)
-        change = _cost(d, s, q, tilt, stiffness)
+        change = line_cost(d, s, q, tilt, stiffness)
         # A prior that pulls upwards can put a second minimum at the top.
-        if tilt < 0 and stiffness == 0 and _cost(high, s, q, tilt, stiffness) < min(change, 0.0):
+        if (
+            tilt < 0
+            and stiffness == 0
+            and line_cost(high, s, q, tilt, stiffness) < min(change, 0.0)
+        ):
             return high
         if change <= 0:
             return d
