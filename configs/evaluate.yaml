@@ -26,3 +26,4 @@ sweep:
   field: null  # a scenario key, such as pilot_length or activity.p
   values: []
   only: {}  # detector: the values at which a slow one runs
+sweeps: []  # several of {field: ..., values: ...}, each a study of its own, drawn side by side

@@ -17,3 +17,11 @@ data:
   noise_power: null
   num_antennas: null
   labels_from: null
+  signal:
+    max_delay: null  # in symbols
+    max_offset: null  # in radians a symbol
+    offset_points: null
+    choices: null  # pilots for each device
+    tap_powers: null  # [0.6, 0.4]
+    rician_factor: null
+    rician_phase: null  # known or unknown

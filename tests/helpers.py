@@ -73,14 +73,8 @@ def experiments(command):
 
 
 def shipped_scenarios():
-    from gfd_torch.cli.configured import _base
-    from gfd_torch.cli.objects import scenario_from
-
-    paper = _base("scenario/paper")
-    return {
-        path.stem: scenario_from(paper | _base(f"scenario/{path.stem}"))
-        for path in sorted((ROOT / "configs" / "scenario").glob("*.yaml"))
-    }
+    names = sorted(path.stem for path in (ROOT / "configs" / "scenario").glob("*.yaml"))
+    return {name: gfd.Scenario.preset(name) for name in names}
 
 
 def figures(results):

@@ -30,6 +30,13 @@ def test_example(name, sizes, empty_folder):
     assert Path(f"{name}.png").stat().st_size > 1e4
 
 
+def test_sionnas_channels(empty_folder):
+    pytest.importorskip("sionna")
+    rayleigh, urban = example("sionna_channels")["main"](blocks=12, pool_size=32)
+    assert urban.rows[0]["equal_error_rate"] < 0.2 and urban.roc != rayleigh.roc
+    assert Path("sionna_channels.png").exists()
+
+
 def test_the_matlab_round_trip(empty_folder):
     """Without MATLAB or Octave, the same detector in NumPy stands in for the script."""
     capon, batch = example("own_detector")["capon"], gfd.Scenario(num_devices=200).sample(10)

@@ -142,3 +142,13 @@ def test_a_run_that_lost_its_pilots_imaginary_part_is_not_resumed(gfd):
     ):
         status, _, errors = gfd(*command)
         assert status == 2 and "dropped the imaginary part" in errors
+
+
+def test_version_2_blocks_keep_their_signal_model_and_their_seed(gfd):
+    words = "signal.max_delay=1", "signal.choices=2", "signal.rician_factor=1", "adc_bits=5"
+    cell = "scenario=cell_free", "layout.num_aps=2", "layout.side=300", "pilots=qpsk"
+    gfd("simulate", "again.npz", "--blocks", 2, *cell, *SCENARIO, *words)
+    again, stored = np.load("again.npz"), np.load(DATA / "blocks_v2.npz")
+    for name in stored:
+        np.testing.assert_allclose(again[name], stored[name], rtol=1e-3)
+    assert "PilotChoice(choices=2)" in gfd("detect", DATA / "blocks_v2.npz", "--cooperative")[1]

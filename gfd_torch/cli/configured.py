@@ -79,6 +79,7 @@ def _dispatch(launch: _Launch, composed: DictConfig) -> None:
     config = _whole_numbers(OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
     if isinstance(config.get("data"), str):  # as an experiment file may have it
         config["data"] = _base(launch.command)["data"] | {"source": config["data"]}
+    _fill_in(config, _base(launch.command) | {"scenario": _base("scenario/paper")})
     _check_keys(launch.command, config)
     typed = [word for word in HydraConfig.get().overrides.task if word.startswith("scenario")]
     if typed and config["data"]["source"] is not None:
@@ -124,6 +125,15 @@ def _base(name: str) -> dict[str, Any]:
         content["data"] = _base("own_data")["data"] | content.get("data", {})
     groups = [key for item in defaults if isinstance(item, dict) for key in item]
     return dict.fromkeys(groups) | content
+
+
+def _fill_in(config: dict[str, Any], defaults: Mapping[str, Any]) -> None:
+    """A user's own copy of a config lacks the keys that later releases added."""
+    for key, default in defaults.items():
+        if isinstance(config.setdefault(key, default), dict) and isinstance(default, dict):
+            _fill_in(config[key], default)
+        elif config[key] is None and isinstance(default, dict):
+            config[key] = default
 
 
 def _whole_numbers(value: Any) -> Any:

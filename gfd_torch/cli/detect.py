@@ -5,6 +5,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Mapping
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.base import Prior
 from gfd_torch.priors.records import prior_from_record
 from gfd_torch.reporting.tables import aligned
+from gfd_torch.signals import SignalModel
 from gfd_torch.sources import Data
 from gfd_torch.sources.base import Drawing
 from gfd_torch.sources.inspection import inspect_file
@@ -49,13 +51,23 @@ def detect(arguments: Namespace) -> None:
     with Workspace(arguments.file) as workspace:
         job = _Job(arguments, BlockFile(workspace, _reading(arguments)))
         arrays, labels = job.run()
-        scored = None if labels is None else job.file.scored_devices()
+        scored = job.file.scored_devices() if labels else None
+    right = None
+    if "choice" in arrays:
+        right = arrays["choice"] == labels["choice"] if "choice" in labels else None
+        arrays["choice"] = arrays["choice"] + arguments.count_from
     if arguments.output:
         _save(arguments.output, arrays, arguments.count_from)
     print(job.file.describe(), *job.told, sep="\n")
     _report(arguments, arrays)
-    if labels is not None and "active" in arrays:
-        print(_score(arrays["active"][:, :scored], labels[:, :scored]))
+    if labels and "active" in arrays:
+        # An active device with the wrong pilot counts as missed.
+        active = (
+            arrays["active"]
+            if right is None
+            else arrays["active"] & (right | (labels["activity"] == 0))
+        )
+        print(_score(active[:, :scored], labels["activity"][:, :scored]))
     if arguments.output:
         print(f"Wrote {arguments.output}")
 
@@ -91,6 +103,7 @@ def _reading(arguments: Namespace) -> Reading:
             "noise_power": arguments.noise_power is not None,
         },
         labels_from=arguments.labels_from,
+        signal={item.name: getattr(arguments, item.name) for item in fields(SignalModel)},
     )
 
 
@@ -111,7 +124,7 @@ class _Job:
             if self.num_antennas is None:
                 raise ValueError("A covariance needs the number of antennas: pass --num-antennas.")
 
-    def run(self) -> tuple[dict[str, Any], np.ndarray | None]:
+    def run(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """The output's arrays, each with a block axis, and the labels if there are any."""
         arguments = self.arguments
         if inspect_file(self.file, self.noise_power, self.num_antennas):
@@ -120,6 +133,7 @@ class _Job:
         name, method = detector_from({"name": arguments.detector} | network)
         offered = {
             "cooperative": lambda: arguments.cooperative,
+            "signal": lambda: self.file.model.parts() or None,
             "activity_prior": self._activity_prior,
             "interference_prior": self._interference_prior,
         }
@@ -128,6 +142,8 @@ class _Job:
         if is_layer and detector.cooperative != arguments.cooperative:
             served = "several APs: pass" if detector.cooperative else "one AP: leave out"
             raise ValueError(f"{name} serves {served} --cooperative.")
+        if is_layer and detector.signal_model.is_plain and not self.file.model.is_plain:
+            raise ValueError(f"{name} does not support {self.file.model.parts()[0]}. Use joint-ml.")
         call = (
             partial(self._call, detector.eval())
             if is_layer
@@ -135,27 +151,33 @@ class _Job:
         )
         if isinstance(detector, LearnedDetector):
             self.told += [f"{name} has its own {prior}." for prior in _own_priors(detector)]
-        found, labels = [], []
+        found: list[dict[str, Any]] = []
+        truths: list[dict[str, Any]] = []
         for chunk in self.file.chunks():
-            found.append(call(chunk))
-            labels += [chunk["activity"].numpy()] if "activity" in chunk else []
-        arrays: dict[str, Any] = {
-            key: torch.cat(parts).numpy(force=True)
-            for key, parts in zip(Detection._fields, zip(*found, strict=True), strict=True)
-            if parts[0] is not None
-        }
+            found.append((one := call(chunk))._asdict() | vars(one))
+            truths.append({key: chunk[key] for key in ("activity", "choice") if key in chunk})
+        arrays: dict[str, Any]
+        arrays, labels = (
+            {
+                key: torch.cat([part[key] for part in parts]).numpy(force=True)
+                for key, value in parts[0].items()
+                if value is not None
+            }
+            for parts in (found, truths)
+        )
         # A power has no natural threshold, and nor have scores on the user's own scale.
         default = None if arguments.unknown_gains or not is_layer else detector.threshold
         threshold = default if arguments.threshold is None else arguments.threshold
         if threshold is not None:
             arrays |= {"active": arrays["activity"] >= threshold, "threshold": threshold}
-        return arrays, np.concatenate(labels) if labels else None
+        return arrays, labels
 
     def _call(self, detector: Detector, chunk: Mapping[str, Tensor]) -> Detection:
         given = {role: tensor.to(self.device) for role, tensor in chunk.items()}
         rest = (given["pilots"], given.get("gains"), given.get("noise_power", self.noise_power))
         if self.num_antennas is None:
-            return detector(given["y"], *rest)
+            steering = [given["line_of_sight"]] if "line_of_sight" in given else []
+            return detector(given["y"], *rest, *steering)
         return detector.from_covariance(given["covariance"], self.num_antennas, *rest)
 
     def _own(self, caller: Caller) -> Callable[[Mapping[str, Tensor]], Detection]:
@@ -166,14 +188,20 @@ class _Job:
 
         def call(chunk: Mapping[str, Tensor]) -> Detection:
             nonlocal done
-            unlabelled = torch.zeros(len(chunk["y"]), chunk["pilots"].shape[-1])
+            unlabelled = torch.zeros(len(chunk["y"]), self.file.sizes["N"])
             given = {"noise_power": self.noise_power, **chunk, "activity": unlabelled}
-            batch = as_batch(as_arrays(given, Data(None)), how, self.file.shares_noise)
+            batch = as_batch(
+                as_arrays(given, Data(None, signal=self.file.model.parts())),
+                how,
+                self.file.shares_noise,
+            )
             if caller.form is None:
                 caller.prepare(batch)
-            scores, converged, _ = caller(batch, done, (0, 0))
+            scores, converged, _, choice = caller(batch, done, (0, 0))
             done += len(scores)
-            return Detection(scores, None, torch.ones_like(converged).long(), converged)
+            return Detection(
+                scores, None, torch.ones_like(converged).long(), converged, choice=choice
+            )
 
         return call
 
@@ -216,10 +244,15 @@ class _Job:
             raise ValueError(
                 f"{self.arguments.detector} needs gains. With --unknown-gains, use joint-ml."
             )
-        activity, powers, *_ = self._call(JointML(self.arguments.cooperative), chunk)
+        model = self.file.model
+        estimator = JointML(self.arguments.cooperative, signal=model.parts() or None)
+        activity, powers, *_ = self._call(estimator, chunk)
         assert powers is not None
         # ML lets idle devices soak up part of the interference, so give that part back.
-        soaked = (activity * (activity < 0.5)).cpu() * chunk["pilots"].abs().square().mean(-2)
+        entries = (
+            chunk["pilots"].abs().square().mean(-2).unflatten(-1, (-1, model.choices)).mean(-1)
+        )
+        soaked = (activity * (activity < 0.5)).cpu() * entries * sum(model.tap_powers)
         gains = chunk["gains"].reshape(len(chunk["gains"]), -1, soaked.shape[-1])
         level = (gains * soaked[:, None]).sum(-1) + powers.mean(-1).view(len(soaked), -1).cpu()
         return level.mean(0).tolist()
@@ -242,7 +275,7 @@ def _own_priors(detector: Detector) -> list[torch.nn.Module]:
 
 def _save(path: Path, arrays: Mapping[str, Any], first: int) -> None:
     if path.suffix.lower() == ".csv":
-        decided = arrays.get("active")
+        decided, sent = arrays.get("active"), [key for key in Detection._extras if key in arrays]
         rows = (
             {
                 "block": b + first,
@@ -250,9 +283,10 @@ def _save(path: Path, arrays: Mapping[str, Any], first: int) -> None:
                 "activity": float(score),
                 "active": None if decided is None else int(decided[b, n]),
             }
+            | {key: arrays[key][b, n].item() for key in sent}
             for (b, n), score in np.ndenumerate(arrays["activity"])
         )
-        write_csv(path, ("block", "device", "activity", "active"), rows)
+        write_csv(path, ("block", "device", "activity", "active", *sent), rows)
         return
     # MATLAB has no 1-D arrays, and its users take block b as row b however many there are.
     single = len(arrays["activity"]) == 1 and path.suffix.lower() != ".mat"
@@ -273,6 +307,10 @@ def _report(arguments: Namespace, arrays: Mapping[str, Any]) -> None:
         if "active" in arrays:
             devices = np.flatnonzero(arrays["active"][block]) + first
             print(f"Block {block + first}: {len(devices)} active devices:", *devices)
+            for key in [key for key in Detection._extras if key in arrays and len(devices)]:
+                print(
+                    f"  {key}:", *(f"{value:.3g}" for value in arrays[key][block][devices - first])
+                )
         else:
             strongest = [f"{n + first} ({row[n]:.3g})" for n in np.argsort(-row)[:_LISTED_POWERS]]
             print(f"Block {block + first}: strongest devices:", *strongest)

@@ -81,7 +81,13 @@ def _run(words: list[str]) -> None:
     elif arguments.command == "simulate":
         from gfd_torch.cli.simulate import simulate
 
-        simulate(arguments.output, arguments.blocks, arguments.seed, arguments.settings + extra)
+        simulate(
+            arguments.output,
+            arguments.blocks,
+            arguments.seed,
+            arguments.settings + extra,
+            arguments.plot,
+        )
     elif arguments.command == "detectors":
         from gfd_torch.cli.detect import list_detectors
 
@@ -141,10 +147,11 @@ def _parser() -> argparse.ArgumentParser:
         nargs="*",
         default=[],
         metavar="KEY=VALUE",
-        help="as in pilot_length=30 activity.p=0.1",
+        help="as in scenario=disc pilot_length=30 activity.p=0.1 signal.max_delay=3",
     )
     add("--blocks", type=int, default=10)
     add("--seed", type=int, default=0)
+    add("--plot", type=Path, help="also draw the first block's deployment, in a .png or .pdf")
 
     plot = commands.add_parser("plot", help="redraw a study's plots from its saved tables")
     plot.add_argument("folder", type=Path)
@@ -208,6 +215,17 @@ def _add_detect(parser: argparse.ArgumentParser) -> None:
     add("--unknown-gains", action="store_true", help="estimate received powers")
     add("--noise-power", type=float, help="in place of the file's")
     add("--num-antennas", type=int, help="M, for a file with `covariance` in place of `y`")
+
+    add = parser.add_argument_group(
+        "signal model; default: that of `gfd simulate`'s file"
+    ).add_argument
+    add("--max-delay", type=int, help="in symbols; y has that many more rows than the pilots")
+    add("--max-offset", type=float, help="the largest frequency offset, in radians a symbol")
+    add("--offset-points", type=int, help="how many offsets to try")
+    add("--choices", type=int, help="pilots for each device, side by side")
+    add("--tap-powers", type=float, nargs="+", help="of taps behind a cyclic prefix")
+    add("--rician-factor", type=float, help="linear; the file then holds line_of_sight, N×M")
+    add("--rician-phase", choices=("known", "unknown"))
 
     add = parser.add_argument_group("priors, for the detectors that take them").add_argument
     add("--activity-probability", type=float, help="default: the file's, or 0.05")

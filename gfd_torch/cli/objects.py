@@ -8,12 +8,13 @@ from typing import Any
 
 from gfd_torch._checks import require_type
 from gfd_torch.cli import imports
-from gfd_torch.io.workspace import read_pilots
+from gfd_torch.io.workspace import read_matrix, split_reference
 from gfd_torch.methods import Method, Scores
 from gfd_torch.priors import IndependentPrior, InterferencePrior
 from gfd_torch.priors.records import activity_from_keys, prior_to_record
 from gfd_torch.runs import Identity, RunFolder
 from gfd_torch.simulation import Scenario
+from gfd_torch.simulation.pilots import PILOT_NAMES
 from gfd_torch.sources import Data
 from gfd_torch.studies.entries import label_of, require_distinct
 
@@ -43,12 +44,27 @@ class _CommandData(Data):
 
 
 def scenario_from(section: Mapping[str, Any]) -> Scenario:
-    """`pilots` may name a file."""
+    """`pilots` and a layout's positions may name files, and `fading.function` code."""
     require_type("scenario", section, Mapping, "{pilot_length: 30}")
     require_type("scenario.activity", section["activity"], Mapping, "scenario.activity.p=0.05")
     record = {**section, "activity": prior_to_record(activity_from_keys(section["activity"]))}
-    if isinstance(record.get("pilots"), str):
-        record["pilots"] = read_pilots(record["pilots"])
+    if isinstance(record.get("pilots"), str) and record["pilots"] not in PILOT_NAMES:
+        if not split_reference(record["pilots"])[0].is_file():
+            raise ValueError(
+                f"There is no file {record['pilots']}. `pilots` is a file, or one of "
+                f"{', '.join(PILOT_NAMES)}."
+            )
+        record["pilots"] = read_matrix("pilots", record["pilots"])
+    if isinstance(layout := record.get("layout"), Mapping):
+        files = {key: layout[key] for key in ("devices", "aps") if isinstance(layout.get(key), str)}
+        record["layout"] = {
+            **layout,
+            **{key: read_matrix(key, name) for key, name in files.items()},
+        }
+    if isinstance(fading := record.get("fading"), Mapping) and fading.get("function"):
+        if fading.get("correlation") is not None:
+            raise ValueError("`fading.function` and `fading.correlation` cannot go together.")
+        record["fading"] = imports.load(str(fading["function"]))
     return Scenario.from_record(record)
 
 
@@ -65,13 +81,16 @@ def source_from(config: Mapping[str, Any]) -> Scenario | Data:
     p, mean = data["activity_probability"], data["interference_mean"]
     if (mean is None) != (data["interference_variance"] is None):
         raise ValueError("Set both data.interference_mean and data.interference_variance.")
+    options = {item.name: data[item.name] for item in fields(Data) if item.name in data}
+    if all(value is None for value in data["signal"].values()):
+        options["signal"] = None  # a simulated file has its own
     return _CommandData(
         partial(blocks, **data["options"]) if data["options"] else blocks,
         activity_prior=None if p is None else IndependentPrior(p),
         interference_prior=None
         if mean is None
         else InterferencePrior(mean, data["interference_variance"]),
-        **{item.name: data[item.name] for item in fields(Data) if item.name in data},
+        **options,
     )
 
 

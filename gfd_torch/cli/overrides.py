@@ -16,7 +16,15 @@ OPEN_SECTIONS = (
     *("trainer.", "sweep.only.", "data.source."),
     *("data.variables.", "data.axes.", "data.options."),
 )
-_PATH_KEYS = ("output_dir", "ckpt_path", "scenario.pilots", "name", "data.source", "model.name")
+_PATH_KEYS = (
+    "output_dir",
+    "ckpt_path",
+    "scenario.pilots",
+    "name",
+    "data.source",
+    "model.name",
+    "scenario.fading.function",
+)
 _GROUPS = ("scenario", "model", "trainer", "experiment")
 _WIDE_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -11,7 +11,7 @@ from gfd_torch._checks import require_choice, require_integer
 from gfd_torch._fingerprint import fingerprint
 from gfd_torch.cli import objects
 from gfd_torch.methods import DetectorError
-from gfd_torch.reporting.results import Results, load_results, measure_of
+from gfd_torch.reporting.results import Results, load_results, measure_of, write_panels
 from gfd_torch.runs import RunFolder, read_run
 from gfd_torch.simulation import Scenario
 from gfd_torch.sources.opening import open_source
@@ -41,7 +41,29 @@ def evaluate(config: dict[str, Any]) -> None:
         )
     detectors = objects.detectors_from(config["detectors"], config["extra_detectors"])
     settings = {key: config[key] for key in _PASSED_ON}
-    _compare(detectors, source, sweep=sweep, only=only, output_dir=runs, **settings)
+    if not config["sweeps"]:
+        _compare(detectors, source, sweep=sweep, only=only, output_dir=runs, **settings)
+        return
+    each = config["sweeps"]
+    if sweep or not all(
+        isinstance(one, dict) and one.keys() == {"field", "values"} for one in each
+    ):
+        raise ValueError("`sweeps` is a list of {field: ..., values: [...]}, in place of `sweep`.")
+    named = {key: value for key, value in config.items() if key not in ("batch_size", "device")}
+    root = Path(str(config["output_dir"] or f"outputs/{config['name']}-{fingerprint(named)}"))
+    studies = [
+        _compare(
+            detectors,
+            source,
+            sweep={one["field"]: one["values"]},
+            only=only,
+            output_dir=objects.CommandFolder(config, root / str(one["field"])),
+            **settings,
+        )
+        for one in each
+    ]
+    if launched_group().rank == 0:
+        print("All the sweeps:", *write_panels(studies, root))
 
 
 def train(config: dict[str, Any]) -> None:
@@ -93,13 +115,14 @@ def redraw(folder: Path) -> list[Path]:
     return load_results(folder).write_plots(folder)
 
 
-def _compare(detectors: Mapping[str, Any], source: Any, **settings: Any) -> None:
+def _compare(detectors: Mapping[str, Any], source: Any, **settings: Any) -> Results:
     try:
-        _show(compare(detectors, source, **settings))
+        _show(results := compare(detectors, source, **settings))
     except DetectorError as error:
         if error.results and error.results.rows:
             _show(error.results)
         raise
+    return results
 
 
 def _show(results: Results) -> None:

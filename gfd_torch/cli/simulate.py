@@ -1,55 +1,70 @@
 """`gfd simulate`: labelled blocks, in a form that `gfd detect` reads."""
 
 import json
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from gfd_torch._checks import require_integer
 from gfd_torch.cli.objects import scenario_from
+from gfd_torch.io.axes import AXES
 from gfd_torch.io.blocks import BLOCKS_FIRST_KEY, FORMAT_VERSION, VERSION_KEY
 from gfd_torch.io.workspace import split_reference
 from gfd_torch.io.writers import ARRAY_FORMATS, check_output, write_arrays
+from gfd_torch.reporting import plot_deployment
+from gfd_torch.signals import SignalModel
+from gfd_torch.simulation import Scenario
 
 # MATLAB's v7 format holds no variable larger than this.
 _MAX_BYTES = 2**31
 
 
-def simulate(output: Path, blocks: int, seed: int, settings: Sequence[str]) -> None:
+def simulate(
+    output: Path, blocks: int, seed: int, settings: Sequence[str], plot: Path | None
+) -> None:
     config = _parse(settings)
     check_output(output, ARRAY_FORMATS, [split_reference(str(config.get("pilots", "")))[0]])
     scenario = scenario_from(config)
-    per_block = (
-        16
-        * scenario.pilot_length
-        * (scenario.total_devices + scenario.num_aps * scenario.num_antennas)
+    model = SignalModel.of(scenario.signal)
+    per_block = 16 * max(
+        math.prod(shape) for shape, _ in scenario._shapes(torch.complex128).values()
     )
     require_integer("--blocks", blocks, 1, _MAX_BYTES // per_block)
+    if plot:
+        check_output(plot, (".png", ".pdf", ".svg"))
+        plot_deployment(scenario, seed).savefig(plot)
     batch, moments = scenario.sample(blocks, seed), scenario.interference_prior()
-    arrays: dict[str, Any] = {
-        name: getattr(batch, name).numpy() for name in ("y", "pilots", "gains", "activity")
-    }
+    parts = batch._asdict() | vars(batch)
+    arrays: dict[str, Any] = {k: v.numpy() for k, v in parts.items() if isinstance(v, torch.Tensor)}
     blocks_first = output.suffix.lower() != ".mat"
     if not blocks_first:  # as MATLAB users index them: y(:, :, ap, block)
         for name, array in arrays.items():
-            outer = array.ndim - (2 if name in ("y", "pilots") else 1)
+            outer = array.ndim - len(AXES.get(name, "N").strip("BJ"))
             arrays[name] = array.transpose(*range(outer, array.ndim), *range(outer)[::-1])
     described = {
-        "noise_power": batch.noise_power,
         "scored_devices": scenario.num_devices,
         "activity_probability": scenario.activity.marginals(scenario.num_devices).mean().item(),
         "interference_mean": moments.mean.numpy(),
         "interference_variance": moments.variance.numpy(),
-        VERSION_KEY: FORMAT_VERSION,
+        VERSION_KEY: 1 if model.is_plain and not scenario.adc_bits else FORMAT_VERSION,
         BLOCKS_FIRST_KEY: int(blocks_first),
     }
-    write_arrays(output, arrays | described)
+    # The files hold numbers alone, so `rician_phase` is there, as 1, only if it is unknown.
+    keys = {key: 1 if key == "rician_phase" else value for key, value in model.keys().items()}
+    write_arrays(output, {"noise_power": batch.noise_power} | arrays | described | keys)
     print(f"Wrote {blocks} block(s) to {output}")
 
 
 def _parse(settings: Sequence[str]) -> dict[str, Any]:
-    config: dict[str, Any] = {"activity": {"p": 0.05}}
-    for setting in settings:
+    names = [word.removeprefix("scenario=") for word in settings if word.startswith("scenario=")]
+    config = Scenario.preset(names[-1] if names else "paper").to_record()
+    del config["activity"]["kind"]
+    if not names:
+        config["interferer_density"] = None  # which follows the layout
+    for setting in [word for word in settings if not word.startswith("scenario=")]:
         key, equals, text = setting.removeprefix("scenario.").partition("=")
         if not equals:
             raise ValueError(f"Expected KEY=VALUE, such as pilot_length=30, but got {setting!r}.")
@@ -61,6 +76,11 @@ def _parse(settings: Sequence[str]) -> dict[str, Any]:
             except ValueError:
                 value = text
         value = int(value) if isinstance(value, float) and value.is_integer() else value
-        nested = key.startswith("activity.")
-        (config["activity"] if nested else config)[key.removeprefix("activity.")] = value
+        part, nested, own = key.partition(".")
+        if not nested:
+            config[key] = value
+        elif isinstance(config.setdefault(part, {}), dict):
+            config[part][own] = value
+        else:
+            raise ValueError(f"`{part}` has no keys of its own, so {setting} means nothing.")
     return config

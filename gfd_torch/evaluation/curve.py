@@ -42,7 +42,8 @@ class Gap(NamedTuple):
 class Curve:
     """A device is found if its score is at least the threshold, compared in the scores' precision.
 
-    Only the order of the scores matters. Intervals need `scores` and `active` as [blocks, N].
+    A score of -∞ is never found. Otherwise only the order of the scores matters.
+    Intervals need `scores` and `active` as [blocks, N].
     """
 
     def __init__(self, scores: np.ndarray, active: np.ndarray) -> None:
@@ -58,7 +59,7 @@ class Curve:
         """The lowest range of thresholds with the fewest errors."""
         infinity = self.scores.dtype.type(np.inf)
         # Raising a threshold helps until it passes an active device.
-        candidates = np.append(self.on, infinity)
+        candidates = np.append(self.on[self.on > -infinity], infinity)
         above = candidates[np.add(*self.counts(candidates)).argmin()]
         lower = [part[: np.searchsorted(part, above)][-1:] for part in (self.on, self.off)]
         return Gap(np.concatenate(lower).max(initial=-infinity), above)
@@ -75,7 +76,7 @@ class Curve:
                 chosen.append(ordered[np.geomspace(1, len(ordered), steps).round().astype(int) - 1])
         # Many scores may tie at the bottom, and the curve then ends just above them.
         chosen.append(self.on[self.on > self.scores.min()][:1])
-        return np.unique(np.concatenate(chosen))
+        return (thresholds := np.unique(np.concatenate(chosen)))[thresholds > -np.inf]
 
     def resolves(self, false_alarm_rate: float) -> bool:
         return bool(len(self.on)) and false_alarm_rate * len(self.off) >= _LEAST_FALSE_ALARMS

@@ -5,9 +5,10 @@ B is the blocks, J the APs, L the pilot length, M the antennas and N the devices
 
 from collections.abc import Iterator, Mapping
 from itertools import permutations, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gfd_torch.io.variables import FileProblem, Variable
+from gfd_torch.signals import SignalModel
 
 # Each role's axes in the order that the detectors take.
 AXES = {
@@ -17,6 +18,8 @@ AXES = {
     "gains": "BJN",
     "noise_power": "BJ",
     "activity": "BN",
+    "choice": "BN",
+    "line_of_sight": "BJNM",
 }
 LEGEND = "B blocks, J APs, L pilot length, M antennas, N devices"
 
@@ -34,7 +37,10 @@ class Layout(NamedTuple):
 
 
 def resolve_axes(
-    variables: Mapping[str, Variable], stated: Mapping[str, str], cooperative: bool
+    variables: Mapping[str, Variable],
+    stated: Mapping[str, str],
+    cooperative: bool,
+    model: SignalModel,
 ) -> Layout:
     """The one reading of the shapes that fits.
 
@@ -55,7 +61,7 @@ def resolve_axes(
             reading not in readings for reading, readings in zip(labels, usual, strict=True)
         )
         for labels in product(*possible)
-        if _common_sizes(variables, labels)
+        if _common_sizes(variables, labels, model)
     }
     fits = [labels for labels in oddness if oddness[labels] == min(oddness.values())]
     if len(fits) == 1:
@@ -64,7 +70,7 @@ def resolve_axes(
         rivals = {labels[0] for labels in oddness if any(labels[0][k] == "L" for k in outer)}
         return Layout(
             dict(zip(variables, chosen, strict=True)),
-            _common_sizes(variables, chosen),
+            _common_sizes(variables, chosen, model),
             [as_order(signal, reading) for reading in sorted(rivals)],
         )
     if fits:
@@ -72,7 +78,9 @@ def resolve_axes(
     raise FileProblem(
         f"The shapes do not fit together: {_listing(variables)}. Expected y L×M, pilots L×N and N "
         f"gains, with {'an axis J of APs and ' if cooperative else ''}an optional axis B of "
-        "blocks. State another order as in --axes y=LMB; an axis of APs needs --cooperative."
+        "blocks. State another order as in --axes y=LMB; an axis of APs needs --cooperative. "
+        "A signal with more rows than the pilots needs --max-delay, and several pilots for each "
+        "device need --choices."
     )
 
 
@@ -126,18 +134,26 @@ def _orders(role: str, cooperative: bool, strict: bool) -> Iterator[str]:
             yield from map("".join, permutations(outer + core))
 
 
-def _common_sizes(variables: Mapping[str, Variable], labels: tuple[str, ...]) -> dict[str, int]:
+def _common_sizes(
+    variables: Mapping[str, Variable], labels: tuple[str, ...], model: SignalModel
+) -> dict[str, Any]:
     """The sizes on which all variables agree, or {}. The signal, which comes first, sets B."""
-    sizes: dict[str, int] = {}
+    sizes: dict[str, Any] = {}
     for (role, variable), reading in zip(variables.items(), labels, strict=True):
         found = list(zip(reading, variable.shape, strict=True))
         for axis in set(AXES[role]):
             lengths = [size for label, size in found if label == axis]
             # Blocks may share any argument, and APs may share a noise power.
-            shared = (axis == "B" and role in ("pilots", "gains")) or role == "noise_power"
+            shared = (
+                axis == "B" and role in ("pilots", "gains", "line_of_sight")
+            ) or role == "noise_power"
             if lengths or not shared:
                 lengths += [1] * (AXES[role].count(axis) - len(lengths))
-            if any(sizes.setdefault(axis, size) != size for size in lengths):
+            if role == "pilots" and axis == "L":  # L counts the rows of the signal
+                lengths = [size + model.max_delay for size in lengths]
+            elif role == "pilots" and axis == "N":
+                lengths = [size // model.choices * (size % model.choices == 0) for size in lengths]
+            if 0 in lengths or any(sizes.setdefault(axis, size) != size for size in lengths):
                 return {}
     return sizes
 

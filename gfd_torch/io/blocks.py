@@ -3,8 +3,9 @@
 import math
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,11 +13,14 @@ from torch import Tensor
 
 from gfd_torch._storage import require_version
 from gfd_torch.io.axes import AXES, Layout, resolve_axes
+from gfd_torch.io.formats import is_from_matlab
 from gfd_torch.io.labels import from_index_lists
 from gfd_torch.io.variables import FileProblem, Variable
 from gfd_torch.io.workspace import Workspace, as_diagonal, join_parts, parts_axis
+from gfd_torch.signals import SignalModel
 
-FORMAT_VERSION = 1
+# Version 2 adds signal models. Blocks without one are still written as version 1.
+FORMAT_VERSION = 2
 # Variables that describe the others. `gfd simulate` writes them, and a user's file need not.
 VERSION_KEY, BLOCKS_FIRST_KEY = "gfd_blocks_version", "gfd_blocks_first"
 ROLES = (
@@ -46,6 +50,7 @@ class Reading:
     decibels: tuple[str, ...] = ()
     ignored: tuple[str, ...] = ()
     labels_from: int | None = None
+    signal: Mapping[str, Any] = field(default_factory=dict)  # keys that win over the file's
 
     @classmethod
     def of(
@@ -57,6 +62,7 @@ class Reading:
         decibels: Mapping[str, bool],
         ignored: Mapping[str, bool],
         labels_from: int | None,
+        signal: Mapping[str, Any],
     ) -> "Reading":
         return cls(
             {role: str(name) for role, name in names.items()},
@@ -65,6 +71,7 @@ class Reading:
             tuple(role for role, chosen in decibels.items() if chosen),
             tuple(role for role, chosen in ignored.items() if chosen),
             labels_from,
+            {key: value for key, value in signal.items() if value is not None},
         )
 
 
@@ -73,6 +80,7 @@ class BlockFile:
     Attributes:
         variables: By role, with real and imaginary parts joined and diagonals taken out.
         sizes: B, J, L, M and N.
+        model: The signal model. Under one with delays, L counts the rows of `y`.
         notes: Whatever had to be assumed to read the file, in words.
     """
 
@@ -88,10 +96,12 @@ class BlockFile:
         )
         self.signal = "covariance" if by_covariance else "y"
         self.notes: list[str] = []
-        self._axes = dict(reading.axes)
+        self._axes, self._first_choice = dict(reading.axes), 0
+        self.model = SignalModel.of(self._stored_signal() | dict(reading.signal))
+        steered = ["line_of_sight"] * bool(self.model.rician_factor)
         self.variables = {
             role: self._require(role)
-            for role in (self.signal, "pilots", "gains", "noise_power")
+            for role in (self.signal, "pilots", "gains", "noise_power", *steered)
             if role not in reading.ignored
         }
         self._join_parts()
@@ -129,11 +139,15 @@ class BlockFile:
             if labels.strip("1")
         ]
         words = {"B": "blocks", "J": "APs", "L": "pilot length", "M": "antennas", "N": "devices"}
+        if self.model.max_delay:
+            words["L"] = "pilot length and longest delay"
         if not self.reading.cooperative:
             del words["J"]
         sizes = [
             f"{axis} = {self.sizes[axis]} ({words[axis]})" for axis in words if axis in self.sizes
         ]
+        if not self.model.is_plain:
+            sizes[-1] += f". Signal model: {', '.join(map(str, self.model.parts()))}"
         return "\n".join([f"Read {', '.join(read)}.", f"Sizes: {', '.join(sizes)}.", *self.notes])
 
     def with_order(self, order: str) -> "BlockFile":
@@ -177,6 +191,20 @@ class BlockFile:
         for start in range(0, self.sizes["B"], self.chunk_size):
             yield self.read(slice(start, start + self.chunk_size))
 
+    def _stored_signal(self) -> dict[str, Any]:
+        """What `gfd simulate` wrote. Other files' variables of these names may mean anything."""
+        held, keys = self.workspace.held, {}
+        for item in fields(SignalModel) if VERSION_KEY in held else ():
+            if variable := held.get(item.name):
+                values = variable.read().real.ravel().tolist()
+                whole = item.name in ("max_delay", "offset_points", "choices")
+                keys[item.name] = (
+                    values if item.name == "tap_powers" else int(values[0]) if whole else values[0]
+                )
+        if "rician_phase" in keys:
+            keys["rician_phase"] = "unknown"
+        return keys
+
     def _require(self, role: str) -> Variable:
         if not (variable := self.find(role)):
             other = {"gains": ", or pass --unknown-gains", "noise_power": ", or give --noise-power"}
@@ -218,7 +246,9 @@ class BlockFile:
         if math.prod(gains.shape) == 1:
             self.notes.append(f"Every device has the gain in {gains}.")
             return torch.from_numpy(self.variables.pop("gains").read().reshape(()))
-        if diagonal := as_diagonal(gains, self.variables["pilots"].shape):
+        if diagonal := as_diagonal(
+            gains, tuple(n // self.model.choices for n in self.variables["pilots"].shape)
+        ):
             self.notes.append(f"The gains are the diagonal of {gains}.")
             self.variables["gains"] = diagonal
         return None
@@ -234,6 +264,8 @@ class BlockFile:
         tensor = torch.from_numpy(np.ascontiguousarray(array.transpose(order)).reshape(shape))
         if role == self.signal and not tensor.is_complex():
             return tensor.to(torch.complex128)  # MATLAB drops an imaginary part that is all zero
+        if role == "choice":
+            return tensor - self._first_choice
         return self._linear(role, tensor) if role in DECIBEL_FLAGS else tensor
 
     def _linear(self, role: str, power: Tensor) -> Tensor:
@@ -273,22 +305,32 @@ class BlockFile:
             self._axes["activity"] = "BN"
             layout = self._resolve(self.variables | {"activity": labels})
         self.variables["activity"] = labels
+        if self.model.choices > 1 and (chosen := self.find("choice")):
+            layout = self._resolve(self.variables | {"choice": chosen.require_numbers()})
+            self.variables["choice"] = chosen
+            if self.reading.labels_from is not None:
+                self._first_choice = self.reading.labels_from
+            elif VERSION_KEY not in self.workspace.held:
+                self._first_choice = int(is_from_matlab(self.path))
+            self.notes.append(f"`{chosen.name}` counts pilots from {self._first_choice}.")
         return layout
 
     def _resolve(self, variables: Mapping[str, Variable]) -> Layout:
         stated = {
             role: order
             for role, order in self._axes.items()
-            if role != "activity" or role in variables
+            if role not in ("activity", "choice") or role in variables
         }
         if BLOCKS_FIRST_KEY in self.workspace.held:
             # Our own files say how they are laid out, so no coincidence of sizes can confuse them.
             way = self.number(BLOCKS_FIRST_KEY)
-            for role in variables.keys() - {"noise_power"} - self.reading.names.keys():
+            for role in variables.keys() - self.reading.names.keys():
+                if role == "noise_power" and math.prod(variables[role].shape) == 1:
+                    continue
                 outer = "BJ" if "J" in AXES[role] and self.reading.cooperative else "B"
                 core = AXES[role].strip("BJ")
                 stated.setdefault(role, outer + core if way else core + outer[::-1])
-        return resolve_axes(variables, stated, self.reading.cooperative)
+        return resolve_axes(variables, stated, self.reading.cooperative, self.model)
 
     def _require_moderate(self) -> None:
         sizes = self.sizes

@@ -178,14 +178,14 @@ def as_diagonal(variable: Variable, sizes: tuple[int, ...]) -> Variable | None:
     return replace(variable, shape=shape[:axis] + shape[axis + 1 :], fetch=fetch)
 
 
-def read_pilots(reference: str) -> np.ndarray:
-    """From FILE:NAME, or a file's `pilots`, or its only matrix."""
+def read_matrix(role: str, reference: str) -> np.ndarray:
+    """From FILE:NAME, or a file's variable called `role`, or its only matrix."""
     path, name = split_reference(reference)
     with Workspace(path) as workspace:
-        variable = workspace.matrix("pilots", name).require_numbers()
+        variable = workspace.matrix(role, name).require_numbers()
         axis = parts_axis(variable)
         array = (variable if axis is None else join_parts(variable, axis)).read()
     array = array.squeeze() if array.ndim > 2 else array
     if array.ndim > 2:
-        raise FileProblem(f"Expected one L×N matrix of pilots, but {path} holds {variable}.")
+        raise FileProblem(f"Expected one matrix as `{role}`, but {path} holds {variable}.")
     return array

@@ -1,6 +1,8 @@
 """Calling a user's detector in the way that it expects, and checking what comes back."""
 
+import inspect
 import itertools
+import math
 import time
 import traceback
 import warnings
@@ -14,7 +16,8 @@ from torch import Tensor, nn
 
 from gfd_torch._checks import as_real
 from gfd_torch._random import global_state, seeded
-from gfd_torch.detectors import Detection
+from gfd_torch.detectors import Detection, Detector
+from gfd_torch.detectors.base import takes_line_of_sight
 from gfd_torch.learned.network import in_usual_order
 from gfd_torch.methods.method import Method, is_library
 from gfd_torch.simulation import Batch
@@ -40,6 +43,7 @@ class Found(NamedTuple):
     scores: Tensor  # [B, N], in single or double precision
     converged: Tensor  # [B]
     seconds: float  # inside the detector, for all the blocks
+    choice: Tensor | None = None  # [B, N], the pilot that it takes each device to have sent
 
 
 class Form(NamedTuple):
@@ -64,6 +68,7 @@ class Caller:
         self.call, self.label, self.method = call, label, method
         self.trusted, self._ordered = is_library(call), in_usual_order(call)
         self.form: Form | None = None
+        self._steered = _takes_line_of_sight(call)
         self.batches_differ = False  # whether it takes a batch, and then gives other scores
 
     def prepare(self, batch: Batch) -> None:
@@ -87,8 +92,9 @@ class Caller:
         count = len(batch.y)
         if self.form.one_by_one and count > 1:
             each = [self(rows_of(batch, slice(k, k + 1)), first + k, key, of) for k in range(count)]
-            scores, converged, seconds = zip(*each, strict=True)
-            return Found(torch.cat(scores), torch.cat(converged), sum(seconds))
+            scores, converged, seconds, choices = zip(*each, strict=True)
+            choice = None if choices[0] is None else torch.cat(choices)
+            return Found(torch.cat(scores), torch.cat(converged), sum(seconds), choice)
         try:
             with ExitStack() as context:
                 if not self.trusted:
@@ -111,13 +117,24 @@ class Caller:
         assert self.form is not None
         given, kept = (self._arguments(self.form, rows_of(batch, slice(1))) for _ in range(2))
         with torch.set_grad_enabled(self.form.gradients), _evaluating(self.call), seeded(0):
-            self._ordered(*given)
+            self._invoke(given)
         pairs = zip(given, kept, strict=True)
         return not all(np.all(np.asarray(mine == theirs)) for mine, theirs in pairs)
 
     def _arguments(self, form: Form, batch: Batch) -> list[Any]:
-        arguments = [batch.y, batch.pilots, batch.gains, batch.noise_power]
+        y = batch.y
+        if isinstance(self.call, Detector) and type(self.call).forward is Detector.forward:
+            # One that knows of no delay, or of a shorter one, listens for only that long.
+            y = y[..., : batch.pilots.shape[-2] + self.call.signal_model.max_delay, :]
+        arguments = [y, batch.pilots, batch.gains, batch.noise_power]
+        if self._steered and batch.line_of_sight is not None:
+            arguments.append(batch.line_of_sight)
         return arguments if self.trusted else [_as_wanted(part, form) for part in arguments]
+
+    def _invoke(self, arguments: list[Any]) -> Any:
+        y, pilots, gains, noise_power, *steering = arguments
+        extra = {"line_of_sight": steering[0]} if steering else {}
+        return self._ordered(y, pilots, gains, noise_power, **extra)
 
     def _candidates(self, dtype: torch.dtype) -> Iterator[Form]:
         other = torch.complex64 if dtype == torch.complex128 else torch.complex128
@@ -171,17 +188,24 @@ class Caller:
         arguments = self._arguments(form, batch)
         start = time.perf_counter()
         with torch.set_grad_enabled(form.gradients), _evaluating(self.call):
-            returned = self._ordered(*arguments)
+            returned = self._invoke(arguments)
         if batch.y.is_cuda:
             torch.cuda.synchronize(batch.y.device)
         seconds = time.perf_counter() - start
         detection = returned if isinstance(returned, Detection) else None
         returned = returned if detection is None else detection.activity
         self._gave_array = isinstance(returned, np.ndarray)
-        scores = _as_scores(returned, (len(batch.y), batch.pilots.shape[-1]), form.block_axis)
+        (blocks, devices), pilots = batch.activity.shape, batch.pilots.shape[-1]
+        choice = None if detection is None else detection.choice
+        by_pilot = pilots > devices and math.prod(getattr(returned, "shape", ())) == blocks * pilots
+        scores = _as_scores(returned, (blocks, pilots if by_pilot else devices), form.block_axis)
+        if by_pilot:  # a device is as likely as its likeliest pilot
+            scores, choice = scores.unflatten(1, (devices, -1)).max(-1)
+        elif choice is not None:
+            choice = _as_scores(choice, (blocks, devices), form.block_axis).long()
         settled = True if detection is None or detection.converged is None else detection.converged
         converged = torch.as_tensor(settled).bool().cpu().reshape(-1).expand(len(scores))
-        return Found(scores, converged, seconds)
+        return Found(scores, converged, seconds, choice)
 
     def _failure(self, error: Exception, where: str, form: Form) -> DetectorError:
         if isinstance(error, _BadScores):
@@ -198,7 +222,19 @@ class Caller:
 
 
 def rows_of(batch: Batch, rows: slice) -> Batch:
-    return Batch._make(part[rows] if isinstance(part, Tensor) else part for part in batch)
+    parts = batch._asdict() | vars(batch)
+    return batch._replace(
+        **{name: part[rows] for name, part in parts.items() if isinstance(part, Tensor)}
+    )
+
+
+def _takes_line_of_sight(call: Any) -> bool:
+    if isinstance(call, Detector):
+        return takes_line_of_sight(call)
+    try:
+        return "line_of_sight" in inspect.signature(getattr(call, "forward", call)).parameters
+    except (TypeError, ValueError):
+        return False
 
 
 def _as_wanted(argument: Any, form: Form) -> Any:

@@ -84,6 +84,9 @@ def _small_cell(method: Method) -> Scenario:
         num_antennas=24,
         power_control=0.9,
         neighbour_devices=2,
+        signal=method.detector.signal_model.parts()
+        if isinstance(method.detector, Detector)
+        else None,
         cooperative=bool(method.cooperative or getattr(method.detector, "cooperative", False)),
     )
 
@@ -92,6 +95,7 @@ class _Checks:
     def __init__(self, method: Method, scenario: Scenario) -> None:
         offered: dict[str, Callable[[], Any]] = {
             "cooperative": lambda: scenario.cooperative,
+            "signal": lambda: scenario.signal,
             "activity_prior": scenario.activity_prior,
             "interference_prior": scenario.interference_prior,
         }
@@ -153,7 +157,10 @@ class _Checks:
             raise _Unfit("It wrote over one of its arguments. Work on a copy.")
 
     def phase(self) -> None:
-        turned = self.batch._replace(y=1j * self.batch.y)
+        steering = self.batch.line_of_sight
+        turned = self.batch._replace(
+            y=1j * self.batch.y, line_of_sight=None if steering is None else 1j * steering
+        )
         self._require_same_order(self._scores(turned), "With `y` times i")
 
     def units(self) -> None:
@@ -166,8 +173,12 @@ class _Checks:
         self._require_same_order(scores, f"With every power times {_OTHER_UNIT:.0e}")
 
     def device_order(self) -> None:
+        _, pilots, gains, _, activity = self.batch
+        steering = self.batch.line_of_sight
         batch = self.batch._replace(
-            pilots=self.batch.pilots.flip(-1), gains=self.batch.gains.flip(-1)
+            pilots=pilots.unflatten(-1, (activity.shape[-1], -1)).flip(-2).flatten(-2),
+            gains=gains.flip(-1),
+            line_of_sight=None if steering is None else steering.flip(-2),
         )
         self._require_same_order(self._scores(batch).flip(-1), "With the devices reversed")
 
@@ -181,7 +192,7 @@ class _Checks:
         self._require_same_order(caller(single, 0).scores, "In single precision")
 
     def awkward_blocks(self) -> None:
-        batch = Batch._make(copy.deepcopy(part) for part in rows_of(self.batch, slice(3)))
+        batch = copy.deepcopy(rows_of(self.batch, slice(3)))
         batch.y[0], batch.gains[1, ..., 0] = 0, 0
         batch.gains[2, ..., 0] *= 1e8
         try:

@@ -1,6 +1,6 @@
 """Plots of a comparison, drawn from its tables alone."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import matplotlib
@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from gfd_torch._checks import require_choice
 from gfd_torch.evaluation.statistics import GRID, ON_PAPER_GRID
-from gfd_torch.reporting.style import AXIS_LABELS, SETTINGS, canvas, looks, with_legend
+from gfd_torch.reporting.style import AXIS_LABELS, SETTINGS, canvas, looks, new_figure, with_legend
 from gfd_torch.reporting.style import save as save
 from gfd_torch.reporting.tables import METRICS, Row, Tables, metric_title
 
@@ -41,6 +41,28 @@ def usual(tables: Tables, descriptions: Mapping[str, Any]) -> Iterator[tuple[str
         yield name, draw(tables, descriptions, kind, "error_probability", None)
 
 
+def panels(studies: Sequence[tuple[Tables, Mapping[str, Any]]]) -> Figure:
+    """Several sweeps of the same detectors, side by side."""
+    rows = -(-len(studies) // 2)
+    figure = new_figure(7.6, 0.3 + 2.4 * rows)
+    for k, (tables, descriptions) in enumerate(studies):
+        plots, first = (
+            _Plots(tables, descriptions, "error_probability"),
+            next(iter(figure.axes), None),
+        )
+        axes = figure.add_subplot(rows, 2, k + 1, yscale="log", sharey=first)
+        axes.set_ylabel("" if k % 2 else plots.title)
+        axes.grid(which="both", linewidth=0.4, alpha=0.4)
+        plots.sweep_on(axes)
+    lines = {
+        line.get_label(): line
+        for axes in figure.axes
+        for line in axes.get_legend_handles_labels()[0]
+    }
+    figure.legend(handles=list(lines.values()), loc="outside right upper", frameon=False)
+    return figure
+
+
 def columns(rows: list[Row], *names: str) -> list[np.ndarray]:
     """An empty cell is NaN, which matplotlib leaves out."""
     return [np.array([row[name] for row in rows], float) for name in names]
@@ -68,9 +90,14 @@ class _Plots:
         self.styles = looks(descriptions, {k: rows[0]["aps"] for k, rows in self.results.items()})
 
     def sweep(self) -> Figure:
+        figure, axes = canvas("", self.title)
+        self.sweep_on(axes)
+        return figure
+
+    def sweep_on(self, axes: Axes) -> None:
         everyone = [row for rows in self.results.values() for row in rows]
         field, x = everyone[0]["field"], np.unique(columns(everyone, "value"))
-        figure, axes = canvas(AXIS_LABELS.get(field) or field, self.title)
+        axes.set_xlabel(AXIS_LABELS.get(field) or field)
         for label, rows in self.results.items():
             # A point that was not measured breaks the line.
             by_value = {row["value"]: row for row in rows}
@@ -80,7 +107,6 @@ class _Plots:
             axes.set_xscale("log")
         else:
             axes.ticklabel_format(axis="x", scilimits=(-3, 5), useMathText=True)
-        return figure
 
     def time(self) -> Figure:
         figure, axes = canvas("Milliseconds a block", self.title, "log")

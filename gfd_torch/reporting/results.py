@@ -4,7 +4,7 @@ import html
 import importlib.util
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -207,3 +207,12 @@ def _rates(counts: Row) -> Row:
         | {"miss_rate": counts["misses"] / counts["active"]}
         | {"false_alarm_rate": counts["false_alarms"] / counts["idle"]}
     )
+
+
+def write_panels(studies: Sequence[Results], folder: Path) -> list[Path]:
+    from gfd_torch.reporting import plots
+
+    def figures() -> Iterator[tuple[str, "Figure"]]:
+        yield "error", plots.panels([(one._tables(None), one._descriptions) for one in studies])
+
+    return plots.save(figures(), folder)

@@ -31,6 +31,14 @@ AXIS_LABELS = {
     "activity.p": "Activity probability $p_a$",
     "activity.correlation": r"Pair correlation $\eta$",
     "activity.group_size": "Group size",
+    "activity.count": "Active devices $K$",
+    "snr_db": "SNR (dB)",
+    "adc_bits": "ADC bits",
+    "gain_error_db": "Error in the gains (dB)",
+    "fading.correlation": "Antenna correlation",
+    "signal.max_delay": "Longest delay (symbols)",
+    "signal.rician_factor": r"Rician factor $\kappa$",
+    "link_budget.transmit_dbm": "Transmit power (dBm)",
 }
 
 

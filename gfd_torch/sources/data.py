@@ -19,6 +19,8 @@ class Data:
             `generate(n, seed)` that returns one; or an iterable of them.
         activity_prior, interference_prior: For the detectors that take them. A file's own
             `activity_probability`, `interference_mean` and `interference_variance` also serve.
+        signal: The blocks' signal model, which built-in detectors are then given. The blocks hold
+            `line_of_sight` for `Rician`, and the labels `choice` for `PilotChoice`.
         scored_devices: Only the first this many devices are scored.
         held_out: The share of stored blocks, from the start, that `fit` leaves for `compare`.
         variables: The file's names for `y`, `pilots`, `gains`, `noise_power` and `activity`,
@@ -36,6 +38,7 @@ class Data:
     _: KW_ONLY
     activity_prior: ActivityPrior | None = None
     interference_prior: InterferencePrior | None = None
+    signal: Any = None
     scored_devices: int | None = None
     held_out: float = 0.25
     variables: Mapping[str, str] = field(default_factory=dict)

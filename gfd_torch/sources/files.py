@@ -18,6 +18,7 @@ from gfd_torch.io.blocks import BLOCKS_FIRST_KEY, BlockFile, Reading
 from gfd_torch.io.variables import FileProblem
 from gfd_torch.io.workspace import Workspace, split_reference
 from gfd_torch.priors import ActivityPrior, IndependentPrior, InterferencePrior
+from gfd_torch.signals import SignalModel
 from gfd_torch.sources.data import Data
 from gfd_torch.sources.inspection import inspect_file
 from gfd_torch.sources.own import Arrays, as_arrays
@@ -49,7 +50,8 @@ class LabelledFile(Stored):
                 if self.num_antennas is None:
                     raise FileProblem("A covariance needs M: pass --num-antennas.")
             inspect_file(file, self.noise_power, self.num_antennas)
-            data = replace(data, scored_devices=data.scored_devices or file.scored_devices())
+            scored = data.scored_devices or file.scored_devices()
+            data = replace(data, scored_devices=scored, signal=file.model.parts())
             self._description, self._read_as = file.describe(), file.reading
             super().__init__(data, file.sizes["B"], file.chunk_size, file.shares_noise)
             on_failure.pop_all()
@@ -107,6 +109,7 @@ class LabelledFile(Stored):
             decibels={"gains": data.gains_db, "noise_power": data.noise_db},
             ignored={"gains": data.unknown_gains, "noise_power": data.noise_power is not None},
             labels_from=data.labels_from,
+            signal={} if data.signal is None else asdict(SignalModel.of(data.signal)),
         )
 
     def _chunk(self, index: int) -> Arrays:
@@ -116,7 +119,9 @@ class LabelledFile(Stored):
                 read = file.read(slice(index * self.chunk_size, (index + 1) * self.chunk_size))
             if self.num_antennas:
                 read["y"] = _signal_with(read.pop("covariance"), self.num_antennas)
-            arrays = as_arrays({"noise_power": self.noise_power} | read, Data(None))
+            arrays = as_arrays(
+                {"noise_power": self.noise_power} | read, Data(None, signal=file.model.parts())
+            )
             self._open.update(index=index, arrays=arrays)
         return self._open["arrays"]
 
@@ -133,6 +138,8 @@ class LabelledFile(Stored):
 
         def spell(flag: re.Match[str]) -> str:
             option = "variables" if flag[1] == "var" else flag[1].replace("-", "_")
+            if not hasattr(self.data, option):  # a flag of the signal model
+                return self.data._spell("signal", option, "...")
             switch = isinstance(getattr(self.data, option, None), bool)
             return self.data._spell(
                 option, flag[2], flag[3] or flag[4] or ("True" if switch else "...")

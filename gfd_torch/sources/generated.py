@@ -79,7 +79,11 @@ class Generated(OwnSource):
         # Few digits, so that another machine's rounding does not count.
         sums = [f"{np.abs(_widest(*item)).sum():.6g}" for item in self.first.items()]
         code = self._code if self._repeats else uuid.uuid4().hex
-        return {"generator": code, "first_blocks": sums, "scored_devices": self.scored_devices}
+        return {
+            "generator": code,
+            "first_blocks": sums,
+            "scored_devices": self.scored_devices,
+        } | self.signal.keys()
 
     def draw(self, split: str, blocks: range, how: Drawing) -> tuple[Batch, None]:
         parts = []
@@ -157,4 +161,5 @@ def spool(stream: Iterable[Any], data: Data, count: float) -> Arrays:
 def _widest(name: str, array: torch.Tensor) -> np.ndarray:
     """Items may differ in type, and a file has one."""
     kinds = {"y": torch.complex128, "pilots": torch.complex128, "activity": torch.bool}
+    kinds |= {"line_of_sight": torch.complex128, "choice": torch.long}
     return array.to(kinds.get(name, torch.float64)).numpy(force=True)

@@ -27,7 +27,7 @@ def inspect_file(file: BlockFile, noise_power: float | None, num_antennas: int |
             plausibility.sample_of(*arguments(reading.read(first)), cooperative, None)
         )
 
-    if file.signal == "y" and file.layout.rivals:
+    if file.signal == "y" and file.model.is_plain and file.layout.rivals:
         rivals = {order: structure(file.with_order(order)) for order in file.layout.rivals}
         least = max(structure(file), 0) + 0.15
         if orders := sorted((o for o in rivals if rivals[o] > least), key=lambda o: -rivals[o]):
@@ -39,5 +39,8 @@ def inspect_file(file: BlockFile, noise_power: float | None, num_antennas: int |
                 f"({LEGEND})."
             )
     return plausibility.check_data(
-        *arguments(file.read(first)), cooperative=cooperative, num_antennas=num_antennas
+        *arguments(file.read(first)),
+        cooperative=cooperative,
+        num_antennas=num_antennas,
+        signal=file.model.parts(),
     )

@@ -54,7 +54,12 @@ def open_source(given: Any, seed: int, needed: float) -> Source:
     how = Drawing(seed, torch.device("cpu"), torch.complex128)
     first, _ = source.first_blocks(CHECKED_BLOCKS, how)
     check_data(
-        first.y, first.pilots, first.gains, first.noise_power, cooperative=source.cooperative
+        first.y,
+        first.pilots,
+        first.gains,
+        first.noise_power,
+        cooperative=source.cooperative,
+        signal=source.signal.parts(),
     )
     return source
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from gfd_torch._checks import as_real, as_tensor
 from gfd_torch.detectors.inputs import Inputs
 from gfd_torch.priors import ActivityPrior, InterferencePrior
+from gfd_torch.signals import SignalModel
 from gfd_torch.simulation import Batch
 from gfd_torch.sources.base import Drawing, Source
 from gfd_torch.sources.data import Data
@@ -25,7 +26,13 @@ class OwnSource(Source):
             first["y"].dim() == 4,
         )
         self.num_aps = first["y"].shape[1] if self.cooperative else 1
-        self.pilot_length, self.total_devices = first["pilots"].shape[1:]
+        self.pilot_length, self.total_devices = first["pilots"].shape[1], first["activity"].shape[1]
+        self.signal = SignalModel.of(data.signal)
+        if self.signal.choices > 1 and "choice" not in first:
+            raise ValueError(
+                "Under PilotChoice a wrong pilot is an error, so the blocks need the labels "
+                "`choice`: the number of the pilot that each device sent."
+            )
         self.scored_devices = data.scored_devices or self.total_devices
         if self.scored_devices > self.total_devices:
             raise ValueError(
@@ -58,8 +65,13 @@ def as_arrays(given: Any, data: Data) -> Arrays:
             "These blocks come from `loadmat`, in MATLAB's shapes. Pass the file's path, whose "
             "axes are worked out. Blocks in memory must have their axis of blocks first."
         )
+    model = SignalModel.of(data.signal)
+    steering, choice = (
+        given.get(name) if isinstance(given, Mapping) else getattr(given, name, None)
+        for name in ("line_of_sight", "choice")
+    )
     if isinstance(given, Mapping) and {"y", "pilots", "activity"} <= given.keys():
-        given = [given.get(name) for name in Batch._fields]
+        given = Batch._make(given.get(name) for name in Batch._fields)
     if not isinstance(given, Sequence) or len(given) != len(Batch._fields):
         raise ValueError(
             f"Expected labelled blocks, as a Batch, tuple or dict of {', '.join(Batch._fields)}, "
@@ -78,7 +90,17 @@ def as_arrays(given: Any, data: Data) -> Arrays:
     elif data.gains_db:
         gains = 10 ** (as_real("gains", gains).double() / 10)
     cooperative = y.dim() == 4
-    inputs = Inputs(y, pilots, gains, noise, cooperative)
+    try:
+        inputs = Inputs(y, pilots, gains, noise, cooperative, model=model, line_of_sight=steering)
+    except ValueError as error:
+        if (
+            not any(getattr(given, name, None) is not None for name in ("delay", "choice"))
+            or data.signal
+        ):
+            raise
+        raise ValueError(
+            f"These blocks have a signal model. Pass {data._spell('signal', None, '...')}."
+        ) from error
     if len(inputs.leading) != 1 or labels.shape != (*inputs.leading, inputs.devices):
         raise ValueError(
             f"Expected `activity` of shape [blocks, {inputs.devices}], to go with `y` of shape "
@@ -95,6 +117,16 @@ def as_arrays(given: Any, data: Data) -> Arrays:
         "noise_power": inputs.noise_power.expand(count, aps)[:, per_ap],
         "activity": labels != 0,
     }
+    if inputs.line_of_sight is not None:
+        arrays["line_of_sight"] = inputs.line_of_sight.expand(count, -1, -1, -1)[:, per_ap]
+    if model.choices > 1 and choice is not None:
+        chosen = as_real("choice", choice).reshape(labels.shape).where(labels != 0, 0)
+        if not ((chosen >= 0) & (chosen < model.choices) & (chosen % 1 == 0)).all():
+            raise ValueError(
+                f"Expected `choice` to number each active device's {model.choices} pilots from 0. "
+                "For a file, `labels_from` says where they start."
+            )
+        arrays["choice"] = chosen.long()
     return {k: v.detach() for k, v in arrays.items() if k != "gains" or gains is not None}
 
 
@@ -122,4 +154,6 @@ def as_batch(arrays: Arrays, how: Drawing, shared_noise: bool) -> Batch:
     gains: Any = arrays["gains"].to(how.device, real) if "gains" in arrays else None
     power: Any = noise.flatten()[0].item() if shared_noise else noise.to(how.device, real)
     y, pilots = (arrays[name].to(how.device, how.dtype) for name in ("y", "pilots"))
-    return Batch(y, pilots, gains, power, arrays["activity"].to(how.device))
+    kinds = {"line_of_sight": how.dtype, "choice": torch.long}
+    extras = {name: arrays[name].to(how.device, kinds[name]) for name in kinds if name in arrays}
+    return Batch(y, pilots, gains, power, arrays["activity"].to(how.device), **extras)

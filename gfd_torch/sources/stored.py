@@ -39,7 +39,10 @@ class Stored(OwnSource):
         raise NotImplementedError
 
     def identity(self) -> dict[str, Any]:
-        return {"stored": self._digest(), "scored_devices": self.scored_devices}
+        return {
+            "stored": self._digest(),
+            "scored_devices": self.scored_devices,
+        } | self.signal.keys()
 
     def available(self, split: str) -> float:
         return math.inf if split == "train" else len(self.splits[split])

@@ -3,7 +3,7 @@
 import os
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from gfd_torch import catalogue
-from gfd_torch._fingerprint import CodeDigest
+from gfd_torch._fingerprint import CodeDigest, fingerprint
 from gfd_torch.detectors import Detector, estimate_channels, genie_posterior
 from gfd_torch.evaluation.channels import channel_errors
 from gfd_torch.methods import DetectorError, Method, Scores, scores
 from gfd_torch.methods.calling import PROBED_BLOCKS, Caller, Found
-from gfd_torch.methods.method import build, default_label, on_device
+from gfd_torch.methods.method import build, default_label, is_library, on_device
+from gfd_torch.priors.base import Prior
 from gfd_torch.reporting.results import Description
 from gfd_torch.simulation import Batch, Truth
 from gfd_torch.simulation.sampling import SPLITS
@@ -39,6 +40,7 @@ class Entry:
     threshold: float | None = None
     fixed_threshold = False  # whether that rule is known to be the best
     trained_on: Mapping[str, int] = {}
+    notes: Sequence[str] = ()
 
     def __init__(self, label: str, source: Source, description: Description) -> None:
         self.label, self.source, self.description = label, source, description
@@ -55,8 +57,19 @@ class Entry:
     ) -> dict[str, np.ndarray]:
         """What each block adds to the tally, on the devices that are scored."""
         found, scored = self._score(split, first, batch, truth, how), self.source.scored_devices
+        decisive = found.scores[:, :scored].contiguous()
+        if batch.choice is not None and found.choice is not None:
+            # An active device with the wrong pilot is missed, whatever the threshold.
+            wrong = found.choice[:, :scored] != batch.choice[:, :scored].cpu()
+            decisive = decisive.masked_fill(wrong & batch.activity[:, :scored].cpu(), -torch.inf)
+        elif batch.choice is not None:
+            raise DetectorError(
+                f"The detector {self.label!r} does not say which pilot each device sent, and a "
+                "wrong one is an error. Return a score for each pilot, [..., N · choices], or a "
+                "Detection with `choice`."
+            )
         record = {
-            "scores": found.scores[:, :scored].contiguous(),
+            "scores": decisive,
             "active": batch.activity[:, :scored].contiguous(),
             "converged": found.converged.contiguous(),
             "seconds": torch.full((len(found.scores),), found.seconds / len(found.scores)),
@@ -116,7 +129,8 @@ class StoredScores(Entry):
     def __init__(self, label: str, source: Source, given: Scores) -> None:
         super().__init__(label, source, Description(label))
         blocks = source.count if isinstance(source, Stored) else None
-        self.matrix = given.matrix({source.total_devices, source.scored_devices}, blocks)
+        sizes = source.total_devices, source.scored_devices
+        self.matrix = given.matrix({size * source.signal.choices for size in sizes}, blocks)
 
     def identity(self) -> Any:
         return scores.digest(self.matrix)
@@ -130,14 +144,16 @@ class StoredScores(Entry):
         self, split: str, first: int, batch: Batch, truth: Truth | None, how: Drawing
     ) -> Found:
         start, count = self.source.origin(split) + first, len(batch.y)
-        chosen = torch.tensor(self.matrix[start : start + count])
-        return Found(chosen, torch.ones(count, dtype=torch.bool), np.nan)
+        by_pilot = torch.tensor(self.matrix[start : start + count])
+        chosen, choice = by_pilot.unflatten(1, (-1, self.source.signal.choices)).max(-1)
+        return Found(chosen, torch.ones(count, dtype=torch.bool), np.nan, choice)
 
 
 class Called(Entry):
     def __init__(self, label: str, source: Source, method: Method, device: torch.device) -> None:
         offered = {
             "cooperative": lambda: source.cooperative,
+            "signal": lambda: source.signal.parts() or None,
             "activity_prior": source.activity_prior,
             "interference_prior": source.interference_prior,
         }
@@ -148,6 +164,14 @@ class Called(Entry):
             source = source.with_cooperation(call.cooperative)
             if call.needs_gains and not source.known_gains:
                 raise ValueError("it needs gains, and the blocks have none.")
+            if call.signal_model.choices != source.signal.choices:
+                raise ValueError(
+                    f"it takes {call.signal_model.choices} pilot(s) for each device, and the "
+                    f"blocks have {source.signal.choices}. Give it their PilotChoice as its "
+                    "`signal`."
+                )
+            if is_library(call) and call.signal_model.is_plain and not source.signal.is_plain:
+                self.notes = [f"{label} is not told the signal model."]
             if self.threshold is None and source.known_gains:
                 self.threshold = call.threshold
             titled = label == call.name or (
@@ -172,8 +196,11 @@ class Called(Entry):
     def identity(self) -> Any:
         if self._version is not None:
             return ["version", str(self._version)]
-        if self._watched is None:
+        if self._watched is None and self.source.scenario is not None:
             return self.known_as
+        if self._watched is None:  # the priors that it was given are not part of the blocks
+            priors = [part for part in self.caller.call.children() if isinstance(part, Prior)]
+            return [self.known_as, fingerprint([prior.arguments() for prior in priors])]
         digest = CodeDigest(self._watched)
         if digest.unreadable:
             warnings.warn(
@@ -248,7 +275,7 @@ def line_up(
     for cooperative in sorted({entry.source.cooperative for entry in entries}):
         label = catalogue.GENIE + catalogue.COOPERATIVE * (cooperative and not source.cooperative)
         label += "_one_ap" * (source.cooperative and not cooperative)
-        if genie and source.scenario and all(entry.label != label for entry in entries):
+        if genie and source.has_genie() and all(entry.label != label for entry in entries):
             entries.append(Genie(label, source.with_cooperation(cooperative)))
     return entries
 
@@ -262,8 +289,11 @@ def _entry(
     if name.endswith(catalogue.COOPERATIVE) or method.cooperative is not None:
         source = source.with_cooperation(method.cooperative is not False)
     if name.removesuffix(catalogue.COOPERATIVE) == catalogue.GENIE:
-        if source.scenario is None:
-            raise ValueError("it must be told the true interference, which only a Scenario knows.")
+        if not source.has_genie():
+            raise ValueError(
+                "it must be told the truth, which only a Scenario knows, and it assumes "
+                "synchronous devices, independent Rayleigh fading, exact gains and no ADC."
+            )
         return Genie(label, source)
     if isinstance(given, str | os.PathLike) and not known:
         method = replace(method, detector=filled(os.fspath(given), *point))

@@ -65,9 +65,10 @@ def _measure(scenario: Scenario, blocks: int, seed: int) -> Iterator[tuple[Row, 
         neighbour_devices=0,
         num_antennas=1,
         pilots=None,
+        signal=None,
     )
     edge, length = (
-        float(scenario.cell_radius) ** -scenario.path_loss_exponent,
+        scenario._network.deployment.edge_gain,
         scenario.pilot_length,
     )
     samples = []

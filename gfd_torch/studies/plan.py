@@ -123,7 +123,12 @@ class Plan:
         divided = source.for_study(self.settings.tuning_share, unseen)
         for entry in entries:
             entry.source = divided if entry.source is source else entry.source
-        self.notes += source.notes()
+        self.notes += [*source.notes(), *(note for entry in entries for note in entry.notes)]
+        if self.how.channels and (source.signal.has_candidates or source.signal.taps > 1):
+            raise ValueError(
+                "`channels` and this `signal` cannot go together: the channel estimator takes each "
+                "device to arrive on its one pilot. Leave `channels` out."
+            )
         blocks: float | None = self.settings.realizations
         if blocks is None:
             given = [e.available("test") for e in entries if isinstance(e, StoredScores)]

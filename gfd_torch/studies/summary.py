@@ -49,7 +49,7 @@ class _Measured:
         own = entry.threshold if entry.fixed_threshold else None
         self.threshold = self.tally.best_threshold(curve) if own is None else own
         self.errors = curve.wrong(self.threshold).sum(1)
-        least, most = curve.scores.min(), curve.scores.max()
+        least, most = curve.scores.min(where=curve.scores > -np.inf, initial=1), curve.scores.max()
         self.on_unit_scale = 0 <= least <= most <= 1 and (most >= 0.5 or bool(entry.threshold))
 
     def result(self) -> Row:
@@ -155,7 +155,12 @@ class _Measured:
             cause = "are worse than chance. Larger must mean more likely active"
         elif isinstance(self.entry, StoredScores) and equal.value > 0.4:
             cause = "are no better than chance. They may be for other blocks, or in another order"
-        elif equal.value > 0.45 and equal.high < 0.6 and not self.entry.description.bound:
+        elif (
+            equal.value > 0.45
+            and equal.high < 0.6
+            and self.entry.known_as == "own"
+            and not self.entry.notes
+        ):
             cause = "are no better than chance. Look for a missing conjugate, or for indices"
         else:
             return

@@ -112,6 +112,8 @@ def fit(
         if runs and folder and training.is_leader:
             runs.write(folder, identity)
         record = training.run() | {"seed": seed, "cooperative": detector.cooperative}
+        if signal := detector.signal_model.keys():
+            record["signal"] = signal
         _keep_record(detector, record, opened, seed)
     if folder and training.is_leader:
         save_detector(detector, folder / "detector.npz")
@@ -139,7 +141,11 @@ def _keep_record(
 def _refuse_lost_imaginary_part(checkpoint: Path, source: Source) -> None:
     folder = checkpoint.absolute().parent.parent
     pilots = source.scenario.pilots if source.scenario else None
-    if pilots is None or not pilots.imag.any() or not (folder / "run.json").exists():
+    if (
+        not isinstance(pilots, torch.Tensor)
+        or not pilots.imag.any()
+        or not (folder / "run.json").exists()
+    ):
         return
     run, real_part = read_run(folder), torch.view_as_real(pilots.real.to(pilots.dtype))
     stored = run["identity"].get("scenario", {}).get("pilots")

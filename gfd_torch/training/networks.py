@@ -36,7 +36,7 @@ def untrained(
                 "Expected `network` to be a built-in name, an nn.Module or its class, but got "
                 f"{module!r:.60}."
             )
-        detector = as_learned(module, source.cooperative)
+        detector = as_learned(module, source.cooperative, source.signal.parts())
         _try_once(detector, data)
     if isinstance(network, str):
         return detector, {"name": network, **options}

@@ -18,6 +18,12 @@ STUDY = [
     "scenario.neighbour_devices=3",
     "detectors=[joint_map,ep,joint_ml_coop]",
 ]
+SMALL = {
+    "disc": ["scenario.activity.count=3"],
+    "crowded": ["scenario.activity.count=3"],
+    "cell_free": ["scenario.layout.num_aps=5"],
+    "wrong_model": ["detectors=[{name:covariance_ml,signal:null},{name:amp,signal:null}]"],
+}
 SWEEP = ["sweep.field=num_antennas", "sweep.values=[8,16]"]
 
 
@@ -118,12 +124,12 @@ def test_every_experiment_runs(gfd, experiment, tmp_path):
         "evaluate",
         f"experiment={experiment}",
         *TINY,
-        "scenario.neighbour_devices=20",
+        *SMALL.get(experiment, ["scenario.neighbour_devices=20"]),
         "realizations=2",
         "output_dir=out",
     )
     assert status == 0, errors
-    assert read_rows("out/results.csv") and list(tmp_path.glob("out/*.png"))
+    assert read_rows(next(tmp_path.glob("out/**/results.csv"))) and list(tmp_path.glob("out/*.png"))
 
 
 def test_own_pilots_from_a_file(gfd, no_plots):

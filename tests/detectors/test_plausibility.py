@@ -49,12 +49,13 @@ def test_a_detector_warns_of_gross_slips_itself(change):
 def test_right_blocks_pass_one_by_one_and_silent_ones_too(name):
     scenario = shipped_scenarios()[name]
     silent = replace(scenario, activity=gfd.IndependentPrior(1e-9))
-    for source, count in ((scenario, 150), (silent, 50)):
+    many, several = scenario.total_devices < 1000 and not scenario.cooperative, scenario.cooperative
+    for source, count in ((scenario, 150 if many else 5), (silent, 50 if many else 3)):
         y, pilots, gains, noise, _ = source.sample(count, seed=4)
         for block in zip(y, pilots, gains, strict=True):
-            assert not gfd.check_data(*block, noise)
-            gfd.CovarianceML()(*block, noise)
-    assert not gfd.check_data(torch.zeros_like(y), pilots, gains, noise)
+            assert not gfd.check_data(*block, noise, cooperative=several)
+            gfd.CovarianceML(several)(*block, noise)
+    assert not gfd.check_data(torch.zeros_like(y), pilots, gains, noise, cooperative=several)
 
 
 def test_covariances_and_several_aps():

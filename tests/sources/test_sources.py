@@ -145,3 +145,12 @@ def test_what_blocks_lack_is_asked_for_in_the_callers_words():
             study(source)
     with pytest.warns(gfd.DataWarning, match="conjugated"):
         study(BATCH._replace(y=BATCH.y.conj()))
+
+
+def test_other_priors_rerun_only_the_detectors_that_take_them():
+    def rows(p):
+        data = gfd.Data(BATCH, **PRIORS | {"activity_prior": gfd.IndependentPrior(p)})
+        return gfd.compare(["joint_ml", "ep"], data, output_dir="out").rows
+
+    before, after = rows(0.15), rows(1e-6)
+    assert before[0] == after[0] and before[1]["error_at_half"] < after[1]["error_at_half"]

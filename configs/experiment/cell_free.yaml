@@ -1,0 +1,8 @@
+# @package _global_
+# gfd evaluate: a cell-free network, with ROC and time plots.
+defaults:
+  - override /scenario: cell_free
+name: cell_free
+detectors: [covariance_ml, joint_map, ep]
+realizations: 200
+precision: single
