@@ -1,6 +1,5 @@
 """`gfd detect`: a detector on the user's own file."""
 
-import inspect
 import sys
 import warnings
 from argparse import Namespace
@@ -16,27 +15,23 @@ from torch import Tensor
 
 from gfd_torch import catalogue
 from gfd_torch._checks import DataWarning, as_device, as_power, as_real, require_number
+from gfd_torch.cli import findings
 from gfd_torch.cli.objects import detector_from
 from gfd_torch.detectors import Detection, Detector, JointML
 from gfd_torch.io.blocks import BlockFile, Reading
 from gfd_torch.io.workspace import Workspace
-from gfd_torch.io.writers import ARRAY_FORMATS, check_output, write_arrays, write_csv
+from gfd_torch.io.writers import ARRAY_FORMATS, check_output
 from gfd_torch.learned.base import LearnedDetector
-from gfd_torch.learned.export import SHIPPED, load_detector
 from gfd_torch.methods.calling import Caller
 from gfd_torch.methods.method import build, on_device
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.base import Prior
 from gfd_torch.priors.records import prior_from_record
-from gfd_torch.reporting.tables import aligned
 from gfd_torch.signals import SignalModel
 from gfd_torch.sources import Data
 from gfd_torch.sources.base import Drawing
 from gfd_torch.sources.inspection import inspect_file
 from gfd_torch.sources.own import as_arrays, as_batch
-
-FORMAT_VERSION = 2
-_LISTED_BLOCKS, _LISTED_POWERS = 10, 10
 
 
 def detect(arguments: Namespace) -> None:
@@ -57,9 +52,9 @@ def detect(arguments: Namespace) -> None:
         right = arrays["choice"] == labels["choice"] if "choice" in labels else None
         arrays["choice"] = arrays["choice"] + arguments.count_from
     if arguments.output:
-        _save(arguments.output, arrays, arguments.count_from)
+        findings.save(arguments.output, arrays, arguments.count_from)
     print(job.file.describe(), *job.told, sep="\n")
-    _report(arguments, arrays)
+    findings.report(arguments, arrays)
     if labels and "active" in arrays:
         # An active device with the wrong pilot counts as missed.
         active = (
@@ -67,29 +62,9 @@ def detect(arguments: Namespace) -> None:
             if right is None
             else arrays["active"] & (right | (labels["activity"] == 0))
         )
-        print(_score(active[:, :scored], labels["activity"][:, :scored]))
+        print(findings.score(active[:, :scored], labels["activity"][:, :scored]))
     if arguments.output:
         print(f"Wrote {arguments.output}")
-
-
-def list_detectors() -> None:
-    rows = []
-    for name, made in (
-        catalogue.CLASSICAL | {name: load_detector(name) for name in SHIPPED}
-    ).items():
-        takes = inspect.signature(made).parameters if isinstance(made, type) else ()
-        needs = ["gains"] * made.needs_gains + [key for key in takes if key.endswith("_prior")]
-        rows.append(
-            {
-                "name": name,
-                "detector": made.label,
-                "returns": "probabilities" if made.returns_probabilities else "scores",
-                "threshold": f"{made.threshold:g}",
-                "APs": "one or many" if "cooperative" in takes else "one",
-                "takes": ", ".join(needs),
-            }
-        )
-    print(aligned(rows))
 
 
 def _reading(arguments: Namespace) -> Reading:
@@ -271,61 +246,3 @@ def _numbers(values: Any) -> str:
 
 def _own_priors(detector: Detector) -> list[torch.nn.Module]:
     return [part for part in detector.children() if isinstance(part, Prior)]
-
-
-def _save(path: Path, arrays: Mapping[str, Any], first: int) -> None:
-    if path.suffix.lower() == ".csv":
-        decided, sent = arrays.get("active"), [key for key in Detection._extras if key in arrays]
-        rows = (
-            {
-                "block": b + first,
-                "device": n + first,
-                "activity": float(score),
-                "active": None if decided is None else int(decided[b, n]),
-            }
-            | {key: arrays[key][b, n].item() for key in sent}
-            for (b, n), score in np.ndenumerate(arrays["activity"])
-        )
-        write_csv(path, ("block", "device", "activity", "active", *sent), rows)
-        return
-    # MATLAB has no 1-D arrays, and its users take block b as row b however many there are.
-    single = len(arrays["activity"]) == 1 and path.suffix.lower() != ".mat"
-    shaped = {
-        key: value[0] if single and np.ndim(value) else value for key, value in arrays.items()
-    }
-    write_arrays(path, shaped | {"gfd_detection_version": FORMAT_VERSION})
-
-
-def _report(arguments: Namespace, arrays: Mapping[str, Any]) -> None:
-    scores, first = arrays["activity"], arguments.count_from
-    rule = f"threshold {arrays['threshold']:g}" if "active" in arrays else "no --threshold given"
-    print(
-        f"{arguments.detector}: {len(scores)} block(s) of {scores.shape[1]} devices, counted "
-        f"from {first}; {rule}"
-    )
-    for block, row in enumerate(scores[:_LISTED_BLOCKS]):
-        if "active" in arrays:
-            devices = np.flatnonzero(arrays["active"][block]) + first
-            print(f"Block {block + first}: {len(devices)} active devices:", *devices)
-            for key in [key for key in Detection._extras if key in arrays and len(devices)]:
-                print(
-                    f"  {key}:", *(f"{value:.3g}" for value in arrays[key][block][devices - first])
-                )
-        else:
-            strongest = [f"{n + first} ({row[n]:.3g})" for n in np.argsort(-row)[:_LISTED_POWERS]]
-            print(f"Block {block + first}: strongest devices:", *strongest)
-    if len(scores) > _LISTED_BLOCKS:
-        print(f"... and {len(scores) - _LISTED_BLOCKS} more blocks, which --output keeps.")
-    if unsettled := int((~arrays["converged"]).sum()):
-        print(f"{unsettled} block(s) reached the iteration limit before the tolerance.")
-
-
-def _score(active: np.ndarray, labels: np.ndarray) -> str:
-    if not np.isin(labels, (0, 1)).all():
-        return "The file's `activity` is not all 0 and 1, so it was not used as labels."
-    truth = labels != 0
-    misses, alarms = (truth & ~active).sum(), (active & ~truth).sum()
-    return (
-        f"Against the labels: error probability {(misses + alarms) / truth.size:.5f}; missed "
-        f"{misses} of {truth.sum()} active, false alarms {alarms} of {(~truth).sum()} idle"
-    )

@@ -1,0 +1,72 @@
+"""What `gfd detect` writes and prints."""
+
+from argparse import Namespace
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gfd_torch.detectors import Detection
+from gfd_torch.io.writers import write_arrays, write_csv
+
+FORMAT_VERSION = 2
+_LISTED_BLOCKS, _LISTED_POWERS = 10, 10
+
+
+def save(path: Path, arrays: Mapping[str, Any], first: int) -> None:
+    if path.suffix.lower() == ".csv":
+        decided, sent = arrays.get("active"), [key for key in Detection._extras if key in arrays]
+        rows = (
+            {
+                "block": b + first,
+                "device": n + first,
+                "activity": float(score),
+                "active": None if decided is None else int(decided[b, n]),
+            }
+            | {key: arrays[key][b, n].item() for key in sent}
+            for (b, n), score in np.ndenumerate(arrays["activity"])
+        )
+        write_csv(path, ("block", "device", "activity", "active", *sent), rows)
+        return
+    # MATLAB has no 1-D arrays, and its users take block b as row b however many there are.
+    single = len(arrays["activity"]) == 1 and path.suffix.lower() != ".mat"
+    shaped = {
+        key: value[0] if single and np.ndim(value) else value for key, value in arrays.items()
+    }
+    write_arrays(path, shaped | {"gfd_detection_version": FORMAT_VERSION})
+
+
+def report(arguments: Namespace, arrays: Mapping[str, Any]) -> None:
+    scores, first = arrays["activity"], arguments.count_from
+    rule = f"threshold {arrays['threshold']:g}" if "active" in arrays else "no --threshold given"
+    print(
+        f"{arguments.detector}: {len(scores)} block(s) of {scores.shape[1]} devices, counted "
+        f"from {first}; {rule}"
+    )
+    for block, row in enumerate(scores[:_LISTED_BLOCKS]):
+        if "active" in arrays:
+            devices = np.flatnonzero(arrays["active"][block]) + first
+            print(f"Block {block + first}: {len(devices)} active devices:", *devices)
+            for key in [key for key in Detection._extras if key in arrays and len(devices)]:
+                print(
+                    f"  {key}:", *(f"{value:.3g}" for value in arrays[key][block][devices - first])
+                )
+        else:
+            strongest = [f"{n + first} ({row[n]:.3g})" for n in np.argsort(-row)[:_LISTED_POWERS]]
+            print(f"Block {block + first}: strongest devices:", *strongest)
+    if len(scores) > _LISTED_BLOCKS:
+        print(f"... and {len(scores) - _LISTED_BLOCKS} more blocks, which --output keeps.")
+    if unsettled := int((~arrays["converged"]).sum()):
+        print(f"{unsettled} block(s) reached the iteration limit before the tolerance.")
+
+
+def score(active: np.ndarray, labels: np.ndarray) -> str:
+    if not np.isin(labels, (0, 1)).all():
+        return "The file's `activity` is not all 0 and 1, so it was not used as labels."
+    truth = labels != 0
+    misses, alarms = (truth & ~active).sum(), (active & ~truth).sum()
+    return (
+        f"Against the labels: error probability {(misses + alarms) / truth.size:.5f}; missed "
+        f"{misses} of {truth.sum()} active, false alarms {alarms} of {(~truth).sum()} idle"
+    )

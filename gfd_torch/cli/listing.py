@@ -1,0 +1,28 @@
+"""`gfd detectors`: what each built-in detector declares about itself."""
+
+import inspect
+
+from gfd_torch import catalogue
+from gfd_torch.learned.export import SHIPPED, load_detector
+from gfd_torch.reporting.tables import aligned
+
+
+def list_detectors() -> None:
+    rows = []
+    for name, made in (
+        catalogue.CLASSICAL | {name: load_detector(name) for name in SHIPPED}
+    ).items():
+        takes = inspect.signature(made).parameters if isinstance(made, type) else ()
+        needs = ["gains"] * made.needs_gains + [key for key in takes if key.endswith("_prior")]
+        rows.append(
+            {
+                "name": name,
+                "detector": made.label,
+                "returns": "probabilities" if made.returns_probabilities else "scores",
+                "threshold": f"{made.threshold:g}",
+                "APs": "one or many" if "cooperative" in takes else "one",
+                "takes": ", ".join(needs),
+                "signal models": ", ".join(model.__name__ for model in made.signal_models),
+            }
+        )
+    print(aligned(rows))
