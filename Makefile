@@ -24,6 +24,7 @@ lint: setup
 	$(BIN)/lint-imports
 
 test: lint
+	$(BIN)/gfd compile --signals
 	$(BIN)/pytest --numprocesses 2
 
 benchmark: setup

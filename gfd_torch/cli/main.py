@@ -88,8 +88,12 @@ def _run(words: list[str]) -> None:
             arguments.settings + extra,
             arguments.plot,
         )
+    elif arguments.command == "compile":
+        from gfd_torch.cli.compile import compile_kernel
+
+        compile_kernel(arguments.signals)
     elif arguments.command == "detectors":
-        from gfd_torch.cli.detect import list_detectors
+        from gfd_torch.cli.listing import list_detectors
 
         list_detectors()
     else:
@@ -138,6 +142,8 @@ def _parser() -> argparse.ArgumentParser:
     commands.add_parser("evaluate", help="compare detectors on a scenario or on your own blocks")
     commands.add_parser("fit", help="train a learned detector")
     commands.add_parser("detectors", help="list the built-in detectors")
+    ahead = commands.add_parser("compile", help="compile the CPU kernel now, and cache it")
+    ahead.add_argument("--signals", action="store_true", help="for the signal models too")
     _add_detect(commands.add_parser("detect", help="run a detector on your own file"))
 
     add = commands.add_parser("simulate", help="write labelled blocks to a file").add_argument
