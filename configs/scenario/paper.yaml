@@ -45,6 +45,7 @@ link_budget:  # none, unless a key is set; the others are then those of gfd_torc
   target_snr_db: null
 fading:  # independent Rayleigh, unless a key is set
   correlation: null
+  same_direction: null
   function: null  # mine.py:fading
 signal:
   max_delay: null  # in symbols

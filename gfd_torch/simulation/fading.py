@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gfd_torch._checks import as_tensor, require_finite, require_number
+from gfd_torch._checks import as_tensor, require_finite, require_flag, require_number
 
 # (rng, count, antennas) to that many channel rows, of mean power 1 an entry.
 OwnFading = Callable[[np.random.Generator, int, int], Any]
@@ -17,15 +17,24 @@ OwnFading = Callable[[np.random.Generator, int, int], Any]
 
 @dataclass(frozen=True)
 class CorrelatedFading:
-    """Rayleigh fading in which antennas k apart have the correlation `correlation` ** k."""
+    """Rayleigh fading in which antennas k apart correlate by (`correlation` · exp(iθ)) ** k.
+
+    Args:
+        same_direction: By default each link has a random θ, as devices lie in different directions.
+            True makes every θ zero, which is far harder, since the devices' channels then align.
+    """
 
     correlation: float
+    same_direction: bool = False
 
     def __post_init__(self) -> None:
         require_number("correlation", self.correlation, 0, 1)
+        require_flag("same_direction", self.same_direction)
 
-    def colour(self, white: Tensor) -> Tensor:
-        return white @ _mixing(float(self.correlation), white.shape[-1]).to(white)
+    def colour(self, white: Tensor, directions: Tensor) -> Tensor:
+        """Both are [..., M], and `directions` holds exp(iθk)."""
+        coloured = white @ _mixing(float(self.correlation), white.shape[-1]).to(white)
+        return coloured * directions if self.correlation and not self.same_direction else coloured
 
 
 @lru_cache(maxsize=8)

@@ -99,13 +99,15 @@ class Network:
             return BlockRandom(seed, (*key, part), _CPU).rng
 
         channels = random.gaussian(aps, len(active) * signal.taps, self.num_antennas)
+        if isinstance(self.fading, CorrelatedFading) or signal.rician_factor:
+            steering = self._steering(apart(_STEERING, of_deployment=True), gains.shape)
         if isinstance(self.fading, CorrelatedFading):
-            channels = self.fading.colour(channels)
+            directions = random.tensor(steering[:, active.repeat(signal.taps)])
+            channels = self.fading.colour(channels, directions)
         elif self.fading is not None:
             own = own_rows(self.fading, apart(_FADING), aps * channels.shape[1], self.num_antennas)
             channels = own.to(device).reshape(channels.shape).clone()
         if signal.rician_factor:
-            steering = self._steering(apart(_STEERING, of_deployment=True), gains.shape)
             turns = apart(_PHASES).random((aps, devices, 1)) * (signal.rician_phase == "unknown")
             direct = signal.rician_factor**0.5 * (steering * np.exp(2j * np.pi * turns))[:, active]
             channels = (channels + random.tensor(direct)) / math.sqrt(1 + signal.rician_factor)

@@ -113,8 +113,12 @@ def channels(**changes):
 
 
 def test_correlated_own_and_rician_fading():
-    rows, _ = channels(fading=gfd.CorrelatedFading(0.7))
+    rows, _ = channels(fading=gfd.CorrelatedFading(0.7, same_direction=True))
     apart = np.abs(np.arange(4) - np.arange(4)[:, None])
+    np.testing.assert_allclose(rows.mH @ rows / len(rows), 0.7**apart, atol=0.04)
+    rows, batch = channels(fading=gfd.CorrelatedFading(0.7), signal=gfd.Rician(1e-12))
+    np.testing.assert_allclose(rows.mH @ rows / len(rows), np.eye(4), atol=0.04)
+    rows = rows / batch.line_of_sight[batch.activity]  # each link seen from its own direction
     np.testing.assert_allclose(rows.mH @ rows / len(rows), 0.7**apart, atol=0.04)
     rows, _ = channels(
         fading=lambda rng, count, antennas: 1j * rng.choice([-1, 1], (count, antennas))
