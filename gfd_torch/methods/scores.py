@@ -105,8 +105,10 @@ def _read_text(path: Path) -> np.ndarray:
     text = "\n".join(line for line in lines if line)
     try:
         # Where semicolons or tabs part the numbers, a comma can only be a decimal mark.
+        if (";" in text or "\t" in text) and "," in text and "." in text:
+            raise ValueError("it has both commas and points. Save it with no thousands separator.")
         text = text.replace(",", "." if ";" in text or "\t" in text else " ").replace(";", " ")
-        return np.loadtxt(io.StringIO(text.replace('"', "") or "empty"), ndmin=2)
+        return np.loadtxt(io.StringIO(text.replace('"', "") or "empty"), comments=None, ndmin=2)
     except ValueError as error:
         raise ValueError(
             f"Expected {path} to hold a matrix of numbers and nothing else, as MATLAB's "

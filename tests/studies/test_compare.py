@@ -233,3 +233,15 @@ def test_counts_are_the_same_in_one_process_in_two_and_after_a_kill():
 def test_mistakes(detectors, settings, message):
     with pytest.raises((ValueError, TypeError), match=message):
         compare(detectors, **settings)
+
+
+def test_scores_as_spreadsheets_save_them():
+    def read(text):
+        Path("scores.csv").write_text(text, encoding="utf-8-sig")
+        return gfd.Scores("scores.csv").matrix({3}, None).tolist()
+
+    assert read("0,5;1;2e-3\r\n4;5;6,25\r\n") == [[0.5, 1, 0.002], [4, 5, 6.25]]
+    with pytest.raises(ValueError, match="#DIV/0!"):
+        read("1,2,3\n#DIV/0!,5,6\n")
+    with pytest.raises(ValueError, match="thousands separator"):
+        read("1,200\t0.5\t3\n")
