@@ -141,3 +141,12 @@ def require_type(name: str, value: Any, kind: type, example: str) -> None:
             f"Expected `{name}` to be of type {kind.__name__}, such as {example}, "
             f"but got {value!r:.60}."
         )
+
+
+def require_scores(who: str, scores: Any, shape: tuple[int, ...], meaning: str) -> None:
+    if not isinstance(scores, Tensor) or scores.shape != shape or scores.is_complex():
+        got = f"{scores.dtype} {[*scores.shape]}" if isinstance(scores, Tensor) else type(scores)
+        raise ValueError(
+            f"{who} must return a real tensor of shape {[*shape]}, a {meaning} for each block and "
+            f"device, but it returned {got}."
+        )

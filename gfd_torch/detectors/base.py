@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from gfd_torch._checks import is_finite, require_flag, require_integer, require_type
+from gfd_torch._checks import is_finite, require_flag, require_integer, require_scores, require_type
 from gfd_torch._records import WithExtras
 from gfd_torch.detectors import transforms
 from gfd_torch.detectors.inputs import Blocks, Inputs
@@ -152,14 +152,7 @@ class Detector(nn.Module):
         """Released subclasses override this one."""
         found = self.solve(blocks)
         scores, shape = found[0] if isinstance(found, tuple) else found, blocks.gains[:, 0].shape
-        if not isinstance(scores, Tensor) or scores.shape != shape or scores.is_complex():
-            got = (
-                f"{scores.dtype} {[*scores.shape]}" if isinstance(scores, Tensor) else type(scores)
-            )
-            raise ValueError(
-                f"{type(self).__name__}.solve must return a real tensor of shape {[*shape]}, a "
-                f"score for each block and device, but it returned {got}."
-            )
+        require_scores(f"{type(self).__name__}.solve", scores, shape, "score")
         if isinstance(found, Tensor):
             once = torch.ones(len(found), dtype=torch.long, device=found.device)
             found = Solution(found, None, once, once.bool())

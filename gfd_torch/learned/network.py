@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from gfd_torch._checks import has_values
+from gfd_torch._checks import has_values, require_scores
 from gfd_torch.detectors.base import Detection
 from gfd_torch.detectors.inputs import Inputs
 from gfd_torch.learned.base import LearnedDetector
@@ -67,15 +67,7 @@ class OwnNetwork(LearnedDetector):
         raise ValueError(f"{self.label} is called with `y` itself, so pass that.")
 
     def _checked(self, scores: Any, inputs: Inputs) -> Tensor:
-        shape = inputs.count, inputs.devices
-        if not isinstance(scores, Tensor) or scores.shape != shape or scores.is_complex():
-            got = (
-                f"{scores.dtype} {[*scores.shape]}" if isinstance(scores, Tensor) else type(scores)
-            )
-            raise ValueError(
-                f"{self.label} must return a real tensor of shape {[*shape]}, a probability for "
-                f"each block and device, but it returned {got}."
-            )
+        require_scores(self.label, scores, (inputs.count, inputs.devices), "probability")
         if has_values(scores) and not ((scores >= 0) & (scores <= 1)).all():
             raise ValueError(
                 f"{self.label} returned NaN. Divide its inputs by the noise power, or lower the "
