@@ -55,12 +55,10 @@ class RunFolder:
                     else f"{folder} holds a run with another config ({'; '.join(changes[:3])}). "
                     "Choose another output_dir, or restore the config to resume."
                 )
-        else:
-            for name in ("results.csv", "detector.npz"):
-                if (folder / name).exists():
-                    raise ValueError(
-                        f"{folder} has a {name} from elsewhere. Choose another output_dir."
-                    )
+        elif (folder / "results.csv").exists():
+            raise ValueError(
+                f"{folder} has a results.csv from elsewhere. Choose another output_dir."
+            )
         self.path = folder
         return folder
 

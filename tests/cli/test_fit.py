@@ -142,7 +142,7 @@ def test_a_mistake_gets_one_line(gfd, words, message):
     assert status == 2 and message in errors and errors.count("\n") == 1
 
 
-def test_a_cooperative_detector_trains_and_is_compared_with_seven_aps(gfd):
+def test_a_cooperative_detector_trains_and_is_compared_with_seven_aps(gfd, no_plots):
     words = ["scenario.cooperative=true", "scenario.neighbour_devices=2", "trainer.max_epochs=1"]
     assert gfd("fit", *QUICK, *words, "test_blocks=2", "output_dir=out")[0] == 0
     assert load_detector("out/detector.npz").cooperative
