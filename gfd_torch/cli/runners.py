@@ -85,6 +85,8 @@ def train(config: dict[str, Any]) -> None:
         **trainer,
     )
     group, path = launched_group(), runs.path / "detector.npz"
+    # A network says who is active, and a table under PilotChoice needs their pilots too.
+    blocks *= detector.signal_model.choices == 1
     if blocks and all(detector.training_record.get("held_out", {}).values()):
         # Training further gives another detector, whose table needs a folder of its own.
         name = group.from_leader(lambda: f"test-{fingerprint([path.read_bytes().hex(), blocks])}")
