@@ -94,7 +94,7 @@ def test_counts_do_not_depend_on_the_batch_size(gfd, no_plots, target):
         assert all(int(row["errors"]) >= 60 or row["blocks"] == "90" for row in rows)
 
 
-def test_two_processes_and_a_killed_run_give_the_straight_counts(gfd, tmp_path):
+def test_two_processes_and_a_killed_run_give_the_straight_counts(gfd, no_plots, tmp_path):
     words = [*STUDY, *SWEEP, "realizations=61", "cooperative_realizations=21", "batch_size=2"]
     script = str(ROOT / "train/evaluate.py")
     gfd("evaluate", *words, "output_dir=straight")
@@ -119,7 +119,17 @@ def test_no_errors_shows_a_bound_and_a_skipped_point_is_absent(gfd):
 
 
 @pytest.mark.parametrize("experiment", experiments("evaluate"))
-def test_every_experiment_runs(gfd, experiment, tmp_path):
+def test_every_experiment_runs(gfd, experiment, tmp_path, monkeypatch):
+    """Each plot is drawn in full, but saved only once, and small: that is most of the time."""
+    from matplotlib.figure import Figure
+
+    save = Figure.savefig
+
+    def cheaply(figure, path, **_):
+        figure.set_layout_engine("none")
+        save(figure, path, dpi=10) if path.suffix == ".png" else path.touch()
+
+    monkeypatch.setattr(Figure, "savefig", cheaply)
     status, _, errors = gfd(
         "evaluate",
         f"experiment={experiment}",

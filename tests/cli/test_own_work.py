@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import helpers
@@ -182,3 +184,28 @@ def test_every_format_and_layout_gives_each_command_the_same_answer(run, seed):
     np.testing.assert_array_equal(np.load("again.npz")["y"], batch.y)
     assert study("scenario.pilots=b", *words) == expected
     assert weights("scenario.pilots=b", *words) == directly(scenario)
+
+
+def test_a_new_built_in_detector_needs_one_class_and_one_line(gfd):
+    shutil.copytree(
+        helpers.ROOT / "gfd_torch", "gfd_torch", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    Path("gfd_torch/detectors/new.py").write_text(
+        "from gfd_torch.detectors.base import Detector\n"
+        "class New(Detector):\n"
+        "    name, label = 'brand_new', 'Brand new'\n"
+        "    def solve(self, blocks):\n"
+        "        return (blocks.pilots.mH @ blocks.y[:, 0]).abs().mean(-1)\n"
+    )
+    with open("gfd_torch/detectors/__init__.py", "r+") as file:
+        first, line, rest = file.read().partition("from gfd_torch.detectors.base")
+        file.seek(0)
+        file.write(f"{first}from gfd_torch.detectors.new import New as New\n{line}{rest}")
+    code = """
+import gfd_torch as gfd
+from gfd_torch.cli.main import main
+assert "New" in gfd.__all__ and main(["detectors"]) == 0
+print(gfd.compare(["brand-new"], gfd.Scenario(num_devices=9), realizations=2).to_latex())
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "brand_new" in done.stdout and "Brand new & " in done.stdout, done.stderr
