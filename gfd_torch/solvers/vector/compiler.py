@@ -7,7 +7,7 @@ from pathlib import Path
 from types import FunctionType
 from typing import Any
 
-from numba import njit
+from numba import cfunc, njit
 
 _OPTIONS: dict[str, Any] = {
     # Nothing in the kernel allocates, so array views need no reference counts.
@@ -43,17 +43,34 @@ def merged(function: Callable[..., Any]) -> Any:
 
 @cache
 def entry_point(original: Callable[..., Any], variant: str = "") -> Any:
-    """Compiled, and cached on disk wherever numba can write.
-
-    Each variant of the argument types gets files of its own. Sharing them, processes that compile
-    at the same time could file one variant's code under another's name.
-    """
-    function = FunctionType(original.__code__, original.__globals__, closure=original.__closure__)
-    # numba notices changes only in the function's own file, so name the cache after all of them.
-    folders = Path(function.__code__.co_filename).parent, Path(__file__).parent
-    sources = b"".join(path.read_bytes() for at in folders for path in sorted(at.glob("*.py")))
-    function.__qualname__ += f"_{variant}_{hashlib.sha256(sources).hexdigest()[:12]}"
+    """Compiled, and cached on disk wherever numba can write."""
+    function = _named_copy(original, variant, {})
     try:
         return njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return callable_from_python(function)
+
+
+def native(original: Callable[..., Any], variant: str, signature: Any, **names: Any) -> Any:
+    """As `entry_point`, for machine code to call. The function sees `names` as globals."""
+    function = _named_copy(original, variant, names)
+    try:
+        return cfunc(signature, cache=True)(function)
+    except RuntimeError:
+        return cfunc(signature)(function)
+
+
+def _named_copy(original: Callable[..., Any], variant: str, names: dict[str, Any]) -> Any:
+    """Each variant of the argument types gets cache files of its own. Sharing them, processes that
+    compile at the same time could file one variant's code under another's name."""
+    function = FunctionType(original.__code__, original.__globals__ | names)
+    folder = Path(function.__code__.co_filename).parent
+    function.__qualname__ += f"_{variant}_{_digest(folder)}"
+    return function
+
+
+@cache
+def _digest(folder: Path) -> str:
+    """numba notices changes only in a function's own file, so its name must depend on the rest."""
+    paths = [path for at in (folder, Path(__file__).parent) for path in sorted(at.glob("*.py"))]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]

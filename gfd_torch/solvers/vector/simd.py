@@ -1,183 +1,160 @@
-"""Three vector primitives, emitted as LLVM vector code.
+"""Complex vector and matrix products for compiled code, in either precision.
 
-They hold whole rows in registers, which the auto-vectoriser will not do for short complex rows
-whose length is known only at run time. Rows are contiguous and zero-padded to ROW_MULTIPLE
-entries. LLVM maps the vectors onto whichever instruction set the machine has.
+A row's entries are contiguous, and it is padded to ROW_MULTIPLE of them, which may all be read and
+written. Rows, weights and left-hand factors may lie at any stride, so transposing those is free.
+
+Each product is compiled once and then called by name. Expanded at every use, they would take most
+of a kernel's compiling time.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import extending, types
 from numba.core import cgutils
 
-ROW_MULTIPLE = 8
+from gfd_torch.solvers.vector import emitter
+from gfd_torch.solvers.vector.compiler import native
+from gfd_torch.solvers.vector.emitter import INDEX, Emitter
 
 # Callers leave out an intrinsic's first argument, which numba's annotations do not say.
 intrinsic: Any = extending.intrinsic
 
-# Vectors per register tile, tried widest first. Two accumulators each must fit 16 registers.
-_TILES = (6, 5, 4, 3, 2, 1)
-_FUSED = ("contract",)
-_INDEX = ir.IntType(64)
+_ADDRESS, _DOUBLE = ir.IntType(8).as_pointer(), ir.DoubleType()
 
 
-class _Emitter:
-    """Builds instructions on vectors of interleaved real and imaginary parts."""
+def _short_form(a, b, c, n0, n1, n2, n3, x):  # type: ignore[no-untyped-def]
+    _body((a, b, c), (n0, n1, n2, n3), (x,))  # type: ignore[name-defined]  # noqa: F821
 
-    def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        self.builder = builder
-        self.arguments = [
-            context.make_array(kind)(context, builder, value)
-            if isinstance(kind, types.Array)
-            else value
-            for kind, value in zip(signature.args, arguments, strict=True)
+
+def _long_form(a, b, c, n0, n1, n2, n3, n4, n5, n6, n7, x, y):  # type: ignore[no-untyped-def]
+    _body((a, b, c), (n0, n1, n2, n3, n4, n5, n6, n7), (x, y))  # type: ignore[name-defined]  # noqa: F821
+
+
+def _symbol(name: str, real: Any) -> str:
+    return f"gfd_torch_{name}_{real}"
+
+
+def _define(body: Callable[..., None], real: Any, form: Any, sizes: int, scales: int) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        body(Emitter(context, builder, real), *(cgutils.unpack_tuple(builder, a) for a in arguments))
+
+    def typed(_: Any, addresses: Any, numbers: Any, factors: Any) -> Any:
+        return types.void(addresses, numbers, factors), generate
+
+    name = _symbol(body.__name__, real)
+    signature = types.void(*[types.voidptr] * 3, *[types.int64] * sizes, *[types.float64] * scales)
+    function = native(form, name, signature, _body=intrinsic(typed))
+    binding.add_symbol(name, function.address)
+    return function
+
+
+_DEFINED = [
+    _define(body, real, *form)
+    for real in (types.float32, types.float64)
+    for body, form in (
+        (emitter.combine_rows, (_short_form, 4, 1)),
+        (emitter.add_outer, (_short_form, 4, 1)),
+        (emitter.multiply, (_long_form, 8, 2)),
+    )
+]
+
+
+class _Array:
+    def __init__(self, context: Any, builder: Any, kind: Any, value: Any) -> None:
+        array = context.make_array(kind)(context, builder, value)
+        self.address = builder.bitcast(array.data, _ADDRESS)
+        # A vector is a matrix of one row.
+        self.shape = [INDEX(1), *cgutils.unpack_tuple(builder, array.shape)][-2:]
+        self.strides = [INDEX(0), *cgutils.unpack_tuple(builder, array.strides)][-2:]
+
+
+def _typed(result: Any, kinds: Sequence[Any], emit: Callable[..., Any]) -> Any:
+    """An intrinsic's signature and code, if its arrays have one precision."""
+    arrays = [kind for kind in kinds if isinstance(kind, types.Array)]
+    real = arrays[0].dtype.underlying_float
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        values = [
+            _Array(context, builder, kind, value) if isinstance(kind, types.Array) else value
+            for kind, value in zip(kinds, arguments, strict=True)
         ]
-        real = signature.args[0].dtype.underlying_float
-        bits = 512 if "+avx512f" in context.codegen().magic_tuple()[2] else 256
-        self.lanes = bits // real.bitwidth
-        self.real = context.get_value_type(real)
-        self.vector = ir.VectorType(self.real, self.lanes)
-        self.zero = ir.Constant(self.vector, [0.0] * self.lanes)
+        return emit(Emitter(context, builder, real), real, *values)
 
-    def extent(self, array: Any, axis: int) -> Any:
-        return cgutils.unpack_tuple(self.builder, array.shape)[axis]
-
-    def vectors_in_row(self, array: Any) -> Any:
-        return self.builder.udiv(self.extent(array, -1), _INDEX(self.lanes // 2))
-
-    def address(self, array: Any, kind: Any, index: Any, offset: int) -> Any:
-        base = self.builder.bitcast(array.data, kind.as_pointer())
-        return self.builder.gep(base, [self.builder.add(index, _INDEX(offset))])
-
-    def load(self, array: Any, index: Any, offset: int = 0) -> Any:
-        return self.builder.load(self.address(array, self.vector, index, offset), align=4)
-
-    def store(self, value: Any, array: Any, index: Any, offset: int) -> None:
-        self.builder.store(value, self.address(array, self.vector, index, offset), align=4)
-
-    def shuffle(self, value: Any, order: list[int]) -> Any:
-        mask = ir.Constant(ir.VectorType(ir.IntType(32), self.lanes), order)
-        return self.builder.shuffle_vector(value, value, mask)
-
-    def splat(self, scalar: Any) -> Any:
-        return self.shuffle(
-            self.builder.insert_element(self.zero, scalar, _INDEX(0)), [0] * self.lanes
-        )
-
-    def parts(self, array: Any, index: Any) -> list[Any]:
-        """The real and the imaginary part of one entry, each across a whole vector."""
-        doubled = self.builder.add(index, index)
-        return [
-            self.splat(self.builder.load(self.address(array, self.real, doubled, k)))
-            for k in (0, 1)
-        ]
-
-    def times_i(self, value: Any) -> Any:
-        swapped = self.shuffle(value, [lane ^ 1 for lane in range(self.lanes)])
-        return self.builder.fmul(swapped, ir.Constant(self.vector, [-1.0, 1.0] * (self.lanes // 2)))
-
-    def fma(self, a: Any, b: Any, c: Any) -> Any:
-        return self.builder.fadd(self.builder.fmul(a, b, flags=_FUSED), c, flags=_FUSED)
-
-    def accumulator(self) -> Any:
-        slot = cgutils.alloca_once(self.builder, self.vector)
-        self.builder.store(self.zero, slot)
-        return slot
-
-    def accumulate(self, slot: Any, a: Any, b: Any) -> None:
-        self.builder.store(self.fma(a, b, self.builder.load(slot)), slot)
-
-    def total(self, slot: Any) -> Any:
-        value, half = self.builder.load(slot), self.lanes // 2
-        while half:
-            value = self.builder.fadd(
-                value, self.shuffle(value, [k ^ half for k in range(self.lanes)])
-            )
-            half //= 2
-        return self.builder.extract_element(value, _INDEX(0))
-
-    def tiles(self, vectors: Any, body: Callable[[Any, int], None]) -> None:
-        """Calls body(first vector, width) to cover a row with as few tiles as fit."""
-        builder, done = self.builder, _INDEX(0)
-        for width in _TILES:
-            count = builder.udiv(builder.sub(vectors, done), _INDEX(width))
-            with cgutils.for_range(builder, count) as loop:
-                body(builder.add(done, builder.mul(loop.index, _INDEX(width))), width)
-            done = builder.add(done, builder.mul(count, _INDEX(width)))
+    alike = all(array.dtype == arrays[0].dtype for array in arrays)
+    return (result(*kinds), generate) if alike else None
 
 
-def _contiguous(*arrays: Any) -> bool:
-    return all(array.layout == "C" and array.dtype == arrays[0].dtype for array in arrays)
+def _call(emit: Emitter, name: str, arrays: Sequence[_Array], numbers: Sequence[Any]) -> None:
+    arguments = [*(array.address for array in arrays), *numbers]
+    kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+    emit.builder.call(cgutils.get_or_insert_function(emit.builder.module, kind, name), arguments)
 
 
 @intrinsic
 def combine_rows(_: Any, out: Any, weights: Any, matrix: Any) -> Any:
     """out = Σ_k weights[k] · matrix[k]."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        emit = _Emitter(context, builder, signature, arguments)
-        out, weights, matrix = emit.arguments
-        vectors = emit.vectors_in_row(matrix)
+    def code(emit: Emitter, real: Any, out: _Array, weights: _Array, matrix: _Array) -> None:
+        numbers = [*matrix.shape, weights.strides[1], matrix.strides[0], _DOUBLE(0.0)]
+        _call(emit, _symbol("combine_rows", real), (out, weights, matrix), numbers)
 
-        def tile(first: Any, width: int) -> None:
-            sums = [(emit.accumulator(), emit.accumulator()) for _ in range(width)]
-            with cgutils.for_range(builder, emit.extent(matrix, 0)) as loop:
-                parts = emit.parts(weights, loop.index)
-                start = builder.add(builder.mul(loop.index, vectors), first)
-                for offset, pair in enumerate(sums):
-                    row = emit.load(matrix, start, offset)
-                    for slot, part in zip(pair, parts, strict=True):
-                        emit.accumulate(slot, row, part)
-            for offset, (real, imaginary) in enumerate(sums):
-                value = builder.fadd(builder.load(real), emit.times_i(builder.load(imaginary)))
-                emit.store(value, out, first, offset)
-
-        emit.tiles(vectors, tile)
-
-    return (
-        (types.void(out, weights, matrix), generate) if _contiguous(out, weights, matrix) else None
-    )
+    return _typed(types.void, (out, weights, matrix), code)
 
 
 @intrinsic
 def add_outer(_: Any, matrix: Any, scale: Any, left: Any, right: Any) -> Any:
     """matrix[k] += scale · conj(left[k]) · right, for a real scale."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        emit = _Emitter(context, builder, signature, arguments)
-        matrix, scale, left, right = emit.arguments
-        vectors = emit.vectors_in_row(matrix)
+    def code(
+        emit: Emitter, real: Any, matrix: _Array, scale: Any, left: _Array, right: _Array
+    ) -> None:
+        numbers = [*matrix.shape, left.strides[1], matrix.strides[0], scale]
+        _call(emit, _symbol("add_outer", real), (matrix, left, right), numbers)
 
-        def tile(first: Any, width: int) -> None:
-            factor = emit.splat(scale)
-            plain = [builder.fmul(emit.load(right, first, k), factor) for k in range(width)]
-            turned = [builder.fneg(emit.times_i(value)) for value in plain]
-            with cgutils.for_range(builder, emit.extent(matrix, 0)) as loop:
-                real, imaginary = emit.parts(left, loop.index)
-                start = builder.add(builder.mul(loop.index, vectors), first)
-                for k in range(width):
-                    row = emit.fma(plain[k], real, emit.load(matrix, start, k))
-                    emit.store(emit.fma(turned[k], imaginary, row), matrix, start, k)
+    return _typed(types.void, (matrix, types.float64, left, right), code)
 
-        emit.tiles(vectors, tile)
 
-    signature = types.void(matrix, matrix.dtype.underlying_float, left, right)
-    return (signature, generate) if _contiguous(matrix, left, right) else None
+@intrinsic
+def multiply(_: Any, out: Any, scale: Any, left: Any, conjugate: Any, right: Any, add: Any) -> Any:
+    """out = scale · left @ right, with `left` conjugated or not, or with `add` out += that.
+    `out` gives the number of rows and columns, and `right` the length of the sums."""
+
+    def code(emit: Emitter, real: Any, *values: Any) -> None:
+        (out, scale, left, conjugate, right, add), builder = values, emit.builder
+        sizes = out.shape[0], right.shape[0], out.shape[1]
+        strides = out.strides[0], *left.strides, right.strides[0]
+        scales = scale, builder.select(conjugate, builder.fneg(scale), scale)
+        numbers = [*sizes, *strides, builder.zext(add, INDEX), *scales]
+        _call(emit, _symbol("multiply", real), (out, left, right), numbers)
+
+    flag = types.boolean
+    return _typed(types.void, (out, types.float64, left, flag, right, flag), code)
 
 
 @intrinsic
 def weighted_dot(_: Any, a: Any, b: Any, weights: Any) -> Any:
     """Re Σ_k w_k conj(a[k]) b[k], where weights[k] holds w_k in both of its parts."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        emit = _Emitter(context, builder, signature, arguments)
+    def code(emit: Emitter, _: Any, *arrays: _Array) -> Any:
         slot = emit.accumulator()
-        with cgutils.for_range(builder, emit.vectors_in_row(emit.arguments[0])) as loop:
-            a, b, weights = (emit.load(array, loop.index) for array in emit.arguments)
-            emit.accumulate(slot, builder.fmul(a, weights), b)
-        total = emit.total(slot)
-        return total if emit.real == ir.DoubleType() else builder.fpext(total, ir.DoubleType())
+        with cgutils.for_range(emit.builder, emit.vectors_in(arrays[0].shape[1])) as loop:
+            a, b, weights = (emit.load(array.address, loop.index) for array in arrays)
+            emit.accumulate(slot, emit.builder.fmul(a, weights), b)
+        return emit.total(slot)
 
-    return (types.float64(a, b, weights), generate) if _contiguous(a, b, weights) else None
+    return _typed(types.float64, (a, b, weights), code)
+
+
+@intrinsic
+def real_dot(_: Any, a: Any, b: Any) -> Any:
+    """Re Σ_k conj(a[k]) b[k]."""
+
+    def code(emit: Emitter, _: Any, *arrays: _Array) -> Any:
+        slot = emit.accumulator()
+        with cgutils.for_range(emit.builder, emit.vectors_in(arrays[0].shape[1])) as loop:
+            emit.accumulate(slot, *(emit.load(array.address, loop.index) for array in arrays))
+        return emit.total(slot)
+
+    return _typed(types.float64, (a, b), code)

@@ -1,15 +1,12 @@
 """The arrays that the kernel reads and writes. It allocates none itself."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gfd_torch.signals import PLAIN, SignalModel
 from gfd_torch.solvers.descent.problem import Arrivals
-from gfd_torch.solvers.vector.simd import ROW_MULTIPLE
-
-_CACHE_LINE = 64
+from gfd_torch.solvers.vector.memory import aligned, padded
 
 
 class Terms(NamedTuple):
@@ -74,19 +71,19 @@ class Workspace(NamedTuple):
     ) -> "Workspace":
         shifts, taps = signal.shifts, signal.taps
         row, columns = padded(length), devices * shifts * taps
-        ones = _aligned(dtype, row)
+        ones = aligned(dtype, row)
         ones[:] = 1 + 1j
         return cls(
-            atoms=_aligned(dtype, columns + length, aps, row),
+            atoms=aligned(dtype, columns + length, aps, row),
             gains=np.ones((columns + length, aps)),
             first_atom=np.arange(devices) * shifts * taps,
             taps=taps,
             delays=signal.max_delay + 1,
             tap_powers=np.array(signal.tap_powers),
-            inverse=_aligned(dtype, aps, length, row),
-            spectrum=_aligned(dtype, aps, row),
+            inverse=aligned(dtype, aps, length, row),
+            spectrum=aligned(dtype, aps, row),
             ones=ones,
-            solved=_aligned(dtype, aps, row),
+            solved=aligned(dtype, aps, row),
             s=np.zeros(aps * taps),
             q=np.zeros(aps * taps),
             drift=np.zeros(aps),
@@ -95,11 +92,11 @@ class Workspace(NamedTuple):
             near=np.zeros(devices, np.bool_),
             products=np.zeros(1, np.int64),
             diagonal=np.zeros(length),
-            basis=_aligned(dtype, aps, length, row),
-            staged=_aligned(dtype, 17, row),
-            exact_basis=_aligned(np.complex128, aps, length, row),
-            residual=_aligned(np.complex128, length, row),
-            rows=_aligned(np.complex128, 3, row),
+            basis=aligned(dtype, aps, length, row),
+            staged=aligned(dtype, 17, row),
+            exact_basis=aligned(np.complex128, aps, length, row),
+            residual=aligned(np.complex128, length, row),
+            rows=aligned(np.complex128, 3, row),
             per_pilot=np.zeros((2, devices * signal.choices)),
         )
 
@@ -148,7 +145,7 @@ class SignalSpace(NamedTuple):
         turns = arrivals.model.turns(work.inverse.shape[1]).numpy()
         (aps, length, row), dtype, taps = work.inverse.shape, work.inverse.dtype, work.taps
         antennas, offsets = padded(signal.shape[-1]), turns.shape[1]
-        flat, table = _aligned(dtype, antennas), _aligned(np.complex128, length, padded(offsets))
+        flat, table = aligned(dtype, antennas), aligned(np.complex128, length, padded(offsets))
         flat[:], table[:, :offsets] = 1 + 1j, turns
         return cls(
             shifts=arrivals.model.shifts,
@@ -160,31 +157,20 @@ class SignalSpace(NamedTuple):
             candidates=candidates,
             pilots=pilots,
             block=np.zeros(1, np.int64),
-            filters=_aligned(dtype, aps * taps, row),
-            unturned=_aligned(dtype, taps, row),
-            spare=_aligned(dtype, 2, row),
-            small=_aligned(np.complex128, 2, taps, taps),
-            weights=_aligned(dtype, taps),
-            residual=_aligned(dtype, aps, length, antennas),
-            mean=_aligned(dtype, aps, antennas),
-            seen=_aligned(dtype, aps, antennas),
+            filters=aligned(dtype, aps * taps, row),
+            unturned=aligned(dtype, taps, row),
+            spare=aligned(dtype, 2, row),
+            small=aligned(np.complex128, 2, taps, taps),
+            weights=aligned(dtype, taps),
+            residual=aligned(dtype, aps, length, antennas),
+            mean=aligned(dtype, aps, antennas),
+            seen=aligned(dtype, aps, antennas),
             flat=flat,
             phases=np.ones((len(work.near), aps), np.complex128),
             turns=table,
-            adjoint=_aligned(np.complex128, aps, length, row),
-            forms=_aligned(np.complex128, 2, aps, length, row),
-            lifted=_aligned(np.complex128, 3, row),
-            grid=_aligned(np.complex128, padded(offsets)),
+            adjoint=aligned(np.complex128, aps, length, row),
+            forms=aligned(np.complex128, 2, aps, length, row),
+            lifted=aligned(np.complex128, 3, row),
+            grid=aligned(np.complex128, padded(offsets)),
             terms=np.zeros((2, offsets, aps * taps)),
         )
-
-
-def padded(length: int) -> int:
-    return -(-length // ROW_MULTIPLE) * ROW_MULTIPLE
-
-
-def _aligned(dtype: Any, *shape: int) -> np.ndarray:
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + _CACHE_LINE, np.uint8)
-    skip = -raw.ctypes.data % _CACHE_LINE
-    return raw[skip : skip + size].view(dtype).reshape(shape)
