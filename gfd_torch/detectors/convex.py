@@ -1,29 +1,41 @@
-"""Haghighatshoar, Jung and Caire's two convex estimators, on the torch backend's sweeps."""
+"""Haghighatshoar, Jung and Caire's two convex estimators, on the descent engine."""
 
 from typing import Any
 
 import torch
 
 from gfd_torch._checks import require_integer, require_number
-from gfd_torch.detectors.base import Detector
+from gfd_torch.detectors.backends import TwoBackends
 from gfd_torch.detectors.descent import ml_problem
-from gfd_torch.detectors.inputs import Blocks
+from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.solvers.descent import parallel
 from gfd_torch.solvers.descent.criteria import GroupSparsity, LeastSquares
 from gfd_torch.solvers.descent.model import Model, amplitude
+from gfd_torch.solvers.descent.problem import GROUP_SPARSITY, LEAST_SQUARES, Problem
 from gfd_torch.solvers.linalg import unit_rows
 from gfd_torch.solvers.problem import Solution
 
 
-class _Convex(Detector):
+class _Convex(TwoBackends):
     """The unknowns are non-negative and unbounded; the score is clipped to 1 afterwards."""
 
     needs_gains = False
 
-    def __init__(self, *, max_sweeps: int = 200, tol: float = 3e-3, signal: Any = None) -> None:
-        super().__init__(signal=signal)
+    def __init__(
+        self, *, max_sweeps: int = 200, tol: float = 3e-3, signal: Any = None, backend: str = "auto"
+    ) -> None:
+        super().__init__(False, signal, backend)
         self.max_sweeps = require_integer("max_sweeps", max_sweeps)
         self.tol = require_number("tol", tol, 0)
+
+    def _block_bytes(self, inputs: Inputs) -> int:
+        kernel = self._uses_kernel(inputs)
+        return self._kernel_bytes(inputs) if kernel else super()._block_bytes(inputs)
+
+    def _in_kernel(self, problem: Problem, criterion: int) -> Solution:
+        from gfd_torch.solvers.descent.kernel import launch
+
+        return launch.solve(problem, True, self.max_sweeps, self.tol, criterion)
 
     def _model(self, blocks: Blocks) -> Model:
         model = Model.of(ml_problem(blocks, joint=False)._replace(known_gains=False))
@@ -39,6 +51,8 @@ class NNLS(_Convex):
     name, label = "nnls", "NNLS"
 
     def solve(self, blocks: Blocks) -> Solution:
+        if self._uses_kernel(blocks):
+            return self._clipped(blocks, self._in_kernel(ml_problem(blocks, False), LEAST_SQUARES))
         model = self._model(blocks)
         start = parallel.first_guess(model)
         found = parallel.solve(LeastSquares(), model, start, self.max_sweeps, self.tol)
@@ -68,21 +82,28 @@ class GroupLasso(_Convex):
         max_sweeps: int = 200,
         tol: float = 3e-3,
         signal: Any = None,
+        backend: str = "auto",
     ) -> None:
-        super().__init__(max_sweeps=max_sweeps, tol=tol, signal=signal)
+        super().__init__(max_sweeps=max_sweeps, tol=tol, signal=signal, backend=backend)
         self.regularisation = require_number("regularisation", regularisation, 0, above=True)
 
     def solve(self, blocks: Blocks) -> Solution:
-        model = self._model(blocks)
         length = blocks.covariance.shape[-1]
         rank = min(length, blocks.num_antennas)
         median = torch.linalg.eigvalsh(blocks.covariance)[..., -1 - rank // 2, None]
         rho = self.regularisation * (median * rank / length).clamp(min=1).sqrt()
-        atoms, norms = unit_rows(blocks.pilots)
-        amplitudes = amplitude(blocks.gains * norms)
-        start = parallel.first_guess(model).detach().sqrt()
         covariance = blocks.covariance / rho[..., None] ** 2
-        model = model._replace(covariance=covariance, atoms=atoms, gains=amplitudes / rho)
-        found = parallel.solve(GroupSparsity(), model, start, self.max_sweeps, self.tol)
+        if self._uses_kernel(blocks):
+            parts = torch.view_as_real(blocks.pilots.resolve_conj())
+            norms = sum(row.square() for row in parts.unbind(1)).sum(-1)[:, None]
+            gains = (blocks.gains / norms.masked_fill(norms == 0, 1.0)).sqrt() / rho
+            problem = ml_problem(blocks._replace(covariance=covariance, gains=gains), joint=False)
+            found = self._in_kernel(problem, GROUP_SPARSITY)
+        else:
+            model, (atoms, norms) = self._model(blocks), unit_rows(blocks.pilots)
+            start = parallel.first_guess(model).detach().sqrt()
+            gains = amplitude(blocks.gains * norms) / rho
+            model = model._replace(covariance=covariance, atoms=atoms, gains=gains)
+            found = parallel.solve(GroupSparsity(), model, start, self.max_sweeps, self.tol)
         score = found.activity if blocks.known_gains else found.activity.square()
         return self._clipped(blocks, found._replace(activity=score))

@@ -1,15 +1,12 @@
 """The paper's detectors: thin layers on one coordinate-descent engine."""
 
-from functools import cache
-from importlib import import_module
 from typing import Any
 
 import torch
 
-from gfd_torch._checks import has_values, require_choice, require_integer, require_number
-from gfd_torch.detectors import transforms
+from gfd_torch._checks import require_choice, require_integer, require_number
+from gfd_torch.detectors.backends import TwoBackends
 from gfd_torch.detectors.base import (
-    Detector,
     own_activity_prior,
     own_interference_prior,
     require_room,
@@ -56,16 +53,7 @@ def _under(model: SignalModel, problem: Problem, blocks: Blocks) -> Problem:
     return problem._replace(gains=scattered, arrivals=Arrivals(model, signal, means))
 
 
-@cache
-def _numba_works() -> bool:
-    try:
-        # The kernel's vector primitives exist only as machine code.
-        return not import_module("numba").config.DISABLE_JIT
-    except ImportError:
-        return False
-
-
-class _CoordinateDescent(Detector):
+class _CoordinateDescent(TwoBackends):
     signal_models = (Asynchronous, PilotChoice, Multipath, Rician)
 
     def __init__(
@@ -91,15 +79,9 @@ class _CoordinateDescent(Detector):
                 An unknown gain moves relative to 1 / pᴴΣ⁻¹p, the power seen along its pilot.
                 The fast schedule also waits for the interference powers to settle, likewise.
         """
-        super().__init__(cooperative, signal=signal)
+        super().__init__(cooperative, signal, backend)
         require_choice("schedule", schedule, ("fast", "cyclic"))
-        require_choice("backend", backend, ("auto", "torch", "numba"))
-        if backend == "numba" and not _numba_works():
-            raise ImportError(
-                'backend="numba" needs numba: install the extra gfd-torch[fast], and leave '
-                "NUMBA_DISABLE_JIT unset."
-            )
-        self.schedule, self.backend = schedule, backend
+        self.schedule = schedule
         self.max_sweeps = require_integer("max_sweeps", max_sweeps)
         self.tol = require_number("tol", tol, 0)
 
@@ -133,10 +115,6 @@ class _CoordinateDescent(Detector):
         start = parallel.first_guess(model)
         return parallel.solve(Likelihood(), model, start, self.max_sweeps, self.tol)
 
-    def _usual_budget(self, inputs: Inputs) -> int:
-        # After each of its operations torch's threads spin for milliseconds, against the kernel's.
-        return super()._usual_budget(inputs) * (6 if self._uses_kernel(inputs) else 1)
-
     def _block_bytes(self, inputs: Inputs) -> int:
         kernel, model = self._uses_kernel(inputs), self.signal_model
         if not model.is_plain:
@@ -150,25 +128,7 @@ class _CoordinateDescent(Detector):
             return 16 * values + 192 * inputs.aps * inputs.length**2
         if not kernel and self.schedule == "fast":
             return super()._block_bytes(inputs)
-        # These hold no array the size of the pilots for each AP.
-        copied = not kernel or inputs.pilots.dtype != torch.complex128
-        copied = copied or not inputs.pilots.is_contiguous()
-        per_ap = 2 * inputs.devices + 8 * inputs.length**2
-        return inputs.aps * per_ap + 16 * inputs.length * inputs.devices * copied
-
-    def _uses_kernel(self, given: Inputs | Blocks) -> bool:
-        signal = given.signal if isinstance(given, Inputs) else given.covariance
-        tensors: tuple[Any, ...] = (signal, given.pilots, given.gains, given.noise_power)
-        tensors += () if given.line_of_sight is None else (given.line_of_sight,)
-        on_cpu = signal.is_cpu and has_values(signal)
-        watched = transforms.is_watched([*tensors, *self.buffers()])
-        if self.backend == "numba" and (watched or not on_cpu):
-            raise ValueError(
-                'backend="numba" takes CPU tensors, gives no gradient or tangent, and cannot be '
-                'traced. Use backend="auto" or "torch", or detach the inputs and move them to the '
-                "CPU."
-            )
-        return self.backend != "torch" and on_cpu and not watched and _numba_works()
+        return self._kernel_bytes(inputs, copies_pilots=not kernel)
 
 
 class CovarianceML(_CoordinateDescent):

@@ -10,6 +10,8 @@ from gfd_torch.signals import SignalModel
 # The fast schedule starts a device above zero if its pilot shows this many times the power of an
 # idle one, and starts ML's interference at this share of the typical received level.
 START_MARGIN, START_SHARE = 1.1, 0.3
+# The classes of `criteria`, as compiled code knows them.
+LIKELIHOOD, GROUP_SPARSITY, LEAST_SQUARES = range(3)
 
 
 class Arrivals(NamedTuple):

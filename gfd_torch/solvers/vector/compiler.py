@@ -1,6 +1,7 @@
 """How the kernel's functions are compiled and cached."""
 
 import hashlib
+import logging
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -8,6 +9,7 @@ from types import FunctionType
 from typing import Any
 
 from numba import cfunc, njit
+from numba.core import event
 
 _OPTIONS: dict[str, Any] = {
     # Nothing in the kernel allocates, so array views need no reference counts.
@@ -41,10 +43,27 @@ def merged(function: Callable[..., Any]) -> Any:
     return njit(inline="always", **_INTERNAL)(function)
 
 
+class _Notice(event.Listener):
+    def on_start(self, started: Any) -> None:
+        if notice := getattr(started.data["dispatcher"].py_func, "notice", None):
+            logging.getLogger("gfd_torch").warning(notice)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
+
+
 @cache
-def entry_point(original: Callable[..., Any], variant: str = "") -> Any:
-    """Compiled, and cached on disk wherever numba can write."""
-    function = _named_copy(original, variant, {})
+def entry_point(original: Callable[..., Any], variant: str = "", seconds: int = 10) -> Any:
+    """Compiled, with a notice of about how long that takes, and cached on disk wherever numba can
+    write."""
+    function = _named_copy(original, variant.replace(" ", "_"), {})
+    function.notice = (
+        f"gfd_torch is compiling its CPU kernel for {variant}. This takes about {seconds} seconds, "
+        "and is cached. `gfd compile` does it ahead."
+    )
     try:
         return njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:

@@ -169,6 +169,33 @@ def add_outer(emit: Emitter, addresses: Any, sizes: Any, scales: Any) -> None:
     emit.tiles(entries, _WIDEST, tile)
 
 
+def update_and_combine(emit: Emitter, addresses: Any, sizes: Any, scales: Any) -> None:
+    (out, weights, matrix), (rows, entries, distance, row_stride) = addresses, sizes[:4]
+    builder, vector, entry = emit.builder, emit.advance(out, distance, 1), 2 * emit.real_bytes
+    unit = emit.signed(emit.splat(emit.real(1.0)))
+
+    def tile(first: Any, width: int) -> None:
+        places = (emit.advance(at, first, emit.vector_bytes) for at in (out, matrix, vector))
+        target, corner, source = places
+        plain = [builder.fmul(emit.load(source, k), emit.splat(scales[0])) for k in range(width)]
+        turned = [builder.fneg(emit.signed(emit.swapped(value))) for value in plain]
+        sums = [[emit.accumulator() for _ in "ri"] for _ in range(width)]
+        with cgutils.for_range(builder, rows) as loop:
+            real, imaginary = emit.parts(emit.advance(vector, loop.index, entry))
+            parts = emit.parts(emit.advance(weights, loop.index, entry))
+            row = emit.advance(corner, loop.index, row_stride)
+            for k in range(width):
+                value = emit.fma(turned[k], imaginary, emit.fma(plain[k], real, emit.load(row, k)))
+                emit.store(value, row, k)
+                for slot, part in zip(sums[k], parts, strict=True):
+                    emit.accumulate(slot, value, part)
+        for k, pair in enumerate(sums):
+            real, imaginary = map(builder.load, pair)
+            emit.store(emit.fma(emit.swapped(imaginary), unit, real), target, k)
+
+    emit.tiles(entries, _WIDEST if emit.is_wide else 2, tile)
+
+
 def multiply(emit: Emitter, addresses: Any, sizes: Any, scales: Any) -> None:
     """`scales` are the factors on the real and the imaginary parts of the left matrix."""
     (out, left, right), builder = addresses, emit.builder
@@ -198,3 +225,28 @@ def multiply(emit: Emitter, addresses: Any, sizes: Any, scales: Any) -> None:
     done = builder.mul(bands, INDEX(height))
     band(INDEX(0), bands, height, 3)
     band(done, builder.sub(rows, done), 1, _WIDEST)
+
+
+def quadratic_forms(emit: Emitter, addresses: Any, sizes: Any, _: Any) -> None:
+    (out, upper, columns), (length, entries, upper_stride, row_stride) = addresses, sizes[:4]
+    builder, height = emit.builder, 4 if emit.is_wide else 2
+    entry, unit = 2 * emit.real_bytes, emit.signed(emit.splat(emit.real(1.0)))
+    bands = builder.udiv(builder.add(length, INDEX(height - 1)), INDEX(height))
+
+    def tile(first: Any, width: int) -> None:
+        target, source = (emit.advance(at, first, emit.vector_bytes) for at in (out, columns))
+        totals = [emit.accumulator() for _ in range(width)]
+        with cgutils.for_range(builder, bands) as loop:
+            top = builder.mul(loop.index, INDEX(height))
+            corner = emit.advance(emit.advance(upper, top, upper_stride), top, entry)
+            below = Strided(emit.advance(source, top, row_stride), row_stride)
+            left, inner = Strided(corner, upper_stride, entry), builder.sub(length, top)
+            for row, sums in enumerate(emit.products(left, below, inner, height, width)):
+                own = emit.advance(below.address, row, row_stride)
+                for k, (real, imaginary) in enumerate(sums):
+                    product = emit.fma(emit.swapped(imaginary), unit, real)
+                    emit.accumulate(totals[k], product, emit.load(own, k))
+        for k, total in enumerate(map(builder.load, totals)):
+            emit.store(builder.fadd(total, emit.swapped(total)), target, k)
+
+    emit.tiles(entries, 3, tile)

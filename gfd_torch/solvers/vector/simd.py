@@ -38,7 +38,9 @@ def _symbol(name: str, real: Any) -> str:
 
 def _define(body: Callable[..., None], real: Any, form: Any, sizes: int, scales: int) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-        body(Emitter(context, builder, real), *(cgutils.unpack_tuple(builder, a) for a in arguments))
+        body(
+            Emitter(context, builder, real), *(cgutils.unpack_tuple(builder, a) for a in arguments)
+        )
 
     def typed(_: Any, addresses: Any, numbers: Any, factors: Any) -> Any:
         return types.void(addresses, numbers, factors), generate
@@ -56,6 +58,8 @@ _DEFINED = [
     for body, form in (
         (emitter.combine_rows, (_short_form, 4, 1)),
         (emitter.add_outer, (_short_form, 4, 1)),
+        (emitter.update_and_combine, (_short_form, 4, 1)),
+        (emitter.quadratic_forms, (_short_form, 4, 1)),
         (emitter.multiply, (_long_form, 8, 2)),
     )
 ]
@@ -117,6 +121,20 @@ def add_outer(_: Any, matrix: Any, scale: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
+def update_and_combine(_: Any, out: Any, weights: Any, matrix: Any, scale: Any, u: Any) -> Any:
+    """add_outer(matrix, scale, u, u) and then combine_rows(out, weights, matrix), for one reading
+    of the matrix. The weights are contiguous."""
+
+    def code(emit: Emitter, real: Any, *values: Any) -> None:
+        out, weights, matrix, scale, u = values
+        ends = (emit.builder.ptrtoint(array.address, INDEX) for array in (u, out))
+        numbers = [*matrix.shape, emit.builder.sub(*ends), matrix.strides[0], scale]
+        _call(emit, _symbol("update_and_combine", real), (out, weights, matrix), numbers)
+
+    return _typed(types.void, (out, weights, matrix, types.float64, u), code)
+
+
+@intrinsic
 def multiply(_: Any, out: Any, scale: Any, left: Any, conjugate: Any, right: Any, add: Any) -> Any:
     """out = scale · left @ right, with `left` conjugated or not, or with `add` out += that.
     `out` gives the number of rows and columns, and `right` the length of the sums."""
@@ -131,6 +149,18 @@ def multiply(_: Any, out: Any, scale: Any, left: Any, conjugate: Any, right: Any
 
     flag = types.boolean
     return _typed(types.void, (out, types.float64, left, flag, right, flag), code)
+
+
+@intrinsic
+def quadratic_forms(_: Any, out: Any, upper: Any, columns: Any) -> Any:
+    """Both parts of out[n] become Re cᴴ U c for column n, where U is upper triangular. Below their
+    last rows, `columns` must have zeros and `upper` finite values, up to a multiple of four."""
+
+    def code(emit: Emitter, real: Any, out: _Array, upper: _Array, columns: _Array) -> None:
+        numbers = [*columns.shape, upper.strides[0], columns.strides[0], _DOUBLE(0.0)]
+        _call(emit, _symbol("quadratic_forms", real), (out, upper, columns), numbers)
+
+    return _typed(types.void, (out, upper, columns), code)
 
 
 @intrinsic

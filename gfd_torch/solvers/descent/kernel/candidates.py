@@ -1,45 +1,28 @@
 """One device's step under a signal model: its activity, its candidate and its phases.
 
-The mathematics is in `solvers.descent.candidates`. A pass over all devices takes each one out of
-the model and puts back its best candidate. The passes between those keep the candidates.
+The mathematics is in `solvers.descent.candidates`. To try other candidates, a device is taken out
+of the model, and the best is put back. The cyclic schedule tries all, and the fast one the rivals
+that screening names.
 """
 
 import math
 
 import numpy as np
 
-from gfd_torch.solvers.descent.kernel import offsets, rician, taps
-from gfd_torch.solvers.descent.kernel.linalg import rebuild_inverse
+from gfd_torch.solvers.descent.kernel import rician, taps
+from gfd_torch.solvers.descent.kernel.linalg import rebuild_inverse, solve_atom, whiten
+from gfd_torch.solvers.descent.kernel.screening import choose
 from gfd_torch.solvers.descent.kernel.steps import NEAR, best_step, line_cost
 from gfd_torch.solvers.descent.kernel.workspace import Settings, SignalSpace, Workspace
 from gfd_torch.solvers.vector.compiler import compiled, inlined, merged
-from gfd_torch.solvers.vector.simd import add_outer, combine_rows, weighted_dot
-
-
-@compiled
-def begin(work: Workspace, space: SignalSpace, block: int, activity: np.ndarray) -> None:
-    space.block[0] = block
-    for n in range(len(activity)):
-        shift = work.first_atom[n] // work.taps % space.shifts
-        space.candidates[block, n] = shift * space.offsets
-        for j in range(space.phases.shape[1]):
-            space.phases[n, j] = 1
-        if space.offsets > 1:
-            offsets.turn(work, space, work.first_atom[n], 0)
-        # Capon's estimate was made at no offset, and knows nothing of a phase.
-        if space.offsets > 1 or space.factor:
-            activity[n], work.near[n] = 0.0, False
+from gfd_torch.solvers.vector.simd import add_outer, real_dot, weighted_dot
 
 
 @inlined
-def _adopt(work: Workspace, space: SignalSpace, n: int, candidate: int) -> None:
-    """For a device that is out of the model."""
-    if candidate != space.candidates[space.block[0], n]:
-        space.candidates[space.block[0], n] = candidate
-        shift, offset = divmod(candidate, space.offsets)
-        work.first_atom[n] = (n * space.shifts + shift) * work.taps
-        if space.offsets > 1:
-            offsets.turn(work, space, work.first_atom[n], offset)
+def _adopt(work: Workspace, pilots: np.ndarray, n: int, candidate: int) -> None:
+    choose(work, n, candidate)
+    work.wanted[n] = True
+    whiten(work, pilots, n, n + 1, True)
 
 
 @inlined
@@ -47,13 +30,13 @@ def _measure(work: Workspace, space: SignalSpace, n: int, value: float) -> None:
     """The filters, s and q of each tap at each AP, for a device at activity `value`."""
     for j in range(len(work.inverse)):
         for t in range(work.taps):
-            atom, term = work.first_atom[n] + t, j * work.taps + t
+            atom, term = n * work.taps + t, j * work.taps + t
             u, gain = space.filters[term], work.gains[atom, j]
-            combine_rows(u, work.atoms[atom, j], work.inverse[j])
-            work.s[term] = gain * weighted_dot(work.atoms[atom, j], u, work.ones)
+            solved = work.solved[j, solve_atom(work, atom, j)]
+            work.s[term] = gain * real_dot(work.atoms[atom, j], solved)
             scale = math.sqrt(gain)
             for k in range(len(u)):
-                u[k] = complex(u[k].real * scale, u[k].imag * scale)
+                u[k] = complex(solved[k].real * scale, solved[k].imag * scale)
             if space.factor:
                 work.q[term] = rician.power_with_mean(work, space, n, j, value)
             else:
@@ -111,7 +94,7 @@ def _try(
     if settings.fast and value == 0 and headroom >= 0 and tilt >= 0:
         return 0.0, headroom
     for j in range(len(work.inverse) if work.taps > 1 else 0):
-        taps.separate(work, space, work.first_atom[n], j)
+        taps.separate(work, space, n * work.taps, j)
     d, change = _minimum(work.s, work.q, tilt, space.factor, value, settings)
     return d, change if value > 0 or d > 0 else max(headroom, 0.0)
 
@@ -123,7 +106,6 @@ def _move(
     space: SignalSpace,
     n: int,
     d: float,
-    mirrored: bool,
     activity: np.ndarray,
     powers: np.ndarray,
 ) -> bool:
@@ -133,60 +115,14 @@ def _move(
         for term in range(j * work.taps, (j + 1) * work.taps):
             t, u = max(1 + d * work.s[term], 1e-300), space.filters[term]
             work.drift[j] += max(t, 1 / t) - 1
-            if mirrored:
-                offsets.mirror(work, space, j, term, d / t)
             add_outer(work.inverse[j], -d / t, u, u)
         if space.factor:
             rician.subtract_mean(work, space, n, j, d)
-        if not work.drift[j] < settings.drift_limit:
-            if not rebuild_inverse(work, j, activity, powers[j]) < settings.condition_limit:
-                return False
-            if mirrored:
-                offsets.rebuild_forms(work, space)
-    work.products[0] += len(work.s)
-    return True
-
-
-@compiled
-def _best_offset(
-    work: Workspace, settings: Settings, space: SignalSpace, n: int, tilt: float
-) -> int:
-    """The best candidate by a scan of each shift."""
-    best, least = 0, math.inf
-    for shift in range(space.shifts):
-        offsets.scan(work, space, n, (n * space.shifts + shift) * work.taps)
-        for f in range(space.offsets):
-            s, q = space.terms[0, f], space.terms[1, f]
-            change = _headroom(s, q, tilt)
-            if change < 0:
-                change = _minimum(s, q, tilt, space.factor, 0.0, settings)[1]
-            if change < least:
-                best, least = shift * space.offsets + f, change
-    return best
-
-
-@inlined
-def _stays_idle(work: Workspace, space: SignalSpace, n: int, tilt: float, everyone: bool) -> bool:
-    """The common case, kept short: no shift would wake an idle device, which keeps the nearest."""
-    own, least = n * space.shifts * work.taps, math.inf
-    start = own if everyone else work.first_atom[n]
-    nearest, stop = start, own + space.shifts * work.taps if everyone else start + 1
-    for first in range(start, stop, work.taps):
-        slope, information = tilt, 1e-200
-        for j in range(len(work.inverse)):
-            for atom in range(first, first + work.taps):
-                u, gain = work.solved[j], work.gains[atom, j]
-                combine_rows(u, work.atoms[atom, j], work.inverse[j])
-                s = gain * weighted_dot(work.atoms[atom, j], u, work.ones)
-                slope += s - gain * weighted_dot(u, u, work.spectrum[j])
-                information += s * s
-        work.products[0] += len(work.s)
-        if slope < 0:
+        if work.drift[j] < settings.drift_limit:
+            continue
+        if not rebuild_inverse(work, j, activity, powers[j]) < settings.condition_limit:
             return False
-        if slope * slope < least * information:
-            nearest, least = first, slope * slope / information
-    work.first_atom[n], work.near[n] = nearest, least < NEAR**2
-    space.candidates[space.block[0], n] = (nearest - own) // work.taps
+    work.products[0] += len(work.s)
     return True
 
 
@@ -195,61 +131,44 @@ def step(
     work: Workspace,
     settings: Settings,
     space: SignalSpace,
+    pilots: np.ndarray,
     n: int,
     tilt: float,
-    everyone: bool,
     activity: np.ndarray,
     powers: np.ndarray,
 ) -> float:
     """Returns how far the device moved, or -1 if precision ran out."""
-    simple = settings.fast and space.offsets == 1 and not space.factor and tilt >= 0
-    if simple and activity[n] == 0 and _stays_idle(work, space, n, tilt, everyone):
-        return 0.0
-    return _step(work, settings, space, n, tilt, everyone, activity, powers)
-
-
-@merged
-def _step(
-    work: Workspace,
-    settings: Settings,
-    space: SignalSpace,
-    n: int,
-    tilt: float,
-    everyone: bool,
-    activity: np.ndarray,
-    powers: np.ndarray,
-) -> float:
-    before, old = activity[n], space.candidates[space.block[0], n]
+    before, old = activity[n], work.chosen[n]
     tilt += space.factor * len(powers)
-    count = space.shifts * space.offsets if everyone else 1
-    scans, gain = everyone and settings.fast and space.offsets > 1, 0.0
+    count = space.rival_counts[n] if settings.fast else len(work.slopes) * (len(work.slopes) > 1)
+    space.rival_counts[n], gain = 0, 0.0
     d, change = _try(work, settings, space, n, tilt, before)
     size = 0.0
     for k in range(len(work.s)):
         size = max(size, work.s[k])
-    if count > 1:
+    if count:
         if before > 0:
             # What keeping its candidate would give, counted from zero as the others will be.
             d, change = before + d, change - line_cost(-before, work.s, work.q, tilt, 0.0)
-            if not _move(work, settings, space, n, -before, scans, activity, powers):
+            if not _move(work, settings, space, n, -before, activity, powers):
                 return -1.0
         best, kept, measured = old, change, old if before == 0 else -1
-        first = _best_offset(work, settings, space, n, tilt) if scans else 0
-        for candidate in range(first, first + 1 if scans else count):
+        for k in range(count):
+            candidate = space.rivals[n, k] if settings.fast else k
             if candidate != old:
-                _adopt(work, space, n, candidate)
+                _adopt(work, pilots, n, candidate)
                 measured = candidate
                 its_step, its_change = _try(work, settings, space, n, tilt, 0.0)
                 # A margin keeps rounding from passing a device to and fro.
                 if its_change < change - 1e-12 - 1e-3 * settings.tol * min(abs(change), 1.0):
                     best, d, change = candidate, its_step, its_change
-        _adopt(work, space, n, best)
+        _adopt(work, pilots, n, best)
         gain = min(kept, 0.0) - min(change, 0.0)
         if d > 0 and measured != best:
             _measure(work, space, n, 0.0)
             for j in range(len(powers) if work.taps > 1 else 0):
-                taps.separate(work, space, work.first_atom[n], j)
-    if d != 0 and not _move(work, settings, space, n, d, scans, activity, powers):
+                taps.separate(work, space, n * work.taps, j)
+    if d != 0 and not _move(work, settings, space, n, d, activity, powers):
         return -1.0
     work.near[n] = activity[n] > 0 or change < NEAR
     # A change of candidate that gains δ matters about as much as a step of √δ.

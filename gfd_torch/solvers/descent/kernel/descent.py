@@ -7,62 +7,27 @@ import math
 
 import numpy as np
 
-from gfd_torch.solvers.descent.kernel import candidates, offsets, rician
-from gfd_torch.solvers.descent.kernel.linalg import find_basis, rebuild_inverse, whiten_pilots
-from gfd_torch.solvers.descent.kernel.steps import NEAR, best_step
-from gfd_torch.solvers.descent.kernel.workspace import Settings, SignalSpace, Terms, Workspace
-from gfd_torch.solvers.descent.problem import START_MARGIN, START_SHARE
+from gfd_torch.solvers.descent.kernel import candidates, linalg, rician, screening, start
+from gfd_torch.solvers.descent.kernel.steps import NEAR, best_step, convex_step, one_term_step
+from gfd_torch.solvers.descent.kernel.workspace import Block, Settings, SignalSpace, Workspace
+from gfd_torch.solvers.descent.problem import GROUP_SPARSITY, LEAST_SQUARES, LIKELIHOOD
 from gfd_torch.solvers.vector.compiler import compiled, merged
-from gfd_torch.solvers.vector.simd import add_outer, combine_rows, weighted_dot
+from gfd_torch.solvers.vector.prior import Terms, prior_slope
+from gfd_torch.solvers.vector.simd import add_outer, real_dot, weighted_dot
 
 RUNNING, CONVERGED, IMPRECISE = 0, 1, 2
 
 # The most passes over the coordinates in play, in the first sweep and in later ones.
-_FIRST_PASSES, _LATER_PASSES = 1, 12
+_FIRST_PASSES, _LATER_PASSES = 3, 12
+_MARGIN_PER_MOVE, _LEAST_MARGIN = 0.3, 0.02
 
 
 @compiled
-def _prior_slope(terms: Terms, activity: np.ndarray, i: int) -> float:
-    total = terms.linear[i]
-    for entry in range(terms.first[i], terms.first[i + 1]):
-        term = terms.of_device[entry]
-        flipped = terms.flipped[term]
-        product = -terms.coefficient[term] if flipped else terms.coefficient[term]
-        for other in terms.members[term]:
-            if other < 0 or product == 0:
-                break
-            if other != i:
-                product *= 1 - activity[other] if flipped else activity[other]
-        total += product
-    return total
-
-
-@compiled
-def _start(work: Workspace, settings: Settings, shifts: int, activity: np.ndarray) -> None:
-    """The fast schedule starts from Capon's estimate of each device's power, 1 / pᴴS⁻¹p, less what
-    an idle pilot would show, at the shift where that is most."""
-    for i in range(len(activity)):
-        most, work.first_atom[i] = -math.inf, i * shifts * work.taps
-        for shift in range(shifts if settings.fast else 0):
-            first, fitted, weight = (i * shifts + shift) * work.taps, 0.0, 0.0
-            for atom in range(first, first + work.taps):
-                for j in range(len(work.level)):
-                    s = weighted_dot(work.atoms[atom, j], work.atoms[atom, j], work.ones)
-                    share = work.gains[atom, j] * s
-                    fitted += share * (1 - START_MARGIN * work.level[j] * s)
-                    weight += share * share
-            if weight > 0 and fitted / weight > most:
-                most, work.first_atom[i] = fitted / weight, first
-        activity[i] = min(max(most, 0.0), settings.upper)
-        work.near[i] = activity[i] > 0
-
-
-@compiled
-def _plan(work: Workspace, settings: Settings, everyone: bool, seed: int) -> int:
+def _plan(work: Workspace, settings: Settings, seed: int) -> int:
     """Lists a pass's coordinates in `work.order`, and returns their number."""
     order, devices, count = work.order, len(work.near), 0
     for coordinate in range(len(order) if settings.joint else devices):
-        if everyone or coordinate >= devices or work.near[coordinate]:
+        if not settings.fast or coordinate >= devices or work.near[coordinate]:
             order[count] = coordinate
             count += 1
     if settings.fast:
@@ -81,114 +46,138 @@ def _pass(
     settings: Settings,
     terms: Terms,
     space: SignalSpace | None,
-    everyone: bool,
+    block: Block,
     count: int,
-    mean: np.ndarray,
-    stiffness: np.ndarray,
-    activity: np.ndarray,
-    powers: np.ndarray,
+    margin: float,
 ) -> float:
     """Steps along each listed coordinate. Returns the largest move, or -1 if precision ran out."""
-    devices, (aps, length) = len(activity), powers.shape
-    s, q, moved = work.s, work.q, 0.0
+    activity, powers, criterion = block.activity, block.powers, settings.criterion
+    devices, length, moved = len(activity), powers.shape[1], 0.0
     for coordinate in work.order[:count]:
         is_device = coordinate < devices
-        if space is not None:  # noqa: SIM102  (numba drops a branch only on a test of its own)
-            if is_device:
-                tilt = -_prior_slope(terms, activity, coordinate)
-                change = candidates.step(
-                    work, settings, space, coordinate, tilt, everyone, activity, powers
-                )
-                if change < 0:
-                    return -1.0
-                moved = max(moved, change)
-                continue
         if is_device:
-            atom, first, last, slot = coordinate, 0, aps, 0
-            value, upper = activity[atom], settings.upper
-            tilt, spring = -_prior_slope(terms, activity, atom), 0.0
+            atom, owner, ap, slot = coordinate, coordinate, 0, 0
+            value, upper, stiffness = activity[atom], settings.upper, 0.0
+            tilt = work.weak_slope[atom] - prior_slope(terms, activity, atom)
+            if space is not None:  # noqa: SIM102  (numba drops a branch only on a test of its own)
+                if work.taps > 1 or space.factor or space.rival_counts[atom] or not settings.fast:
+                    change = candidates.step(
+                        work, settings, space, block.pilots, atom, tilt, activity, powers
+                    )
+                    if change < 0:
+                        return -1.0
+                    moved = max(moved, change)
+                    continue
         else:
-            first, slot = divmod(coordinate - devices, length)
-            atom, last = len(work.atoms) - length + slot, first + 1
-            value, upper = powers[first, slot], math.inf
-            tilt, spring = stiffness[first] * (value - mean[first]), stiffness[first]
+            ap, slot = divmod(coordinate - devices, length)
+            atom, owner = len(work.atoms) - length + slot, devices + ap
+            value, upper, stiffness = powers[ap, slot], math.inf, block.stiffness[ap]
+            tilt = stiffness * (value - block.mean[ap])
 
-        work.products[0] += last - first
-        slope, information = tilt, 0.0
-        for j in range(first, last):
-            u = work.solved[j]
-            combine_rows(u, work.atoms[atom, j], work.inverse[j])
-            s[j] = work.gains[atom, j] * weighted_dot(work.atoms[atom, j], u, work.ones)
-            q[j] = work.gains[atom, j] * weighted_dot(u, u, work.spectrum[j])
+        links = work.link_counts[owner]
+        s, q, slope, information = work.s[:links], work.q[:links], tilt, 0.0
+        for k in range(links):
+            j = work.links[owner, k]
+            u, gain = work.solved[j, linalg.solve_atom(work, atom, j)], work.gains[atom, j]
+            s[k] = gain * real_dot(work.atoms[atom, j], u)
+            q[k] = gain * weighted_dot(u, u, work.spectrum[j])
             if space is not None:  # noqa: SIM102
                 if space.factor:
-                    q[j] = rician.power_seen(space, j, u)
-            slope += s[j] - q[j]
-            information += s[j] * s[j]
-        if is_device:
-            work.near[atom] = slope < 0 or slope * slope < NEAR**2 * information
-            if settings.fast and value == 0 and slope >= 0 and tilt >= 0:
-                continue
-
-        d = best_step(
-            s[first:last], q[first:last], tilt, spring, -value, upper - value, not settings.fast
-        )
-        updated = min(max(value + d, 0.0), upper)
-        if is_device:
-            activity[atom] = updated
-            work.near[atom] |= updated > 0
+                    q[k] = rician.power_seen(space, j, u)
+            slope += s[k] - q[k]
+            information += s[k] * s[k]
+        work.products[0] += links
+        size = s[0]
+        if criterion == LIKELIHOOD:
+            if is_device and settings.fast:
+                outward = slope if value == 0 else -slope if value == upper else -1.0
+                work.near[atom] = outward < 0 or slope * slope < margin * margin * information
+                if value == 0 and slope >= 0 and tilt >= 0:
+                    continue
+            if links == 1 and stiffness == 0 and tilt >= 0 and size > 1e-100:
+                d = min(max(one_term_step(size, q[0], tilt), -value), upper - value)
+            else:
+                d = best_step(s, q, tilt, stiffness, -value, upper - value, not settings.fast)
+            if is_device and d != 0:
+                work.near[atom] = True
         else:
-            powers[first, slot] = updated
-        if upper < math.inf:
+            gain = work.gains[atom, 0]
+            d, size = convex_step(criterion == GROUP_SPARSITY, s[0], q[0], gain, work.level[0])
+            work.near[atom] = value > 0 or d * size > -margin
+            d = max(d, -value)
+
+        if is_device:
+            activity[atom] = min(max(value + d, 0.0), upper)
+        else:
+            powers[ap, slot] = max(value + d, 0.0)
+        if is_device and settings.known_gains:
             moved = max(moved, abs(d))
-        elif is_device or settings.fast:
-            moved = max(moved, abs(d) * s[first] / (1 + max(d, 0.0) * s[first]))
+        if upper == math.inf and (is_device or settings.fast):
+            moved = max(moved, abs(d) * size / (1 + max(d, 0.0) * size))
         if d == 0:
             continue
-        work.products[0] += last - first
-        for j in range(first, last):
-            t = 1 + d * s[j]
+        work.products[0] += links
+        if criterion == LEAST_SQUARES:
+            column = work.atoms[atom, 0]
+            add_outer(work.inverse[0], d * work.gains[atom, 0], column, column)
+            continue
+        for k in range(links):
+            j, t = work.links[owner, k], 1 + d * s[k]
             work.drift[j] += max(t, 1 / t) - 1
             if work.drift[j] < settings.drift_limit:
-                u = work.solved[j]
-                add_outer(work.inverse[j], -d * work.gains[atom, j] / t, u, u)
-            elif not rebuild_inverse(work, j, activity, powers[j]) < settings.condition_limit:
+                work.pending[j] = -d * work.gains[atom, j] / t
+            elif (
+                not linalg.rebuild_inverse(work, j, activity, powers[j]) < settings.condition_limit
+            ):
                 return -1.0
     return moved
 
 
+@compiled
+def _rebuild(work: Workspace, settings: Settings, space: SignalSpace | None, block: Block) -> bool:
+    """Makes the model afresh from the activities. Returns whether the precision is enough."""
+    activity = block.activity
+    for n in range(len(activity)):
+        work.screened[n], work.wanted[n] = activity[n], activity[n] > 0
+    linalg.whiten(work, block.pilots, 0, len(activity), True)
+    for j in range(len(block.powers)):
+        if settings.criterion == LEAST_SQUARES:
+            growth = linalg.rebuild_misfit(work, block.pilots, block.covariance[j], activity)
+        else:
+            growth = linalg.rebuild_inverse(work, j, activity, block.powers[j])
+        if not growth < settings.condition_limit:
+            return False
+    if space is not None:
+        rician.rebuild_residual(work, space, activity)
+    return True
+
+
 @merged
 def _descend(
-    work: Workspace,
-    settings: Settings,
-    terms: Terms,
-    space: SignalSpace | None,
-    mean: np.ndarray,
-    stiffness: np.ndarray,
-    activity: np.ndarray,
-    powers: np.ndarray,
+    work: Workspace, settings: Settings, terms: Terms, space: SignalSpace | None, block: Block
 ) -> tuple[int, int]:
     """Returns the sweeps run and the block's status.
 
-    A fast sweep first settles the few coordinates in play, and then visits all of them.
+    A fast sweep first settles the few coordinates in play. Then it screens all, and steps along
+    those that are then in play.
     """
-    passes = 0
+    passes, moved, margin = 0, 1.0, NEAR
+    if settings.fast and not _rebuild(work, settings, space, block):
+        return 0, IMPRECISE
     for sweep in range(settings.max_sweeps):
-        for j in range(len(powers)):
-            if not rebuild_inverse(work, j, activity, powers[j]) < settings.condition_limit:
-                return sweep, IMPRECISE
-        if space is not None:
-            rician.rebuild_residual(work, space, activity)
         spare = 0 if not settings.fast else _LATER_PASSES if sweep else _FIRST_PASSES
         while spare >= 0:
+            # As the moves shrink, so does the slope that they could overturn.
+            margin = min(max(_MARGIN_PER_MOVE * moved, _LEAST_MARGIN), margin if spare else NEAR)
+            if spare == 0 and not _rebuild(work, settings, space, block):
+                return sweep, IMPRECISE
+            if spare == 0 and settings.fast:
+                screening.screen(work, settings, space, len(block.pilots), False)
+                screening.find_near(work, settings, terms, space, block.activity, margin)
+                linalg.whiten(work, block.pilots, 0, len(block.activity), False)
             passes += 1
-            count = _plan(work, settings, spare == 0, passes * 2654435761 & 0xFFFFFFFF)
-            if space is not None:  # noqa: SIM102
-                if spare == 0 and settings.fast and space.offsets > 1:
-                    offsets.rebuild_forms(work, space)
-            moved = _pass(
-                work, settings, terms, space, spare == 0, count, mean, stiffness, activity, powers
-            )
+            count = _plan(work, settings, passes * 2654435761 & 0xFFFFFFFF)
+            moved = _pass(work, settings, terms, space, block, count, margin)
             if moved < 0:
                 return sweep, IMPRECISE
             if moved < settings.tol and spare == 0:
@@ -209,17 +198,14 @@ def solve_blocks(
     covariance, pilots, gains, mean, stiffness = inputs
     activity, powers, sweeps, status = outputs
     for b in blocks:
-        for j in range(powers.shape[1]):
-            find_basis(work, j, covariance[b, j])
-            level = mean[b, j] if stiffness[b, j] > 0 else max(START_SHARE * work.level[j] - 1, 0.0)
-            for slot in range(powers.shape[2]):
-                powers[b, j, slot] = level if settings.fast and settings.joint else 0.0
-        whiten_pilots(work, pilots[b % len(pilots)], gains[b])
-        if space is None:
-            _start(work, settings, 1, activity[b])
-        else:
-            _start(work, settings, space.shifts, activity[b])
-            candidates.begin(work, space, b, activity[b])
-        sweeps[b], status[b] = _descend(
-            work, settings, terms, space, mean[b], stiffness[b], activity[b], powers[b]
-        )
+        own_pilots = pilots[b % len(pilots)]
+        block = Block(covariance[b], own_pilots, mean[b], stiffness[b], activity[b], powers[b])
+        if len(pilots) > 1 or b == blocks[0]:
+            linalg.load_pilots(work, own_pilots)
+        if space is not None:
+            space.block[0] = b
+        start.begin(work, settings, space, block, gains[b])
+        sweeps[b], status[b] = _descend(work, settings, terms, space, block)
+        if space is not None:
+            for n in range(len(work.chosen)):
+                space.candidates[b, n] = work.chosen[n]

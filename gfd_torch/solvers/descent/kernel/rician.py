@@ -6,7 +6,8 @@ import numpy as np
 
 from gfd_torch.solvers.descent.kernel.workspace import SignalSpace, Workspace
 from gfd_torch.solvers.vector.compiler import compiled
-from gfd_torch.solvers.vector.simd import add_outer, combine_rows, weighted_dot
+from gfd_torch.solvers.vector.hermitian import gram
+from gfd_torch.solvers.vector.simd import add_outer, combine_rows, multiply, real_dot
 
 
 @compiled
@@ -19,9 +20,8 @@ def load_mean(space: SignalSpace, n: int, j: int, phase: complex) -> None:
 @compiled
 def subtract_mean(work: Workspace, space: SignalSpace, n: int, j: int, amount: float) -> None:
     """Takes `amount` times the loaded mean, on the device's column, out of the residual."""
-    atom = work.first_atom[n]
-    scale = -amount * math.sqrt(work.gains[atom, j])
-    add_outer(space.residual[j], scale, work.atoms[atom, j], space.mean[j])
+    scale = -amount * math.sqrt(work.gains[n, j])
+    add_outer(space.residual[j], scale, work.atoms[n, j], space.mean[j])
 
 
 @compiled
@@ -45,7 +45,7 @@ def rebuild_residual(work: Workspace, space: SignalSpace, activity: np.ndarray) 
 def power_seen(space: SignalSpace, j: int, u: np.ndarray) -> float:
     """‖uᴴR‖², leaving uᴴR in `seen`."""
     combine_rows(space.seen[j], u, space.residual[j])
-    return weighted_dot(space.seen[j], space.seen[j], space.flat)
+    return real_dot(space.seen[j], space.seen[j])
 
 
 @compiled
@@ -68,14 +68,32 @@ def power_with_mean(work: Workspace, space: SignalSpace, n: int, j: int, value: 
     load_mean(space, n, j, space.phases[n, j])
     for m in range(len(seen)):
         seen[m] += mean[m]
-    return weighted_dot(seen, seen, space.flat)
+    return real_dot(seen, seen)
 
 
 @compiled
-def apply_residual(space: SignalSpace, j: int, row: np.ndarray, out: np.ndarray) -> None:
-    """out = R rowᴴ, for a row that is conjugated already."""
-    for k in range(space.residual.shape[1]):
-        total = 0j
+def complete_form(work: Workspace, space: SignalSpace, j: int, form: np.ndarray) -> None:
+    """Takes Σ⁻¹RRᴴΣ⁻¹ from a screening form, given Σ⁻¹W in the first panel."""
+    multiply(space.filtered, 1.0, space.residual[j].T, False, work.panels[0, : len(form)], False)
+    gram(form, -1.0, space.filtered, space.filtered, True)
+
+
+@compiled
+def add_slopes(work: Workspace, space: SignalSpace, j: int, rows: int) -> None:
+    """What its mean adds to the slope of each candidate, after `complete_form`."""
+    matched, weights, mean = work.panels[0, 0], work.panels[1, 0], space.mean[j]
+    for n in range(len(work.near)):
+        row = space.means[space.block[0], j, n]
         for m in range(len(row)):
-            total += space.residual[j, k, m].conjugate() * row[m]
-        out[k] = total
+            mean[m] = row[m]
+        combine_rows(matched, mean, space.filtered)
+        for shift in range(work.choices * work.delays):
+            pilot, delay = n * work.choices + shift // work.delays, shift % work.delays
+            for k in range(rows):
+                weights[k] = matched[k + delay] * work.columns[k, pilot]
+            combine_rows(space.grid, weights, space.turns[delay : delay + rows])
+            scale = 2 * math.sqrt(work.link_gains[j, n] * work.per_pilot[0, pilot])
+            for offset in range(space.offsets):
+                real, imaginary = space.grid[offset].real, space.grid[offset].imag
+                match = math.sqrt(real * real + imaginary * imaginary) if space.free_phase else real
+                work.slopes[shift * space.offsets + offset, n] -= scale * match

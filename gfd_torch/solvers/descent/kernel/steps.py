@@ -13,9 +13,9 @@ import math
 import numpy as np
 
 from gfd_torch.solvers.descent.steps import SMALLEST_T
-from gfd_torch.solvers.vector.compiler import callable_from_python, compiled
+from gfd_torch.solvers.vector.compiler import callable_from_python, compiled, inlined
 
-# A device at zero stays in play while its slope, over its s, is below this.
+# A device at a bound stays in play while its slope, over its s, is below this.
 NEAR = 0.1
 _GRID_RATIO = 1.4
 
@@ -75,6 +75,17 @@ def _search(
     return best
 
 
+@inlined
+def one_term_step(s: float, q: float, tilt: float) -> float:
+    """The local minimum for one AP and no stiffness (Theorem 2), or infinity if f only falls."""
+    inverse = 1 / s
+    t = q * inverse
+    if tilt != 0:
+        discriminant = 1 + 4 * tilt * t * inverse
+        t = 2 * t / (1 + math.sqrt(discriminant)) if discriminant > 0 else math.inf
+    return (max(t, SMALLEST_T) - 1) * inverse
+
+
 @callable_from_python
 def best_step(
     s: np.ndarray,
@@ -94,11 +105,7 @@ def best_step(
     low = max(low, (SMALLEST_T - 1) / largest)
 
     if len(s) == 1 and stiffness == 0:
-        ratio = q[0] / s[0]
-        discriminant = 1 + 4 * tilt * ratio / s[0]
-        if discriminant <= 0:
-            return high
-        d = min(max((2 * ratio / (1 + math.sqrt(discriminant)) - 1) / s[0], low), high)
+        d = min(max(one_term_step(s[0], q[0], tilt), low), high)
         if tilt < 0 and line_cost(high, s, q, tilt, stiffness) < line_cost(
             d, s, q, tilt, stiffness
         ):
@@ -125,3 +132,14 @@ def best_step(
     if stiffness > 0:  # past both the likelihood's minimum and the prior's, f only rises
         high = max((q[0] / s[0] - 1) / s[0], -tilt / stiffness, low)
     return _search(s, q, tilt, stiffness, low, high, 1 / largest)
+
+
+@inlined
+def convex_step(sparse: bool, s: float, q: float, gain: float, level: float) -> tuple[float, float]:
+    """The unbounded step of Group-Lasso, or else of least squares, where s is γ pᴴ(Σ - S)p. With it
+    comes the factor that makes a step relative to the power along the pilot."""
+    if gain < 1e-100:
+        return -math.inf, 1e-100
+    if sparse:
+        return max((math.sqrt(q / gain) - 1) / s, (SMALLEST_T - 1) / s), s
+    return -s / (gain * gain), gain / level

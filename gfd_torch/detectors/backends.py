@@ -1,0 +1,64 @@
+"""Choosing between a detector's compiled CPU kernel and its torch code."""
+
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+from gfd_torch._checks import has_values, require_choice
+from gfd_torch.detectors import transforms
+from gfd_torch.detectors.base import Detector
+from gfd_torch.detectors.inputs import Blocks, Inputs
+
+
+@cache
+def _numba_works() -> bool:
+    try:
+        # The kernel's vector primitives exist only as machine code.
+        return not import_module("numba").config.DISABLE_JIT
+    except ImportError:
+        return False
+
+
+class TwoBackends(Detector):
+    """A detector that has both."""
+
+    backend = "auto"
+
+    def __init__(self, cooperative: bool, signal: Any, backend: str) -> None:
+        super().__init__(cooperative, signal=signal)
+        require_choice("backend", backend, ("auto", "torch", "numba"))
+        if backend == "numba" and not _numba_works():
+            raise ImportError(
+                'backend="numba" needs numba: install the extra gfd-torch[fast], and leave '
+                "NUMBA_DISABLE_JIT unset."
+            )
+        self.backend = backend
+
+    def _usual_budget(self, inputs: Inputs) -> int:
+        # After each of its operations torch's threads spin for milliseconds, against the kernel's.
+        return super()._usual_budget(inputs) * (6 if self._uses_kernel(inputs) else 1)
+
+    def _kernel_bytes(self, inputs: Inputs, copies_pilots: bool = False) -> int:
+        """A kernel's own arrays serve one block at a time, so a block adds little to its input."""
+        copied = inputs.pilots.element_size() != 16 or not inputs.pilots.is_contiguous()
+        per_ap = 32 * inputs.devices + 64 * inputs.length**2
+        return inputs.aps * per_ap + 16 * inputs.pilots.shape[-2:].numel() * (
+            copied or copies_pilots
+        )
+
+    def _is_watched(self, given: Inputs | Blocks) -> bool:
+        signal = given.signal if isinstance(given, Inputs) else given.covariance
+        tensors: tuple[Any, ...] = (signal, given.pilots, given.gains, given.noise_power)
+        tensors += () if given.line_of_sight is None else (given.line_of_sight,)
+        return transforms.is_watched([*tensors, *self.buffers()])
+
+    def _uses_kernel(self, given: Inputs | Blocks) -> bool:
+        signal = given.signal if isinstance(given, Inputs) else given.covariance
+        can_serve = signal.is_cpu and has_values(signal) and not self._is_watched(given)
+        if self.backend == "numba" and not can_serve:
+            raise ValueError(
+                'backend="numba" takes CPU tensors, gives no gradient or tangent, and cannot be '
+                'traced. Use backend="auto" or "torch", or detach the inputs and move them to the '
+                "CPU."
+            )
+        return self.backend != "torch" and can_serve and _numba_works()
