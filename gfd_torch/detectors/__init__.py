@@ -20,6 +20,7 @@ from gfd_torch.detectors.inputs import Blocks as Blocks
 from gfd_torch.detectors.message_passing import AMP as AMP
 from gfd_torch.detectors.message_passing import EP as EP
 from gfd_torch.detectors.plausibility import check_data as check_data
+from gfd_torch.detectors.sampling import Gibbs as Gibbs
 from gfd_torch.solvers.problem import Solution as Solution
 
 if not TYPE_CHECKING:

@@ -33,15 +33,16 @@ def ml_problem(blocks: Blocks, joint: bool) -> Problem:
 
 
 def map_problem(
-    blocks: Blocks, activity: ActivityPrior, interference: InterferencePrior
+    blocks: Blocks, activity: ActivityPrior | None, interference: InterferencePrior
 ) -> Problem:
     mean, variance = interference.relative_to(blocks.noise_power)
     # No variance means a known power: a spring too stiff to stretch measurably.
     stiffness = 1 / (blocks.num_antennas * variance.maximum((1e-6 * (1 + mean)).square()))
+    problem = ml_problem(blocks, joint=True)._replace(mean=mean, stiffness=stiffness)
+    if activity is None:
+        return problem
     log_prior = activity.log_prior(blocks.gains.shape[-1]).to(mean.device)
-    return ml_problem(blocks, joint=True)._replace(
-        mean=mean, stiffness=stiffness, log_prior=log_prior.scaled(1 / blocks.num_antennas)
-    )
+    return problem._replace(log_prior=log_prior.scaled(1 / blocks.num_antennas))
 
 
 def _under(model: SignalModel, problem: Problem, blocks: Blocks) -> Problem:
@@ -51,6 +52,29 @@ def _under(model: SignalModel, problem: Problem, blocks: Blocks) -> Problem:
         signal, means = scale * blocks.y, scale * model.rician_factor**0.5 * blocks.line_of_sight
     scattered = problem.gains / (1 + model.rician_factor)
     return problem._replace(gains=scattered, arrivals=Arrivals(model, signal, means))
+
+
+def descend(
+    problem: Problem,
+    blocks: Blocks,
+    signal: SignalModel,
+    in_kernel: bool,
+    fast: bool,
+    max_sweeps: int,
+    tol: float,
+) -> Solution:
+    if not signal.is_plain:
+        problem = _under(signal, problem, blocks)
+    if in_kernel:
+        from gfd_torch.solvers.descent.kernel import launch
+
+        return launch.solve(problem, fast, max_sweeps, tol)
+    if problem.arrivals is not None:
+        return candidates.solve(problem, fast, max_sweeps, tol)
+    if not fast:
+        return cyclic.solve(problem, max_sweeps, tol)
+    model = Model.of(problem)
+    return parallel.solve(Likelihood(), model, parallel.first_guess(model), max_sweeps, tol)
 
 
 class _CoordinateDescent(TwoBackends):
@@ -100,20 +124,8 @@ class _CoordinateDescent(TwoBackends):
         return ml_problem(blocks, self.estimates_interference)
 
     def solve(self, blocks: Blocks) -> Solution:
-        problem = self._problem(blocks)
-        if not self.signal_model.is_plain:
-            problem = _under(self.signal_model, problem, blocks)
-        if self._uses_kernel(blocks):
-            from gfd_torch.solvers.descent.kernel import launch
-
-            return launch.solve(problem, self.schedule == "fast", self.max_sweeps, self.tol)
-        if problem.arrivals is not None:
-            return candidates.solve(problem, self.schedule == "fast", self.max_sweeps, self.tol)
-        if self.schedule == "cyclic":
-            return cyclic.solve(problem, self.max_sweeps, self.tol)
-        model = Model.of(problem)
-        start = parallel.first_guess(model)
-        return parallel.solve(Likelihood(), model, start, self.max_sweeps, self.tol)
+        how = self._uses_kernel(blocks), self.schedule == "fast", self.max_sweeps, self.tol
+        return descend(self._problem(blocks), blocks, self.signal_model, *how)
 
     def _block_bytes(self, inputs: Inputs) -> int:
         kernel, model = self._uses_kernel(inputs), self.signal_model

@@ -60,6 +60,10 @@ class ActivityPrior(Prior):
         """The prior of `cells` independent cells of `num_devices` each, one after another."""
         raise NotImplementedError
 
+    def ties_devices(self) -> bool:
+        """Whether the terms of `log_prior` split the devices into groups that wake only whole."""
+        return False
+
     def sample(self, num_blocks: int, num_devices: int, *, seed: int) -> Tensor:
         """Boolean patterns, [num_blocks, num_devices]."""
         self.log_prior(num_devices)

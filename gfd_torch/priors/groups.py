@@ -96,6 +96,9 @@ class PairPrior(ActivityPrior):
     def repeat(self, num_devices: int, cells: int) -> ActivityPrior:
         return self
 
+    def ties_devices(self) -> bool:
+        return bool(self.correlation == 1)
+
     def _states(self) -> tuple[Tensor, Tensor, Tensor]:
         one = (1 - self.correlation) * self.p * (1 - self.p)
         return 1 - self.p - one, one, self.p - one
@@ -160,6 +163,9 @@ class GroupPrior(ActivityPrior):
     def draw(self, num_devices: int, rng: np.random.Generator) -> np.ndarray:
         _, group_of, p = self._layout(num_devices, "cpu")
         return (rng.random(len(p)) < p.numpy())[group_of.numpy()]
+
+    def ties_devices(self) -> bool:
+        return True
 
     def repeat(self, num_devices: int, cells: int) -> ActivityPrior:
         starts = range(0, cells * num_devices, num_devices)

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from gfd_torch._checks import has_values
+
 
 def real_dot(a: Tensor, b: Tensor) -> Tensor:
     """Re(aᴴb) along the last axis, without complex temporaries."""
@@ -71,3 +73,22 @@ def unit_rows(pilots: Tensor) -> tuple[Tensor, Tensor]:
     rows = pilots.mT[:, None].contiguous()
     norms = energy(rows)
     return scale_rows(rows, norms.masked_fill(norms == 0, 1.0).rsqrt()), norms
+
+
+def narrow_root(covariance: Tensor, rank: int) -> Tensor:
+    """As `square_root`, with only `rank` columns if that is less than L and leaves nothing out."""
+    length = covariance.shape[-1]
+    if rank >= length or not has_values(covariance):
+        return square_root(covariance)
+    left = diagonal(covariance)
+    negligible = 1e-12 + 1e-13 * left.amax(-1, keepdim=True)
+    root = torch.zeros_like(covariance)
+    for k in range(length):  # Cholesky's method, with the largest pivot first
+        pivot, index = left.max(-1, keepdim=True)
+        if k >= rank and (pivot <= negligible).all():
+            return root[..., :k]
+        row = root[..., :k].take_along_dim(index[..., None], -2)
+        column = covariance.take_along_dim(index[..., None], -1) - root[..., :k] @ row.mH
+        root[..., k] = column[..., 0] * pivot.rsqrt().where(pivot > negligible, 0.0)
+        left = left - root[..., k].abs().square()
+    return root

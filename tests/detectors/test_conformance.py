@@ -43,6 +43,7 @@ COOPERATING = {
     "covariance_ml": lambda s, _: gfd.CovarianceML(s.cooperative),
     "amp": lambda s, _: gfd.AMP(s.activity, s.cooperative, max_iterations=12),
     "ep": lambda s, interference: gfd.EP(s.activity, interference, s.cooperative),
+    "gibbs": lambda s, interference: gfd.Gibbs(s.activity, interference, s.cooperative, effort=0.3),
     "unrolled": learned(gfd.UnrolledCD, readout=0.5),
     "corrected": learned(gfd.UnrolledCD, correction=4, layers=4),
     "learned_amp": learned(gfd.LearnedAMP, layers=4),
@@ -174,11 +175,14 @@ def test_inside_a_larger_model_under_autocast(case, device):
             return self.detector(self.scale * y, pilots, gains, case.noise).activity
 
     receiver, inputs = Receiver().to(device), [part.to(device) for part in case.inputs[:3]]
+    if case.name == "gibbs":  # which refuses to give a gradient
+        receiver.requires_grad_(False)
     with torch.autocast(device.type, torch.bfloat16):
         activity = receiver(*inputs)
     same(activity, receiver(*inputs), 0)
-    activity.sum().backward()
-    assert receiver.scale.grad.isfinite() and receiver.scale.grad != 0
+    if case.name != "gibbs":
+        activity.sum().backward()
+        assert receiver.scale.grad.isfinite() and receiver.scale.grad != 0
 
 
 def test_no_tensor_is_made_on_the_wrong_device(case):
@@ -235,6 +239,7 @@ CONVERGING = (
     "covariance_ml",
     "amp",
     "ep",
+    "gibbs",
     "group_lasso",
     "nnls",
 )

@@ -23,13 +23,14 @@ BUILDERS = {
     ),
     "torch": lambda s: gfd.JointML(s.cooperative, signal=s.signal, backend="torch"),
     "ep": lambda s: gfd.EP(s.activity, s.interference_prior(), s.cooperative, signal=s.signal),
+    "gibbs": lambda s: gfd.Gibbs(cooperative=s.cooperative, signal=s.signal, effort=0.3),
 }
 CASES = [
     (signal, builder, cooperative)
     for signal in SIGNALS
     for builder in BUILDERS
     for cooperative in (False, True)
-    if builder != "ep" or signal not in ("rician", "together")
+    if builder in ("kernel", "torch") or signal not in ("rician", "together")
 ]
 
 

@@ -5,11 +5,11 @@ import logging
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from types import FunctionType
+from types import FunctionType, SimpleNamespace
 from typing import Any
 
-from numba import cfunc, njit
-from numba.core import event
+from numba import cfunc, njit, types, version_info
+from numba.core import codegen, compiler, event
 
 _OPTIONS: dict[str, Any] = {
     # Nothing in the kernel allocates, so array views need no reference counts.
@@ -20,12 +20,46 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},
     "no_cfunc_wrapper": True,
 }
+
+
+class _ForLinking(codegen.JITCodeLibrary):
+    """Code that is only ever linked into a kernel. numba would optimise it and make machine code
+    of it, along with all that it calls, and then do so again for each caller above."""
+
+    codegen: Any = SimpleNamespace(set_env=lambda *_: None)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+
+class _Pipeline(compiler.Compiler):
+    def define_pipelines(self) -> Any:
+        self.state.library = _ForLinking(self.state.targetctx.codegen(), "gfd_torch")
+        return super().define_pipelines()
+
+
 _INTERNAL: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+if version_info.short == (0, 68):  # that rests on numba's internals, and was checked on this one
+    _INTERNAL["pipeline_class"] = _Pipeline
+
+
+def _once_for_all_constants(dispatcher: Any) -> Any:
+    """numba would compile a function again for each constant, such as 0, that a caller passes."""
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: template([*map(types.unliteral, args)], kws)
+    return dispatcher
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """For other compiled code alone. A way in from Python would take most of the compiling time."""
-    return njit(**_INTERNAL)(function)
+    return _once_for_all_constants(njit(**_INTERNAL)(function))
 
 
 def callable_from_python(function: Callable[..., Any]) -> Any:
@@ -35,12 +69,7 @@ def callable_from_python(function: Callable[..., Any]) -> Any:
 def inlined(function: Callable[..., Any]) -> Any:
     """For a short function in a hot loop, where passing a workspace would cost more than its
     work."""
-    return njit(forceinline=True, **_INTERNAL)(function)
-
-
-def merged(function: Callable[..., Any]) -> Any:
-    """For a long function with one caller. numba would optimise it again at each level above it."""
-    return njit(inline="always", **_INTERNAL)(function)
+    return _once_for_all_constants(njit(forceinline=True, **_INTERNAL)(function))
 
 
 class _Notice(event.Listener):

@@ -9,7 +9,7 @@ import numpy as np
 
 from gfd_torch.solvers.vector.compiler import compiled
 from gfd_torch.solvers.vector.memory import ROW_MULTIPLE
-from gfd_torch.solvers.vector.simd import multiply
+from gfd_torch.solvers.vector.simd import add_outer, combine_rows, multiply, real_dot
 
 
 @compiled
@@ -64,3 +64,37 @@ def solve_adjoint(upper: np.ndarray, rows: np.ndarray, triangular: bool) -> None
 def scale_row(row: np.ndarray, factor: float) -> None:
     for k in range(len(row)):
         row[k] = complex(row[k].real * factor, row[k].imag * factor)
+
+
+@compiled
+def tridiagonalise(
+    given: np.ndarray, matrix: np.ndarray, rows: np.ndarray, out: np.ndarray
+) -> None:
+    """Householder's reduction, with `matrix` and two `rows` to work in. `out` gets the diagonal,
+    and the squared moduli of the entries to its left."""
+    size, v, w, unit = len(given), rows[0], rows[1], 1e-30
+    for k in range(size):
+        unit = max(unit, given[k, k].real)
+    for k in range(size):
+        for m in range(matrix.shape[1]):
+            matrix[k, m] = given[k, m] if m < size else 0
+        scale_row(matrix[k], 1 / unit)  # which keeps squares in range
+    out[1, 0] = 0
+    for k in range(size):
+        out[0, k], first = unit * matrix[k, k].real, (k + 1) - (k + 1) % ROW_MULTIPLE
+        for m in range(first, len(v)):
+            v[m] = matrix[k, m] if k < m < size else 0
+        energy = real_dot(v[first:], v[first:])
+        if k + 1 < size:
+            out[1, k + 1] = unit * unit * energy
+        if k + 2 >= size or energy < 1e-30:
+            continue
+        lead, norm, rest = abs(v[k + 1]), math.sqrt(energy), matrix[k + 1 :, first:size]
+        v[k + 1] = v[k + 1] * (1 + norm / lead) if lead > 1e-15 else norm
+        scale_row(v[k + 1 : size], 1 / math.sqrt(norm * (norm + lead)))
+        combine_rows(w[first:], v[k + 1 :], rest)
+        half = real_dot(v[first:size], w[first:size]) / 2
+        for m in range(k + 1, size):
+            w[m] -= complex(half * v[m].real, half * v[m].imag)
+        add_outer(rest, -1.0, v[k + 1 :], w[first:])
+        add_outer(rest, -1.0, w[k + 1 :], v[first:])

@@ -14,7 +14,7 @@ from gfd_torch.solvers.descent.kernel.linalg import rebuild_inverse, solve_atom,
 from gfd_torch.solvers.descent.kernel.screening import choose
 from gfd_torch.solvers.descent.kernel.steps import NEAR, best_step, line_cost
 from gfd_torch.solvers.descent.kernel.workspace import Settings, SignalSpace, Workspace
-from gfd_torch.solvers.vector.compiler import compiled, inlined, merged
+from gfd_torch.solvers.vector.compiler import compiled, inlined
 from gfd_torch.solvers.vector.simd import add_outer, real_dot, weighted_dot
 
 
@@ -126,7 +126,7 @@ def _move(
     return True
 
 
-@merged
+@compiled
 def step(
     work: Workspace,
     settings: Settings,

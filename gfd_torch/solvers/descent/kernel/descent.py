@@ -11,8 +11,9 @@ from gfd_torch.solvers.descent.kernel import candidates, linalg, rician, screeni
 from gfd_torch.solvers.descent.kernel.steps import NEAR, best_step, convex_step, one_term_step
 from gfd_torch.solvers.descent.kernel.workspace import Block, Settings, SignalSpace, Workspace
 from gfd_torch.solvers.descent.problem import GROUP_SPARSITY, LEAST_SQUARES, LIKELIHOOD
-from gfd_torch.solvers.vector.compiler import compiled, merged
+from gfd_torch.solvers.vector.compiler import compiled
 from gfd_torch.solvers.vector.prior import Terms, prior_slope
+from gfd_torch.solvers.vector.reference import by_reference
 from gfd_torch.solvers.vector.simd import add_outer, real_dot, weighted_dot
 
 RUNNING, CONVERGED, IMPRECISE = 0, 1, 2
@@ -40,7 +41,7 @@ def _plan(work: Workspace, settings: Settings, seed: int) -> int:
     return count
 
 
-@merged
+@compiled
 def _pass(
     work: Workspace,
     settings: Settings,
@@ -152,7 +153,7 @@ def _rebuild(work: Workspace, settings: Settings, space: SignalSpace | None, blo
     return True
 
 
-@merged
+@compiled
 def _descend(
     work: Workspace, settings: Settings, terms: Terms, space: SignalSpace | None, block: Block
 ) -> tuple[int, int]:
@@ -186,7 +187,8 @@ def _descend(
     return settings.max_sweeps, RUNNING
 
 
-def solve_blocks(
+@compiled
+def _solve_blocks(
     blocks: np.ndarray,
     work: Workspace,
     settings: Settings,
@@ -209,3 +211,15 @@ def solve_blocks(
         if space is not None:
             for n in range(len(work.chosen)):
                 space.candidates[b, n] = work.chosen[n]
+
+
+def solve_blocks(
+    blocks: np.ndarray,
+    work: Workspace,
+    settings: Settings,
+    terms: Terms,
+    space: SignalSpace | None,
+    inputs: tuple[np.ndarray, ...],
+    outputs: tuple[np.ndarray, ...],
+) -> None:
+    _solve_blocks(blocks, by_reference(work), settings, terms, by_reference(space), inputs, outputs)

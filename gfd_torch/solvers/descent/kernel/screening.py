@@ -12,13 +12,13 @@ import numpy as np
 from gfd_torch.solvers.descent.kernel import offsets, rician
 from gfd_torch.solvers.descent.kernel.workspace import Settings, SignalSpace, Workspace
 from gfd_torch.solvers.descent.problem import GROUP_SPARSITY, LEAST_SQUARES, START_MARGIN
-from gfd_torch.solvers.vector.compiler import compiled, inlined, merged
+from gfd_torch.solvers.vector.compiler import compiled, inlined
 from gfd_torch.solvers.vector.hermitian import gram
 from gfd_torch.solvers.vector.prior import Terms, prior_slope
 from gfd_torch.solvers.vector.simd import multiply, quadratic_forms, real_dot
 
 
-@merged
+@compiled
 def _capon_form(work: Workspace, j: int, form: np.ndarray) -> None:
     """Negative for a column along which S has more than its typical power."""
     gram(form, START_MARGIN, work.whitener[j], work.whitener[j], False)
@@ -26,7 +26,7 @@ def _capon_form(work: Workspace, j: int, form: np.ndarray) -> None:
         form[k, k] -= 1 / work.level[j]
 
 
-@merged
+@compiled
 def _slope_form(
     work: Workspace, settings: Settings, space: SignalSpace | None, j: int, form: np.ndarray
 ) -> float:
@@ -58,7 +58,7 @@ def _slope_form(
     return 1.0 if sparse else trace / length
 
 
-@merged
+@compiled
 def _add_slopes(work: Workspace, j: int, rows: int) -> None:
     """For each pilot at each delay."""
     delays, choices, out, gains = work.delays, work.choices, work.forms, work.link_gains[j]
@@ -128,7 +128,7 @@ def choose(work: Workspace, n: int, candidate: int) -> None:
             work.is_whitened[n, j] = False
 
 
-@merged
+@compiled
 def find_near(
     work: Workspace,
     settings: Settings,

@@ -12,11 +12,11 @@ from gfd_torch.solvers.descent.problem import (
     START_MARGIN,
     START_SHARE,
 )
-from gfd_torch.solvers.vector.compiler import compiled, merged
+from gfd_torch.solvers.vector.compiler import compiled
 from gfd_torch.solvers.vector.simd import real_dot
 
 
-@merged
+@compiled
 def _sort_links(work: Workspace, settings: Settings, block: Block, gains: np.ndarray) -> None:
     """A link's information is at most about (s / (1 + s))², for its s in the disturbance alone."""
     (aps, devices), information = gains.shape, work.s
@@ -35,7 +35,7 @@ def _sort_links(work: Workspace, settings: Settings, block: Block, gains: np.nda
         work.link_counts[n] = count
 
 
-@merged
+@compiled
 def _capon(work: Workspace, n: int) -> float:
     """Capon's estimate of a device's power, 1 / pᴴS⁻¹p, less what an idle pilot would show."""
     fitted, weight = 0.0, 0.0
@@ -48,7 +48,7 @@ def _capon(work: Workspace, n: int) -> float:
     return max(fitted / weight, 0.0) if weight > 0 else 0.0
 
 
-@merged
+@compiled
 def _unwhiten(work: Workspace, block: Block) -> None:
     """Least squares depends on the basis, so it keeps the original one."""
     for k in range(len(work.diagonal)):

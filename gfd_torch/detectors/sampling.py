@@ -1,0 +1,150 @@
+"""The posterior itself, by sampling."""
+
+from typing import Any
+
+from torch import Tensor
+
+from gfd_torch._checks import require_integer, require_number
+from gfd_torch.detectors.backends import TwoBackends
+from gfd_torch.detectors.base import own_activity_prior, own_interference_prior, require_room
+from gfd_torch.detectors.descent import descend, map_problem, ml_problem
+from gfd_torch.detectors.inputs import Blocks, Inputs
+from gfd_torch.priors import ActivityPrior, InterferencePrior
+from gfd_torch.signals import Asynchronous, Multipath, PilotChoice
+from gfd_torch.solvers.linalg import energy, narrow_root
+from gfd_torch.solvers.problem import Solution
+from gfd_torch.solvers.sampling.problem import Problem, Schedule, moves_for
+
+_START_SWEEPS, _START_TOL = 10, 0.05
+
+
+class Gibbs(TwoBackends):
+    """The posterior probability of each device, by Gibbs sampling. Decide at 0.5.
+
+    No detector makes fewer errors where its model holds, and it needs no priors and no tuning. The
+    channels are integrated out. The covariance of each AP's interference is a full random matrix,
+    which is sampled along with the activities. It is not differentiable: `EP` is.
+
+    Args:
+        activity_prior: None takes devices to wake independently, at a rate that it infers from
+            each block.
+        interference_prior: None infers the interference from each block, and whether there is any.
+            `InterferencePrior(0, 0)` says that there is none.
+        cooperative: Whether the inputs have an axis of APs.
+        effort: Trades time for accuracy. At 1 it stops once sampling adds about 1% to the errors,
+            and at 4 a quarter of that, in about four times as long. `converged` says whether a
+            block got there, and `iterations` counts epochs of six draws of the interference.
+        seed: A block's answer depends on the block, this and the backend alone.
+        signal: `Asynchronous`, `PilotChoice` or `Multipath`, or a list of them.
+        backend: "numba" is the compiled CPU kernel, and "torch" runs on a CPU or a GPU. "auto"
+            takes the kernel where it is installed and can serve.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> y, pilots, gains, noise_power, active = gfd.Scenario().sample(2, seed=0)
+        >>> found = gfd.Gibbs()(y, pilots, gains, noise_power)
+        >>> bool(((found.activity >= 0.5) == active).float().mean() > 0.98)
+        True
+    """
+
+    name, label = "gibbs", "Gibbs"
+    returns_probabilities = estimates_interference = forecasts = True
+    signal_models = (Asynchronous, PilotChoice, Multipath)
+
+    def __init__(
+        self,
+        activity_prior: ActivityPrior | None = None,
+        interference_prior: InterferencePrior | None = None,
+        cooperative: bool = False,
+        *,
+        effort: float = 1.0,
+        seed: int = 0,
+        signal: Any = None,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(cooperative, signal, backend)
+        self.activity_prior = None if activity_prior is None else own_activity_prior(activity_prior)
+        self.interference_prior = (
+            None if interference_prior is None else own_interference_prior(interference_prior)
+        )
+        self.effort = require_number("effort", effort, 0, 1e4, above=True)
+        self.seed = require_integer("seed", seed, 0)
+
+    def extra_repr(self) -> str:
+        names = "cooperative", "effort", "seed", "backend", *["signal"] * bool(self.signal)
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+
+    def _detect(self, inputs: Inputs, num_antennas: int) -> Any:
+        if self._is_watched(inputs):
+            raise ValueError(
+                "Gibbs samples, so it has no gradient and cannot be traced. Use EP, which is the "
+                "differentiable posterior, or detach the inputs, or call it under torch.no_grad()."
+            )
+        return super()._detect(inputs, num_antennas)
+
+    def _block_bytes(self, inputs: Inputs) -> int:
+        model, kernel = self.signal_model, self._uses_kernel(inputs)
+        each = model.shifts * model.num_offsets(inputs.length) * model.taps
+        values = each * inputs.length * inputs.devices * (3 if kernel else 12 * inputs.aps)
+        if each > 1:
+            require_room(model, inputs, values)
+        return self._kernel_bytes(inputs) + 16 * values * (each > 1 or not kernel)
+
+    def solve(self, blocks: Blocks) -> Solution:
+        problem = self._problem(blocks)
+        schedule = Schedule.of(problem, self.effort)
+        if self._uses_kernel(blocks):
+            from gfd_torch.solvers.sampling.kernel import launch
+
+            return launch.sample(problem, schedule, self.seed)
+        from gfd_torch.solvers.sampling import chain
+
+        return chain.sample(problem, schedule, self.seed)
+
+    def _problem(self, blocks: Blocks) -> Problem:
+        model, prior, devices = self.signal_model, self.activity_prior, blocks.gains.shape[-1]
+        columns, length = blocks.pilots, blocks.covariance.shape[-1]
+        if not model.is_plain:
+            columns = model.columns(columns, with_offsets=True).flatten(1, 3).mT
+        candidates = model.shifts * model.num_offsets(length)
+        log_prior, moves = moves_for(prior, devices, candidates, blocks.gains.device)
+        mean = variance = None
+        if self.interference_prior is not None:
+            mean, variance = self.interference_prior.relative_to(blocks.noise_power)
+            variance = variance.where(variance > (1e-5 * (1 + mean)).square(), 0.0)
+        start, level = self._start(blocks, mean)
+        return Problem(
+            root=narrow_root(blocks.covariance, blocks.num_antennas),
+            antennas=blocks.num_antennas,
+            columns=columns,
+            gains=blocks.gains,
+            candidates=candidates,
+            taps=model.taps,
+            log_prior=log_prior,
+            moves=moves,
+            mean=mean,
+            variance=variance,
+            start=start,
+            level=level,
+        )
+
+    def _start(self, blocks: Blocks, mean: Tensor | None) -> tuple[Tensor, Tensor]:
+        """A rough descent, rounded, and the level of the disturbance."""
+        model, prior, interference = self.signal_model, self.activity_prior, self.interference_prior
+        problem = ml_problem(blocks, joint=True)
+        if interference is not None:
+            problem = map_problem(blocks, prior, interference)
+        kernel = self._uses_kernel(blocks)
+        found = descend(problem, blocks, model, kernel, True, _START_SWEEPS, _START_TOL)
+        shrunk = prior is not None and interference is not None
+        llr = 100 * (found.activity - (0.3 if shrunk else 0.5))
+        active = llr > 0 if prior is None else prior.posterior(llr) > 0.5
+        candidate = active.long() * 0 if found.candidate is None else found.candidate
+        if mean is None:
+            assert found.interference is not None
+            # ML lets idle devices soak up part of the interference, so give that part back.
+            norms = energy(blocks.pilots.mT.contiguous()).unflatten(1, (-1, model.choices)).mean(-1)
+            soaked = found.activity * ~active * norms * sum(model.tap_powers)
+            mean = (blocks.gains @ soaked[..., None])[..., 0] / blocks.covariance.shape[-1]
+            mean = mean + found.interference.mean(-1)
+        return candidate.where(active, -1), 1 + mean

@@ -1,0 +1,1 @@
+"""Gibbs sampling of the posterior over activities, with the channels integrated out."""

@@ -1,0 +1,1 @@
+"""The sampler compiled for the CPU. Importing its modules imports numba."""

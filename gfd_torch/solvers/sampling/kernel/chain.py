@@ -1,0 +1,190 @@
+"""One block's chain, from its start until its decisions have settled."""
+
+import math
+
+import numpy as np
+
+from gfd_torch.solvers.sampling.kernel import columns, disturbance, moves
+from gfd_torch.solvers.sampling.kernel.disturbance import Law
+from gfd_torch.solvers.sampling.kernel.randomness import gamma, uniform
+from gfd_torch.solvers.sampling.kernel.workspace import Block, Chain, Random, Workspace
+from gfd_torch.solvers.sampling.problem import (
+    BURN_IN_ROUNDS,
+    FULL_LOAD,
+    IN_PLAY,
+    LEVEL_EVERY,
+    PASSES,
+    ROUNDS,
+    VAGUE_SPARE,
+    Schedule,
+)
+from gfd_torch.solvers.vector.compiler import compiled
+from gfd_torch.solvers.vector.prior import Terms
+from gfd_torch.solvers.vector.reference import by_reference
+
+
+@compiled
+def _clear(values: np.ndarray) -> None:
+    for k in range(len(values)):
+        values[k] = 0
+
+
+@compiled
+def _begin(work: Workspace, block: Block, start: np.ndarray) -> None:
+    chain, scales = work.chain, work.model.scales
+    _clear(scales)
+    for row in block.columns:
+        for n in range(len(row)):
+            scales[n] += row[n].real ** 2 + row[n].imag ** 2
+    for n in range(len(scales)):
+        scales[n] = 1 / math.sqrt(scales[n]) if scales[n] > 0 else 0.0
+    for n in range(len(start)):
+        chain.candidate[n], chain.activity[n] = start[n], start[n] >= 0
+        chain.sums[0, n] = chain.sums[1, n] = 0
+    _clear(chain.doubt)
+
+
+@compiled
+def _rebuild_signal(work: Workspace, block: Block) -> None:
+    """Afresh, as each strong device that comes and goes leaves its rounding behind."""
+    chain = work.chain
+    for matrix in work.model.signal:
+        for row in matrix:
+            for k in range(len(row)):
+                row[k] = 0
+    for j in range(len(chain.drift)):
+        work.model.is_stale[j] = True
+    for device in range(len(chain.candidate)):
+        for tap in range(chain.taps if chain.candidate[device] >= 0 else 0):
+            column = (device * chain.candidates + chain.candidate[device]) * chain.taps + tap
+            columns.add_column(work.model, block, device, column, 1.0)
+
+
+@compiled
+def _sort_moves(chain: Chain, random: Random, least_doubt: float) -> int:
+    """Lists the moves in play first, in a new order so that chunks vary. Returns their number."""
+    order, count = chain.order, 0
+    for move in range(len(order)):
+        if chain.doubt[move] >= least_doubt:
+            other = int(uniform(random) * (count + 1))
+            order[count] = order[other]
+            order[other] = move
+            count += 1
+    rest = count
+    for move in range(len(order)):
+        if not chain.doubt[move] >= least_doubt:
+            order[rest] = move
+            rest += 1
+    return count
+
+
+@compiled
+def _count_active(chain: Chain) -> float:
+    total = 0.0
+    for value in chain.activity:
+        total += value
+    return total
+
+
+@compiled
+def _draw_rate(chain: Chain, random: Random) -> None:
+    """Its prior is uniform."""
+    active = _count_active(chain)
+    odds = gamma(random, 1 + active) / gamma(random, 1 + len(chain.activity) - active)
+    chain.log_odds[0] = math.log(odds)
+
+
+@compiled
+def _draw_disturbances(
+    work: Workspace,
+    block: Block,
+    random: Random,
+    laws: tuple[np.ndarray, ...],
+    schedule: Schedule,
+    whole: bool,
+) -> None:
+    chain, active = work.chain, _count_active(work.chain)
+    for j in range(len(chain.drift)):
+        law = Law(laws[0][j], laws[1][j], laws[2][j], laws[3][j], chain.antennas)
+        if law.variance != 0:
+            disturbance.redraw(work.model, work.draw, law, random, block.root[j], j, whole)
+            is_hidden = active * chain.taps > FULL_LOAD * len(block.columns)
+            is_vague = law.variance < 0 or law.spares[0] < VAGUE_SPARE
+            tries = (1 + int(schedule.swaps / 3)) * (is_hidden and is_vague)
+            disturbance.rescale(work.model, work.draw, law, random, block.root[j], j, tries)
+
+
+@compiled
+def _has_settled(chain: Chain, epochs: int, tolerance: float) -> bool:
+    """By the measure of `sampling.chain.excess_errors`."""
+    forecast, regret = 0.0, 0.0
+    for n in range(len(chain.epoch)):
+        p = chain.sums[0, n] / epochs
+        forecast += min(p, 1 - p)
+        error = math.sqrt(max(chain.sums[1, n] / epochs - p * p, 0.0) / (epochs - 1))
+        if abs(p - 0.5) < 5 * error:
+            z = abs(p - 0.5) / error
+            regret += error * (0.8 * math.exp(-z * z / 2) - z * math.erfc(z / math.sqrt(2)))
+    return regret <= tolerance * (forecast + 1)
+
+
+def sample_blocks(
+    blocks: np.ndarray,
+    workspace: Workspace,
+    prior: Terms,
+    generator: Random,
+    schedule: Schedule,
+    seed: int,
+    infers_rate: bool,
+    inputs: tuple[np.ndarray, ...],
+    outputs: tuple[np.ndarray, ...],
+) -> None:
+    work, terms, random = by_reference(workspace), by_reference(prior), by_reference(generator)
+    root, all_columns, gains, start, level, mean, variance, spares, normalisers = inputs
+    activity, interference, epochs, converged, chosen = outputs
+    chain, model, draw, (_, aps, length) = work.chain, work.model, work.draw, interference.shape
+    for b in blocks:
+        block = Block(root[b], all_columns[b % len(all_columns)], gains[b])
+        random.state[0], chain.log_odds[0] = seed, 0.0
+        _begin(work, block, start[b])
+        for j in range(aps):
+            draw.level[j], draw.spare[j] = level[b, j], spares.shape[2] // 2
+            if variance[b, j] < 0 and level[b, j] == 1:
+                draw.spare[j] = -1
+            disturbance.make_white(model, draw, j)
+        # Epoch -1 finds the moves in play, and epoch 0 forgets the start. Neither is counted.
+        for epoch in range(-1, schedule.most_epochs + 1):
+            if epoch % 4 == 3:
+                _rebuild_signal(work, block)
+            _clear(chain.epoch)
+            for n in range(len(chain.epoch) if epoch == 1 else 0):
+                _clear(chain.choices[n])
+            count = _sort_moves(chain, random, 0 if schedule.swaps >= 1 else IN_PLAY * (epoch + 1))
+            rounds = ROUNDS if epoch > 0 else BURN_IN_ROUNDS if epoch == 0 else 1
+            passes = PASSES if epoch >= 0 else 1
+            for turn in range(rounds):
+                if infers_rate:
+                    _draw_rate(chain, random)
+                if epoch >= 0:
+                    laws = mean[b], variance[b], spares[b], normalisers[b]
+                    _draw_disturbances(
+                        work, block, random, laws, schedule, epoch == 0 or turn % LEVEL_EVERY == 0
+                    )
+                for j in range(aps):
+                    for k in range(length if epoch > 0 else 0):
+                        interference[b, j, k] += model.disturbance[j, k, k].real - 1
+                playing, weight = chain.order[:count], 1 / (rounds * passes)
+                moves.visit(work, block, terms, random, playing, passes, schedule.swaps, weight)
+            moves.visit(work, block, terms, random, chain.order[count:], 1, 0.0, 1.0)
+            for n in range(len(chain.epoch) if epoch > 0 else 0):
+                chain.sums[0, n] += chain.epoch[n]
+                chain.sums[1, n] += chain.epoch[n] ** 2
+            epochs[b] = epoch
+            if epoch >= schedule.least_epochs and _has_settled(chain, epoch, schedule.tolerance):
+                converged[b] = True
+                break
+        for n in range(len(chain.epoch)):
+            activity[b, n] = chain.sums[0, n] / epochs[b]
+            for candidate in range(chain.candidates):
+                if chain.choices[n, candidate] > chain.choices[n, chosen[b, n]]:
+                    chosen[b, n] = candidate

@@ -1,0 +1,49 @@
+"""Runs the compiled sampler on torch's threads."""
+
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+import torch
+
+from gfd_torch.priors.polynomial import LogPrior
+from gfd_torch.solvers.problem import Solution
+from gfd_torch.solvers.sampling.kernel.chain import sample_blocks
+from gfd_torch.solvers.sampling.kernel.randomness import QUANTILES
+from gfd_torch.solvers.sampling.kernel.workspace import Random, Workspace
+from gfd_torch.solvers.sampling.problem import ROUNDS, Problem, Schedule
+from gfd_torch.solvers.vector.compiler import entry_point
+from gfd_torch.solvers.vector.memory import as_array
+from gfd_torch.solvers.vector.prior import Terms
+from gfd_torch.solvers.vector.threads import share
+
+
+def sample(problem: Problem, schedule: Schedule, seed: int) -> Solution:
+    (blocks, aps, length, _), devices = problem.root.shape, problem.gains.shape[-1]
+    columns = problem.columns[:1] if problem.columns.stride(0) == 0 else problem.columns
+    unknown = torch.full_like(problem.level, -1.0)
+    moments = (unknown if part is None else part for part in (problem.mean, problem.variance))
+    given = problem.root, columns, problem.gains, problem.start, problem.level, *moments
+    inputs = tuple(map(as_array, (*given, problem.spares(), problem.normalisers())))
+    activity, powers = np.zeros((blocks, devices)), np.zeros((blocks, aps, length))
+    epochs, converged = np.zeros(blocks, np.int64), np.zeros(blocks, np.bool_)
+    outputs = activity, powers, epochs, converged, np.zeros((blocks, devices), np.int64)
+    terms = Terms.of(problem.log_prior or LogPrior.from_linear(unknown.new_zeros(devices)))
+    key = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0] >> np.uint64(1))
+    kernel, infers_rate = entry_point(sample_blocks, "sampling", 20), problem.log_prior is None
+
+    def run(pieces: Iterator[np.ndarray]) -> None:
+        work, random = Workspace.allocate(problem), Random(np.zeros(1, np.uint64), _quantiles())
+        for piece in pieces:
+            kernel(piece, work, terms, random, schedule, key, infers_rate, inputs, outputs)
+
+    share(np.arange(blocks), run)
+    powers = np.maximum(powers / (ROUNDS * epochs[:, None, None]), 0)
+    return Solution(*map(torch.from_numpy, (np.minimum(activity, 1), powers, *outputs[2:])))
+
+
+@cache
+def _quantiles() -> np.ndarray:
+    middles = (torch.arange(QUANTILES, dtype=torch.float64, device="cpu") + 0.5) / QUANTILES
+    values = (2 * middles - 1).erfinv().numpy()
+    return (values / np.sqrt(2 * np.mean(values**2))).astype(np.float32)

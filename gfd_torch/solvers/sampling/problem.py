@@ -1,0 +1,126 @@
+"""What a sampler is given, and how long it runs.
+
+At each AP the columns of Y are CN(0, Σ), with Σ = Σ_active γ c cᴴ + X. The disturbance X is
+inverse-Wishart with L + `spare` degrees of freedom and the mean `level` · I, so each of its entries
+has a variance of about level² / spare. Powers are in units of the noise, and `level` includes it.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from gfd_torch.priors import ActivityPrior
+from gfd_torch.priors.polynomial import LogPrior
+
+# A move switches its devices on or off together. The moves that TALLY hold each device once, and
+# give its probability. A JOINT one helps the chain across a prior's coupling. One that is to CHOOSE
+# only draws the candidate of an active device, whose group keeps it on.
+TALLY, JOINT, CHOOSE = range(3)
+
+# Double precision cannot hold more power than this in a dimension, and no signal has it.
+MOST_POWER = 1e13
+
+# Told nothing, the sampler gives even odds to no interference and to a level whose logarithm is
+# uniform from 0 to this.
+LOG_LEVEL_RANGE = 30.0
+# The level and the spread of X are drawn in one round of this many.
+LEVEL_EVERY = 3
+# A move is made in every pass while it changes the state this often, and otherwise once an epoch.
+IN_PLAY = 4e-3
+# X is also rescaled where active columns exceed this share of L, and its prior is this vague.
+FULL_LOAD, VAGUE_SPARE = 0.75, 30
+ROUNDS, PASSES, BURN_IN_ROUNDS = 9, 2, 4
+
+
+class Moves(NamedTuple):
+    members: Tensor  # [U, G] devices, padded with -1
+    kind: Tensor  # [U]
+    are_tied: bool  # whether some devices only ever switch together
+
+
+def moves_for(
+    prior: ActivityPrior | None, devices: int, candidates: int, device: torch.device
+) -> tuple[LogPrior | None, Moves]:
+    """The prior as the chain sees it, on `device`, and the moves that it calls for, on the CPU."""
+    cpu = torch.device("cpu")
+    singles = torch.arange(devices, device=cpu)[:, None]
+    log_prior = None if prior is None else prior.log_prior(devices, exact=True)
+    if prior is None or log_prior is None or not len(log_prior.members):
+        alone = Moves(singles, torch.full_like(singles[:, 0], TALLY), False)
+        return log_prior and log_prior.to(device), alone
+    log_prior = log_prior.to(cpu)
+    terms, is_tied = ~log_prior.flipped, prior.ties_devices()
+    if is_tied:
+        tallied, others = log_prior.members[terms], singles[: devices * (candidates > 1)]
+        is_real, sizes = tallied >= 0, torch.zeros_like(singles[:, 0])
+        sizes[tallied[is_real]] = is_real.sum(1).repeat_interleave(is_real.sum(1))
+        log_prior = LogPrior.from_linear(prior.marginals(devices).logit() / sizes)
+    else:
+        pulls = log_prior.coefficient * terms
+        strongest = pulls.argsort(descending=True, stable=True)[: min(devices, (pulls > 1).sum())]
+        tallied, others = singles, log_prior.members[strongest]
+    width = max(tallied.shape[1], others.shape[1] if len(others) else 1)
+    members = torch.cat(
+        [pad(rows, (0, width - rows.shape[1]), value=-1) for rows in (tallied, others)]
+    )
+    kind = torch.full_like(members[:, 0], CHOOSE if is_tied else JOINT)
+    kind[: len(tallied)] = TALLY
+    return log_prior.to(device), Moves(members, kind, is_tied and width > 1)
+
+
+class Problem(NamedTuple):
+    """For B blocks. Each device has Q candidates, and each candidate T columns."""
+
+    root: Tensor  # F, [B, J, L, at least min(L, M)], with F Fᴴ = Y Yᴴ / M
+    antennas: int
+    columns: Tensor  # [B, L, N Q T]
+    gains: Tensor  # [B, J, N]
+    candidates: int
+    taps: int
+    log_prior: LogPrior | None  # None for independent devices at an unknown rate
+    moves: Moves
+    mean: Tensor | None  # [B, J], of the interference power; None if nothing is known of it
+    variance: Tensor | None  # [B, J]
+    start: Tensor  # [B, N], each device's candidate, or -1 if it is idle
+    level: Tensor  # [B, J], to start from
+
+    def spares(self) -> Tensor:
+        """The values that `spare` may have, [B, J, V]."""
+        length = self.root.shape[2]
+        if self.mean is None or self.variance is None:
+            steps = torch.linspace(0, 1, 16, dtype=self.level.dtype, device=self.level.device)
+            return (length * 300**steps).expand(*self.level.shape, -1)
+        return ((1 + self.mean).square() / self.variance + 1).clamp(max=1e9)[..., None]
+
+    def normalisers(self) -> Tensor:
+        """The part of log p(disturbance | level, spare) that depends on `spare` alone."""
+        freedom = self.spares()[..., None] + self.level.new_ones(self.root.shape[2]).cumsum(0)
+        return ((freedom + self.antennas).lgamma() - freedom.lgamma()).sum(-1)
+
+
+def chunk_width(problem: Problem) -> int:
+    """Moves are made this many columns at a time, so that a switch has few to bring up to date."""
+    length, one_move = problem.root.shape[2], problem.moves.members.shape[1] * problem.candidates
+    return max(2 * length, 128, 4096 // length, one_move * problem.taps)
+
+
+class Schedule(NamedTuple):
+    """An epoch is ROUNDS draws of X, with PASSES over the moves in play after each, and then one
+    pass over the other moves. The spread between epochs measures the sampling error."""
+
+    least_epochs: int
+    most_epochs: int
+    tolerance: float  # the errors that sampling may add, as a share of those that are forecast
+    swaps: float  # in a pass
+
+    @classmethod
+    def of(cls, problem: Problem, effort: float) -> "Schedule":
+        # Short pilots overlap so much that a wrong device can stand in for a right one, and no
+        # single switch then leads from one state to the other.
+        swaps = min((24 / problem.root.shape[2]) ** 3 / 3, 12.0)
+        swaps *= problem.taps == 1 and not problem.moves.are_tied
+        least = max(math.ceil(effort * (4 + swaps / 2)), 2)
+        return cls(least, 4 * least, 0.01 / effort, swaps)
