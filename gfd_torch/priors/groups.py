@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gfd_torch._checks import require_integer, require_number
 from gfd_torch.priors.base import ActivityPrior, as_probability
+from gfd_torch.priors.inference import TableCache
 from gfd_torch.priors.polynomial import LogPrior, pad_members
 
 _IMPOSSIBLE = 1e-300
@@ -66,6 +67,7 @@ class PairPrior(ActivityPrior):
         eta = require_number("correlation", correlation, least, 1, above=True, why=why)
         self.register_buffer("correlation", self.p.new_tensor(eta))
         self.epsilon = _check_epsilon(epsilon, self.p)
+        self._cached = TableCache()
 
     def arguments(self) -> dict[str, Any]:
         return {"p": self.p.item(), "correlation": self.correlation.item(), "epsilon": self.epsilon}
@@ -83,13 +85,19 @@ class PairPrior(ActivityPrior):
         )
 
     def posterior(self, llr: Tensor) -> Tensor:
-        partner = llr[..., _consecutive(llr.shape[-1], 2, llr.device).flip(-1).flatten()]
-        neither, one, both = (state.log().to(llr) for state in self._states())
+        def build() -> tuple[Tensor, ...]:
+            partners = _consecutive(llr.shape[-1], 2, llr.device).flip(-1).flatten()
+            return partners, *(state.log().to(llr) for state in self._states())
+
+        partners, neither, one, both = self._cached.like(llr, [self.p, self.correlation], build)
+        partner = llr[..., partners]
         on, off = torch.logaddexp(one, both + partner), torch.logaddexp(neither, one + partner)
         return (llr + on - off).sigmoid()
 
     def draw(self, num_devices: int, rng: np.random.Generator) -> np.ndarray:
-        neither, one, both = (state.item() for state in self._states())
+        neither, one, both = self._cached.get(
+            "draw", [self.p, self.correlation], lambda: [state.item() for state in self._states()]
+        )
         state = rng.choice(4, num_devices // 2, p=[neither, one, one, both])
         return np.stack([state & 1, state >> 1], -1).ravel().astype(bool)
 
@@ -129,6 +137,7 @@ class GroupPrior(ActivityPrior):
             raise ValueError("GroupPrior takes exactly one of `group_size` and `groups`.")
         self.register_buffer("p", as_probability(p))
         self.epsilon = _check_epsilon(epsilon, self.p)
+        self._cached = TableCache()
         self.group_size = None if group_size is None else require_integer("group_size", group_size)
         self.groups = [_indices(group) for group in (() if groups is None else groups)]
         listed = sorted(device for group in self.groups for device in group)
@@ -156,13 +165,20 @@ class GroupPrior(ActivityPrior):
         return LogPrior(p.new_zeros(num_devices), members.repeat(2, 1), coefficient, flipped)
 
     def posterior(self, llr: Tensor) -> Tensor:
-        members, group_of, p = self._layout(llr.shape[-1], llr.device)
-        evidence = llr[..., members].masked_fill(members < 0, 0.0).sum(-1)
-        return (evidence + p.logit().to(llr)).sigmoid()[..., group_of]
+        def build() -> tuple[Tensor, ...]:
+            members, group_of, p = self._layout(llr.shape[-1], llr.device)
+            return members, members < 0, group_of, p.logit().to(llr)
+
+        members, padding, group_of, log_odds = self._cached.like(llr, [self.p], build)
+        evidence = llr[..., members].masked_fill(padding, 0.0).sum(-1)
+        return (evidence + log_odds).sigmoid()[..., group_of]
 
     def draw(self, num_devices: int, rng: np.random.Generator) -> np.ndarray:
-        _, group_of, p = self._layout(num_devices, "cpu")
-        return (rng.random(len(p)) < p.numpy())[group_of.numpy()]
+        def build() -> list[np.ndarray]:
+            return [part.numpy() for part in self._layout(num_devices, "cpu")]
+
+        _, group_of, p = self._cached.get(("draw", num_devices), [self.p], build)
+        return (rng.random(len(p)) < p)[group_of]
 
     def ties_devices(self) -> bool:
         return True

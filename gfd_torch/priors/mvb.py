@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Collection, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,10 +11,8 @@ from torch import Tensor
 
 from gfd_torch._checks import as_real, require_integer, require_number
 from gfd_torch.priors.base import ActivityPrior
+from gfd_torch.priors.inference import Clusters, ClusterSampler, TableCache
 from gfd_torch.priors.polynomial import LogPrior, pad_members
-
-if TYPE_CHECKING:
-    from gfd_torch.priors.inference import Clusters
 
 _LARGEST_PMF = 16
 
@@ -56,7 +54,7 @@ class MVBPrior(ActivityPrior):
             terms[subset] = require_number(name, number, -math.inf)
         self.subsets = list(terms)
         self.register_buffer("values", torch.tensor([*terms.values()], dtype=torch.float64))
-        self._cached: tuple[Any, Clusters] | None = None
+        self._cached = TableCache()
 
     @classmethod
     def from_pmf(cls, pmf: Any) -> "MVBPrior":
@@ -125,10 +123,16 @@ class MVBPrior(ActivityPrior):
         return LogPrior(linear, members, self.values[joint], flipped)
 
     def posterior(self, llr: Tensor) -> Tensor:
-        return self._clusters(llr.shape[-1]).posterior(llr)
+        def build() -> Clusters:
+            return self._clusters(llr.shape[-1]).to(llr.device)
+
+        return self._cached.like(llr, [self.values], build).posterior(llr)
 
     def draw(self, num_devices: int, rng: np.random.Generator) -> np.ndarray:
-        return self._clusters(num_devices).draw(rng)
+        def build() -> ClusterSampler:
+            return ClusterSampler(self._clusters(num_devices))
+
+        return self._cached.get(("draw", num_devices), [self.values], build).draw(rng)
 
     def repeat(self, num_devices: int, cells: int) -> ActivityPrior:
         total = cells * num_devices
@@ -139,12 +143,8 @@ class MVBPrior(ActivityPrior):
         ]
         return MVBPrior(shifted, total)
 
-    def _clusters(self, num_devices: int) -> "Clusters":
-        from gfd_torch.priors.inference import Clusters
+    def _clusters(self, num_devices: int) -> Clusters:
+        def build() -> Clusters:
+            return Clusters(self.log_prior(num_devices).to(torch.device("cpu")))
 
-        key = (num_devices, self.values.tolist())  # load_state_dict can change the values
-        if self._cached is None or self._cached[0] != key:
-            # Tensors made under inference mode could not take part in a later backward pass.
-            with torch.inference_mode(False), torch.no_grad():
-                self._cached = key, Clusters(self.log_prior(num_devices).to(torch.device("cpu")))
-        return self._cached[1]
+        return self._cached.get(("clusters", num_devices), [self.values], build)
