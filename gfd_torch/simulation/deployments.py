@@ -1,17 +1,14 @@
-"""Each block's large-scale gains, and its interference, under each kind of layout."""
+"""Each block's large-scale gains, and its interferers, under each kind of layout."""
 
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from gfd_torch.simulation.geometry import CELL_AREA, cell_centres, uniform_in_cell
 from gfd_torch.simulation.layouts import Planar
 from gfd_torch.simulation.propagation import MAX_GAIN, Propagation, shot_noise
-from gfd_torch.simulation.randomness import BlockRandom
 
 # Interferers are placed one by one in this many cells, by the number of APs.
 _NEAR_CELLS = {1: 13, 7: 31}
@@ -34,14 +31,14 @@ class Scattered:
     propagation: Propagation
     edge_gain: float  # at the layout's reach
     target_gain: float | None  # what power control aims at, if it can only turn the power down
-    density = 0.0
+    density = mean_interferers = 0.0
 
-    def place(self, random: BlockRandom) -> Placement:
-        devices, aps = self.layout.place(random.rng, self.num_devices)
+    def place(self, rng: np.random.Generator) -> Placement:
+        devices, aps = self.layout.place(rng, self.num_devices)
         exponent, power_control, shadowing = self.propagation
         links = -exponent * np.log(self.layout.distances(devices, aps) / self.layout.reach)
         if shadowing:
-            links += shadowing * random.rng.standard_normal(links.shape)
+            links += shadowing * rng.standard_normal(links.shape)
         gains = self.edge_gain * np.minimum(np.exp(links - power_control * links.max(0)), MAX_GAIN)
         if self.target_gain is None:
             return Placement(gains, devices, aps)
@@ -59,32 +56,37 @@ class Cellular:
     edge_gain: float
     density: float  # λR²
 
-    def place(self, random: BlockRandom) -> Placement:
+    def place(self, rng: np.random.Generator) -> Placement:
         cells = np.repeat(np.arange(len(self.cell_sizes)), self.cell_sizes)
-        offsets, gains = self._drop(random, cells)
+        offsets, gains = self._drop(rng, cells)
         centres = self.radius * cell_centres()[: len(self.cell_sizes)]
         return Placement(gains, self.radius * offsets + centres[cells], centres)
 
-    def _drop(self, random: BlockRandom, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        offsets = uniform_in_cell(random.rng, len(cells))
-        gains = self.propagation.gains(random.rng, offsets, cells, len(self.cell_sizes))
+    def _drop(self, rng: np.random.Generator, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        offsets = uniform_in_cell(rng, len(cells))
+        gains = self.propagation.gains(rng, offsets, cells, len(self.cell_sizes))
         return offsets, self.edge_gain * gains
 
-    def interference(self, random: BlockRandom, length: int) -> tuple[Tensor, np.ndarray]:
-        """Σ gain · p pᴴ and Σ gain over the Poisson interferers, at each AP."""
+    def interferer_gains(self, rng: np.random.Generator) -> np.ndarray:
+        """[J, K], of the Poisson interferers in the near cells and then of the far sources."""
         num_aps = len(self.cell_sizes)
         near = _NEAR_CELLS[num_aps]
-        counts = random.rng.poisson(self.density * CELL_AREA, near - num_aps)
-        _, gains = self._drop(random, np.repeat(np.arange(num_aps, near), counts))
-        rate, level, constant = self._far_field
-        gains = np.concatenate([gains, level.repeat(random.rng.poisson(rate), 1)], 1)
-        pilots = random.gaussian(gains.shape[1], length)
-        weighted = torch.view_as_real(pilots).flatten(1) * random.tensor(gains[..., None])
-        covariance = (
-            torch.view_as_complex(weighted.unflatten(-1, (-1, 2))).mT @ pilots.conj_physical()
-        )
-        covariance.diagonal(0, 1, 2).add_(random.tensor(constant))
-        return covariance, gains.sum(1) + constant[:, 0]
+        counts = rng.poisson(self.density * CELL_AREA, near - num_aps)
+        _, gains = self._drop(rng, np.repeat(np.arange(num_aps, near), counts))
+        rate, level, _ = self._far_field
+        return np.concatenate([gains, level.repeat(rng.poisson(rate), 1)], 1)
+
+    @property
+    def white_interference(self) -> np.ndarray:
+        """[J], the power that `interferer_gains` leaves out."""
+        return self._far_field[2][:, 0]
+
+    @property
+    def mean_interferers(self) -> float:
+        if not self.density:
+            return 0.0
+        num_aps = len(self.cell_sizes)
+        return self.density * CELL_AREA * (_NEAR_CELLS[num_aps] - num_aps) + self._far_field[0]
 
     @cached_property
     def _far_field(self) -> tuple[float, np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gfd_torch._checks import as_tensor, require_finite, require_flag, require_number
+from gfd_torch.simulation.tiles import product
 
 # (rng, count, antennas) to that many channel rows, of mean power 1 an entry.
 OwnFading = Callable[[np.random.Generator, int, int], Any]
@@ -32,8 +33,10 @@ class CorrelatedFading:
         require_flag("same_direction", self.same_direction)
 
     def colour(self, white: Tensor, directions: Tensor) -> Tensor:
-        """Both are [..., M], and `directions` holds exp(iθk)."""
-        coloured = white @ _mixing(float(self.correlation), white.shape[-1]).to(white)
+        """Both are [tiles, ..., M], and `directions` holds exp(iθk)."""
+        mixing = _mixing(float(self.correlation), white.shape[-1]).to(white)
+        # One tall product would round a row differently in a batch of another size.
+        coloured = product(white.flatten(1, -2), mixing.expand(len(white), -1, -1)).view_as(white)
         return coloured * directions if self.correlation and not self.same_direction else coloured
 
 
@@ -46,9 +49,9 @@ def _mixing(correlation: float, antennas: int) -> Tensor:
     return torch.from_numpy(mixing)
 
 
-def own_rows(fading: OwnFading, rng: np.random.Generator, count: int, antennas: int) -> Tensor:
+def own_rows(fading: OwnFading, rng: np.random.Generator, count: int, antennas: int) -> np.ndarray:
     if not count:
-        return torch.zeros(0, antennas, dtype=torch.complex128, device="cpu")
+        return np.zeros((0, antennas), complex)
     rows = as_tensor("fading", fading(rng, count, antennas)).detach()
     if rows.shape != (count, antennas):
         raise ValueError(
@@ -56,4 +59,5 @@ def own_rows(fading: OwnFading, rng: np.random.Generator, count: int, antennas: 
             f"got shape {list(rows.shape)}."
         )
     require_finite("fading", rows)
-    return rows.to(torch.complex128)
+    # A copy, as the function may fill the same array again for the next block.
+    return rows.to(torch.complex128).numpy(force=True).copy()

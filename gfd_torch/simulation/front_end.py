@@ -8,15 +8,16 @@ from torch import Tensor
 
 
 def quantise(y: Tensor, bits: int) -> tuple[Tensor, Tensor]:
-    """y [J, L, M] through uniform quantisers on each part, and the distortion's power [J].
+    """y [..., L, M] through uniform quantisers on each part, and the distortion's power [...].
 
     Each AP's gain control sets the step from its block's power. The output is scaled back so that,
     by Bussgang's theorem, it is y plus a distortion that is uncorrelated with y.
     """
-    step, distortion = _design(bits)
-    power = y.abs().square().mean((1, 2))
-    unit = step * (power / 2).sqrt()[:, None, None, None]
-    levels = (torch.view_as_real(y) / unit).floor().clamp(-(2 ** (bits - 1)), 2 ** (bits - 1) - 1)
+    (step, distortion), parts = _design(bits), torch.view_as_real(y.contiguous())
+    # Not by `abs`, whose rounding depends on an entry's place in the batch.
+    power = 2 * parts.flatten(-3).square().mean(-1)
+    unit = step * (power / 2).sqrt()[..., None, None, None]
+    levels = (parts / unit).floor().clamp(-(2 ** (bits - 1)), 2 ** (bits - 1) - 1)
     output = torch.view_as_complex((levels + 0.5) * unit / (1 - distortion))
     return output, power * distortion / (1 - distortion)
 

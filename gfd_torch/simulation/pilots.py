@@ -3,6 +3,7 @@
 import itertools
 import math
 import warnings
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -12,22 +13,35 @@ from torch import Tensor
 
 from gfd_torch._checks import DataWarning, as_tensor, require_finite
 from gfd_torch.signals import SignalModel
-from gfd_torch.simulation.randomness import BlockRandom
+from gfd_torch.simulation.randomness import gaussian_bits, to_gaussian
 
 PILOT_NAMES = ("gaussian", "qpsk", "random_phase", "zadoff_chu")
+_QPSK = np.exp(2j * np.pi * ((np.arange(4) + 0.5) / 4))
 
 
-def named_pilots(
-    name: str, random: BlockRandom, length: int, count: int, signal: SignalModel
-) -> Tensor:
-    """[L, count], with a mean power of 1 an entry."""
+def random_pilots(
+    name: str, rngs: Sequence[np.random.Generator], length: int, count: int
+) -> np.ndarray:
+    """[B, L, count], with a mean power of 1 an entry."""
     if name == "gaussian":
-        return random.gaussian(length, count)
-    if name == "zadoff_chu":
-        return random.tensor(zadoff_chu(length, count, signal))
-    turns = random.rng.random((length, count))
-    turns = (np.floor(4 * turns) + 0.5) / 4 if name == "qpsk" else turns
-    return random.tensor(np.exp(2j * np.pi * turns))
+        bits = np.empty((len(rngs), length, count, 2), np.float32)
+        for block, rng in zip(bits, rngs, strict=True):
+            block[:] = gaussian_bits(rng, length, count)
+        return to_gaussian(bits)
+    pilots = np.empty((len(rngs), length, count), complex)
+    for block, rng in zip(pilots, rngs, strict=True):
+        turns = rng.random((length, count))
+        block[:] = _QPSK[(4 * turns).astype(int)] if name == "qpsk" else np.exp(2j * np.pi * turns)
+    return pilots
+
+
+def normalised(pilots: Tensor) -> Tensor:
+    """[B, L, N] in double precision, with a mean power of exactly 1 in each pilot."""
+    # `abs` rounds the last few entries of a contiguous run differently. With a gap after each
+    # block, those are the same entries in any batch.
+    spaced = pilots.new_empty(len(pilots), pilots[0].numel() + 1, dtype=torch.complex128)
+    pilots = spaced[:, :-1].view(pilots.shape).copy_(pilots)
+    return pilots.div_(pilots.abs().square().mean(1, keepdim=True).sqrt())
 
 
 @lru_cache(maxsize=4)

@@ -15,15 +15,18 @@ from gfd_torch.priors import ActivityPrior, IndependentPrior, InterferencePrior
 from gfd_torch.priors.records import prior_from_record, prior_to_record
 from gfd_torch.signals import Signal, SignalModel
 from gfd_torch.simulation import parts, validation
+from gfd_torch.simulation.batching import simulate
 from gfd_torch.simulation.deployments import Cellular, Scattered
 from gfd_torch.simulation.fading import CorrelatedFading, OwnFading
 from gfd_torch.simulation.geometry import CELL_AREA
 from gfd_torch.simulation.layouts import Hexagons, Planar
 from gfd_torch.simulation.link_budget import LinkBudget
+from gfd_torch.simulation.memory import allocate
+from gfd_torch.simulation.network import Network
 from gfd_torch.simulation.pilots import PILOT_NAMES, own_pilots, zadoff_chu
 from gfd_torch.simulation.presets import presets
 from gfd_torch.simulation.propagation import Propagation, shot_noise
-from gfd_torch.simulation.sampling import SPLITS, Batch, Network, Truth
+from gfd_torch.simulation.sampling import SPLITS, Batch, Truth
 
 _PAPER_DENSITY = 2.5e-4
 # A record has these only where they are set, so that it stays as it was for every other scenario.
@@ -174,8 +177,8 @@ class Scenario:
     ) -> Batch:
         """Blocks `start` to `start + n - 1`.
 
-        A block depends only on `seed`, `split` ("test", "tune", "train" or "validation"), its
-        index and the kind of device.
+        A block depends only on `seed`, `split` ("test", "tune", "train" or "validation") and
+        its index. A GPU gives the same blocks as a CPU, to rounding.
         """
         return self.sample_with_truth(
             n, seed, start=start, split=split, device=device, dtype=dtype
@@ -208,30 +211,22 @@ class Scenario:
             raise ValueError(
                 "`channels` has one row for each device, so it cannot go with Multipath."
             )
-        shapes = self._shapes(dtype)
-        per_block = sum(math.prod(shape) for shape, _ in shapes.values())
-        links = self.num_aps, self.total_devices, self.num_antennas
-        if n * (per_block + channels * math.prod(links)) > _MAX_SAMPLE_VALUES:
+        shapes = self._shapes(dtype, channels)
+        if n * sum(math.prod(shape) for shape, _ in shapes.values()) > _MAX_SAMPLE_VALUES:
             raise ValueError(
                 f"{n:,} blocks would hold over {_MAX_SAMPLE_VALUES:,} values. "
                 "Draw them in batches, with `start`."
             )
         drawn = {
-            name: torch.empty(n, *shape, dtype=kind, device=device)
-            for name, (shape, kind) in shapes.items()
+            name: allocate((n, *shape), kind, device) for name, (shape, kind) in shapes.items()
         }
-        fading = drawn["y"].new_zeros(n, *links) if channels else None
-        for k in range(n):
-            block = network.draw(seed, split, start + k, drawn["y"].device)
-            for name, blocks in drawn.items():
-                blocks[k] = block[name]
-            if fading is not None:
-                fading[k][:, block["activity"]] = block["active_channels"].to(dtype)
+        simulate(network, seed, SPLITS.index(split), range(start, start + n), drawn)
         if not self.cooperative:
             shared = ("pilots", "activity", "choice", "delay", "offset")
             drawn = {name: part if name in shared else part[:, 0] for name, part in drawn.items()}
-            fading = None if fading is None else fading[:, 0]
-        truth = Truth(drawn.pop("interference"), drawn.pop("shot_noise"), fading)
+        truth = Truth(
+            drawn.pop("interference"), drawn.pop("shot_noise"), drawn.pop("channels", None)
+        )
         given: Any = {"noise_power": network.noise_power} | drawn
         return Batch(**given), truth
 
@@ -282,7 +277,9 @@ class Scenario:
         others = self.num_devices if neighbours is None else neighbours
         return (self.num_devices, *[others] * (self.num_aps - 1))
 
-    def _shapes(self, dtype: torch.dtype) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
+    def _shapes(
+        self, dtype: torch.dtype, channels: bool = False
+    ) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
         """Of each field of one block."""
         aps, devices, antennas = self.num_aps, self.total_devices, self.num_antennas
         signal, real = self._signal_model, dtype.to_real()
@@ -294,6 +291,7 @@ class Scenario:
             "activity": ((devices,), torch.bool, True),
             "interference": ((aps, rows, rows), dtype, True),
             "shot_noise": ((aps,), real, True),
+            "channels": ((aps, devices, antennas), dtype, channels),
             "noise_power": ((aps,), real, self.adc_bits),
             "line_of_sight": ((aps, devices, antennas), dtype, signal.rician_factor),
             "choice": ((devices,), torch.long, signal.choices > 1),
@@ -328,6 +326,8 @@ class Scenario:
         return Network(
             deployment,
             self.activity_prior(),
+            self.num_aps,
+            self.total_devices,
             noise,
             self.pilot_length,
             self.num_antennas,

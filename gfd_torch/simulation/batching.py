@@ -1,0 +1,95 @@
+"""Dividing a batch into rounds, to bound its memory, and each round among threads."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gfd_torch.simulation.draws import Draws, tile_sizes
+from gfd_torch.simulation.network import Network
+from gfd_torch.simulation.synthesis import synthesise
+from gfd_torch.simulation.threads import map_in_threads
+
+# A fixed number of rounds fixes the number of operations, and keeps the working memory a share of
+# the output. Rounds of very few blocks would only add overhead.
+_ROUNDS, _LEAST_ROUND = 4, 16
+# There are more rounds if one would need more than this, and more than half the output.
+_WORKING_BYTES = 2**28
+# On less than this, a thread costs more than it saves.
+_LEAST_THREAD_BYTES = 2**21
+
+
+def simulate(
+    network: Network, seed: int, stream: int, blocks: range, out: Mapping[str, Tensor]
+) -> None:
+    """Fills `out`, whose tensors each have a row for each of the `blocks`."""
+    block_bytes = _working_bytes(network)
+    budget = max(_WORKING_BYTES, sum(field.nbytes for field in out.values()) / 2)
+    rounds = max(min(_ROUNDS, len(blocks) / _LEAST_ROUND), len(blocks) * block_bytes / budget)
+    for part in _split(blocks, math.ceil(rounds)):
+        threads = min(torch.get_num_threads(), len(part) * block_bytes / _LEAST_THREAD_BYTES)
+        shares = _split(part, max(int(threads), 1))
+        _simulate_round(network, seed, stream, shares, _rows(out, blocks.start, part))
+
+
+def _simulate_round(
+    network: Network, seed: int, stream: int, shares: list[range], out: Mapping[str, Tensor]
+) -> None:
+    def finish_on_cpu(draws: Draws) -> None:
+        draws.finish()
+        drawn = {name: torch.from_numpy(array) for name, array in draws.arrays.items()}
+        synthesise(network, drawn, _rows(out, shares[0].start, draws.blocks))
+
+    runs = map_in_threads(lambda blocks: Draws(network, seed, stream, blocks), shares)
+    for draws in runs:  # users' code may not be thread-safe, so it runs here, in order
+        draws.draw_activity()
+    device = out["y"].device
+    if device.type == "cpu":
+        map_in_threads(finish_on_cpu, runs)
+    else:
+        map_in_threads(Draws.finish, runs)
+        synthesise(network, _upload(runs, device), out)
+
+
+def _upload(runs: Sequence[Draws], device: torch.device) -> dict[str, Tensor]:
+    """One copy of each array. From pinned memory, it lets the host go on to the next round."""
+    drawn, pinned = {}, device.type == "cuda"
+    for name, first in runs[0].arrays.items():
+        parts = [draws.arrays[name] for draws in runs]
+        shape, dtype = (sum(map(len, parts)), *first.shape[1:]), torch.from_numpy(first).dtype
+        joined = torch.empty(shape, dtype=dtype, device="cpu", pin_memory=pinned)
+        np.concatenate(parts, out=joined.numpy())
+        drawn[name] = joined.to(device, non_blocking=pinned)
+    return drawn
+
+
+def _split(blocks: range, parts: int) -> list[range]:
+    """Into runs of nearly equal length, none of them empty."""
+    parts = min(parts, len(blocks))
+    return [blocks[len(blocks) * k // parts : len(blocks) * (k + 1) // parts] for k in range(parts)]
+
+
+def _rows(out: Mapping[str, Tensor], origin: int, blocks: range) -> dict[str, Tensor]:
+    return {name: part[blocks.start - origin : blocks.stop - origin] for name, part in out.items()}
+
+
+def _working_bytes(network: Network) -> float:
+    """Roughly what one block needs beside its output."""
+    aps, rows, antennas = network.num_aps, network.rows, network.num_antennas
+    try:
+        active = network.activity.marginals(network.num_devices).sum().item()
+    except NotImplementedError:  # a prior that is only for simulating
+        active = network.num_devices
+    active_size, interferer_size = tile_sizes(rows)
+    tiles = active / active_size + 1
+    values = tiles * active_size * network.signal.taps * 2 * (rows + aps * antennas)
+    values += (tiles + 3) * aps * rows * antennas + aps * network.num_devices
+    if network.shared_pilots is None:
+        values += network.pilot_length * network.num_pilots * (3 if network.normalise else 1)
+    if network.signal.rician_factor:
+        values += aps * network.num_devices * antennas
+    if interferers := network.deployment.mean_interferers:
+        values += (interferers + interferer_size) * (3 * rows + aps) + 2 * aps * rows**2
+    return 16 * values

@@ -1,0 +1,77 @@
+"""A scenario, reduced to what sampling needs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gfd_torch.priors import ActivityPrior
+from gfd_torch.signals import SignalModel
+from gfd_torch.simulation.deployments import Cellular, Placement, Scattered
+from gfd_torch.simulation.fading import CorrelatedFading, OwnFading
+from gfd_torch.simulation.pilots import normalised, random_pilots, zadoff_chu
+from gfd_torch.simulation.randomness import generator
+
+DEPLOYMENT_KEY = (1000, 0)
+
+
+@dataclass(frozen=True)
+class Network:
+    deployment: Cellular | Scattered
+    activity: ActivityPrior
+    num_aps: int
+    num_devices: int
+    noise_power: float
+    pilot_length: int
+    num_antennas: int
+    pilots: Tensor | str | None
+    normalise: bool
+    deployment_seed: int | None
+    signal: SignalModel
+    fading: CorrelatedFading | OwnFading | None
+    adc_bits: int | None
+    gain_error: float  # the standard deviation of the natural log of a stated gain's error
+
+    @property
+    def rows(self) -> int:
+        """Of `y`."""
+        return self.pilot_length + self.signal.max_delay
+
+    @property
+    def num_pilots(self) -> int:
+        return self.num_devices * self.signal.choices
+
+    def place(self, rng: np.random.Generator) -> Placement:
+        return self.deployment.place(rng) if self.deployment_seed is None else self._fixed_placement
+
+    def placement(self, seed: int, index: int) -> Placement:
+        """Of a test block."""
+        return self.place(generator(seed, 0, index))
+
+    def draw_pilots(self, rngs: Sequence[np.random.Generator]) -> np.ndarray:
+        """[B, L, N], before any normalising, for a network with no `shared_pilots`."""
+        name = self.pilots if isinstance(self.pilots, str) else "gaussian"
+        return random_pilots(name, rngs, self.pilot_length, self.num_pilots)
+
+    @cached_property
+    def shared_pilots(self) -> Tensor | None:
+        """[L, N], if every block has the same."""
+        if isinstance(self.pilots, Tensor):
+            return self.pilots
+        if self.pilots == "zadoff_chu":
+            drawn = zadoff_chu(self.pilot_length, self.num_pilots, self.signal)[None]
+        elif self.deployment_seed is not None:
+            rng = generator(self.deployment_seed, *DEPLOYMENT_KEY)
+            self.deployment.place(rng)  # the pilots follow the places in this stream
+            drawn = self.draw_pilots([rng])
+        else:
+            return None
+        pilots = torch.from_numpy(drawn)
+        return (normalised(pilots) if self.normalise else pilots)[0]
+
+    @cached_property
+    def _fixed_placement(self) -> Placement:
+        return self.deployment.place(generator(self.deployment_seed or 0, *DEPLOYMENT_KEY))

@@ -1,0 +1,107 @@
+"""From random draws to received signals, for many blocks at once, on a CPU or a GPU."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from gfd_torch.simulation.fading import CorrelatedFading
+from gfd_torch.simulation.front_end import quantise
+from gfd_torch.simulation.memory import allocate
+from gfd_torch.simulation.network import Network
+from gfd_torch.simulation.pilots import normalised
+from gfd_torch.simulation.tiles import add_tiles, product
+
+
+def synthesise(network: Network, drawn: Mapping[str, Tensor], out: Mapping[str, Tensor]) -> None:
+    """Fills `out`, the fields of a batch and its truth, from the arrays of a `Draws`."""
+    if network.shared_pilots is not None:
+        pilots = network.shared_pilots.to(out["y"].device).expand_as(out["pilots"])
+    else:
+        pilots = normalised(drawn["pilots"]) if network.normalise else drawn["pilots"]
+    fields = {**drawn, "pilots": pilots}
+
+    y = drawn["noise"].to(torch.complex128)
+    if "interferer_pilots" in drawn:
+        covariance = _interference(drawn)
+        out["interference"].copy_(covariance)
+        covariance.diagonal(0, -2, -1).add_(network.noise_power)
+        root = torch.linalg.cholesky_ex(covariance).L
+        y = product(root.flatten(0, 1), y.flatten(0, 1)).view(y.shape)
+    else:
+        out["interference"].zero_()
+        out["shot_noise"].zero_()
+        y *= math.sqrt(network.noise_power)
+
+    block = _block_of_tile(drawn["active_tiles"], len(drawn["active"]))
+    active = block[:, None], drawn["active"]
+    channels = _channels(network, drawn)
+    arriving = _arrivals(network, fields, active)
+    received = product(arriving.mT, channels.flatten(1, 2).flatten(2))
+    by_row = y.transpose(1, 2).contiguous()  # [B, L + D, J, M], as the product has it
+    add_tiles(by_row.flatten(2), block, received)
+    y = by_row.transpose(1, 2)
+    if network.adc_bits:
+        y, distortion = quantise(y, network.adc_bits)
+        fields["noise_power"] = network.noise_power + distortion
+    fields["y"] = y
+
+    for name in out.keys() & fields.keys():
+        out[name].copy_(fields[name])
+    if "channels" in out:
+        by_device = out["channels"].zero_().transpose(1, 2)
+        # Padding names device 0, to which it must add its zeros and not write them.
+        by_device.index_put_(active, channels[:, :, 0].to(by_device.dtype), accumulate=True)
+
+
+def _block_of_tile(counts: Tensor, total: int) -> Tensor:
+    return torch.repeat_interleave(counts, output_size=total)  # told the size, a GPU need not wait
+
+
+def _interference(drawn: Mapping[str, Tensor]) -> Tensor:
+    """Σ gain · p pᴴ over the interferers, [B, J, L, L].
+
+    Re(p qᴴ), with q = (1 + i) p, is the real part of p pᴴ, which is symmetric, plus its imaginary
+    part, which is antisymmetric. So a real product gives both, for half the work.
+    """
+    pilots, white = drawn["interferer_pilots"].mT, drawn["white_interference"]
+    block, rows = _block_of_tile(drawn["interferer_tiles"], len(pilots)), pilots.shape[1]
+    p, q = allocate((2, *pilots.shape), torch.complex128, pilots.device)
+    torch.mul(p.copy_(pilots), 1 + 1j, out=q)
+    p, q = (torch.view_as_real(part).flatten(2) for part in (p, q))
+    by_ap = p.new_zeros(white.shape[1], len(white), rows, rows)
+    weighted = p if len(by_ap) == 1 else allocate(p.shape, p.dtype, p.device)
+    gains = drawn["interferer_gains"].permute(2, 0, 1).repeat_interleave(2, -1)
+    # One AP at a time, as the weighted pilots are the largest array here.
+    for total, gain in zip(by_ap, gains, strict=True):
+        add_tiles(total, block, product(torch.mul(p, gain[:, None], out=weighted), q.mT))
+    halves = by_ap.div_(2).transpose(0, 1)
+    covariance = torch.complex(halves + halves.mT, halves - halves.mT)
+    covariance.diagonal(0, -2, -1).add_(white[..., None])
+    return covariance
+
+
+def _channels(network: Network, drawn: Mapping[str, Tensor]) -> Tensor:
+    """√gain · fading of the active devices, [tiles, size, T, J, M]."""
+    channels, factor = drawn["fading"].to(torch.complex128), network.signal.rician_factor
+    if isinstance(network.fading, CorrelatedFading):
+        channels = network.fading.colour(channels, drawn["steering"][:, :, None])
+    if factor:
+        channels = (channels + drawn["direct"][:, :, None]) / math.sqrt(1 + factor)
+    torch.view_as_real(channels).flatten(-2).mul_(drawn["amplitudes"][:, :, None, :, None])
+    return channels
+
+
+def _arrivals(
+    network: Network, fields: Mapping[str, Tensor], active: tuple[Tensor, Tensor]
+) -> Tensor:
+    """What the taps of the active devices carry, [tiles, size · T, L + D]."""
+    signal, (block, device), pilots = network.signal, active, fields["pilots"].mT
+    if signal.is_plain:
+        return pilots[active].to(torch.complex128)
+    choice, delay, offset = (fields[name][active] for name in ("choice", "delay", "offset"))
+    sent = pilots[block, device * signal.choices + choice].to(torch.complex128)
+    arrivals = replace(signal, choices=1).arrivals(sent.mT, torch.zeros_like(choice), delay, offset)
+    return arrivals.flatten(1, 2)
