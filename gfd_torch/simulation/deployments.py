@@ -1,12 +1,13 @@
 """Each block's large-scale gains, and its interferers, under each kind of layout."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from gfd_torch.simulation.geometry import CELL_AREA, cell_centres, uniform_in_cell
+from gfd_torch.simulation.geometry import CELL_AREA, cell_centres, points_in_cell
 from gfd_torch.simulation.layouts import Planar
 from gfd_torch.simulation.propagation import MAX_GAIN, Propagation, shot_noise
 
@@ -33,7 +34,10 @@ class Scattered:
     target_gain: float | None  # what power control aims at, if it can only turn the power down
     density = mean_interferers = 0.0
 
-    def place(self, rng: np.random.Generator) -> Placement:
+    def place(self, rngs: Sequence[np.random.Generator]) -> list[Placement]:
+        return [self._place(rng) for rng in rngs]
+
+    def _place(self, rng: np.random.Generator) -> Placement:
         devices, aps = self.layout.place(rng, self.num_devices)
         exponent, power_control, shadowing = self.propagation
         links = -exponent * np.log(self.layout.distances(devices, aps) / self.layout.reach)
@@ -56,25 +60,39 @@ class Cellular:
     edge_gain: float
     density: float  # λR²
 
-    def place(self, rng: np.random.Generator) -> Placement:
+    def place(self, rngs: Sequence[np.random.Generator]) -> list[Placement]:
         cells = np.repeat(np.arange(len(self.cell_sizes)), self.cell_sizes)
-        offsets, gains = self._drop(rng, cells)
+        offsets, gains = self._drop(rngs, [cells] * len(rngs))
         centres = self.radius * cell_centres()[: len(self.cell_sizes)]
-        return Placement(gains, self.radius * offsets + centres[cells], centres)
+        devices = self.radius * offsets.reshape(len(rngs), -1) + centres[cells]
+        return [Placement(*block, centres) for block in zip(gains, devices, strict=True)]
 
-    def _drop(self, rng: np.random.Generator, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        offsets = uniform_in_cell(rng, len(cells))
-        gains = self.propagation.gains(rng, offsets, cells, len(self.cell_sizes))
-        return offsets, self.edge_gain * gains
+    def _drop(
+        self, rngs: Sequence[np.random.Generator], cells: Sequence[np.ndarray]
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Devices in each block's `cells`: all their offsets end to end, and each block's gains.
 
-    def interferer_gains(self, rng: np.random.Generator) -> np.ndarray:
-        """[J, K], of the Poisson interferers in the near cells and then of the far sources."""
-        num_aps = len(self.cell_sizes)
-        near = _NEAR_CELLS[num_aps]
-        counts = rng.poisson(self.density * CELL_AREA, near - num_aps)
-        _, gains = self._drop(rng, np.repeat(np.arange(num_aps, near), counts))
-        rate, level, _ = self._far_field
-        return np.concatenate([gains, level.repeat(rng.poisson(rate), 1)], 1)
+        The blocks go through NumPy together, since many short calls would hold up other threads.
+        """
+        num_aps, counts, shadows = len(self.cell_sizes), [len(own) for own in cells], None
+        blocks = list(zip(rngs, counts, strict=True))
+        offsets = points_in_cell(np.concatenate([rng.random((3, n)) for rng, n in blocks], 1))
+        if self.propagation.shadowing:
+            shadows = np.concatenate(
+                [rng.standard_normal((1 + num_aps, n)) for rng, n in blocks], 1
+            )
+        gains = self.propagation.gains(offsets, np.concatenate(cells), num_aps, shadows)
+        return offsets, np.split(self.edge_gain * gains, np.cumsum(counts[:-1]), 1)
+
+    def interferer_gains(self, rngs: Sequence[np.random.Generator]) -> list[np.ndarray]:
+        """Each block's [J, K]: the Poisson interferers in the near cells, then the far sources."""
+        num_aps, (rate, level, _) = len(self.cell_sizes), self._far_field
+        near = np.arange(num_aps, _NEAR_CELLS[num_aps])
+        cells = [near.repeat(rng.poisson(self.density * CELL_AREA, len(near))) for rng in rngs]
+        return [
+            np.concatenate([gains, level.repeat(rng.poisson(rate), 1)], 1)
+            for rng, gains in zip(rngs, self._drop(rngs, cells)[1], strict=True)
+        ]
 
     @property
     def white_interference(self) -> np.ndarray:

@@ -36,7 +36,7 @@ class Draws:
     def __init__(self, network: Network, seed: int, stream: int, blocks: range) -> None:
         self.network, self.seed, self.stream, self.blocks = network, seed, stream, blocks
         self._rngs = [generator(seed, stream, index) for index in blocks]
-        placements = [network.place(rng) for rng in self._rngs]
+        placements = network.place(self._rngs)
         self._able = [placement.able for placement in placements]
         self.arrays = {"gains": np.stack([placement.gains for placement in placements])}
         if network.shared_pilots is None:
@@ -132,7 +132,7 @@ class Draws:
     def _draw_interferers(self, cells: Cellular, size: int) -> None:
         """`interferer_pilots` is [tiles, size, L], and `interferer_gains` [tiles, size, J]."""
         rows, white = self.network.rows, cells.white_interference
-        gains = [cells.interferer_gains(rng) for rng in self._rngs]
+        gains = cells.interferer_gains(self._rngs)
         counts = [own.shape[1] for own in gains]
         bits = (gaussian_bits(rng, n, rows) for rng, n in zip(self._rngs, counts, strict=True))
         tiles = Tiles(counts, size)

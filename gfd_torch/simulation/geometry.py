@@ -19,8 +19,9 @@ def cell_centres() -> np.ndarray:
     return centres[order][np.abs(centres[order]) < 30]
 
 
-def uniform_in_cell(rng: np.random.Generator, count: int) -> np.ndarray:
-    along, across, which = rng.random((3, count))
+def points_in_cell(uniforms: np.ndarray) -> np.ndarray:
+    """Evenly spread points [N], from numbers [3, N] that are uniform between 0 and 1."""
+    along, across, which = uniforms
     rhombus = (3 * which).astype(int)
     return along * _SPOKES.take(rhombus) + across * _SPOKES.take(rhombus + 1)
 

@@ -44,12 +44,14 @@ class Network:
     def num_pilots(self) -> int:
         return self.num_devices * self.signal.choices
 
-    def place(self, rng: np.random.Generator) -> Placement:
-        return self.deployment.place(rng) if self.deployment_seed is None else self._fixed_placement
+    def place(self, rngs: Sequence[np.random.Generator]) -> list[Placement]:
+        if self.deployment_seed is not None:
+            return [self._fixed_placement] * len(rngs)
+        return self.deployment.place(rngs)
 
     def placement(self, seed: int, index: int) -> Placement:
         """Of a test block."""
-        return self.place(generator(seed, 0, index))
+        return self.place([generator(seed, 0, index)])[0]
 
     def draw_pilots(self, rngs: Sequence[np.random.Generator]) -> np.ndarray:
         """[B, L, N], before any normalising, for a network with no `shared_pilots`."""
@@ -65,7 +67,7 @@ class Network:
             drawn = zadoff_chu(self.pilot_length, self.num_pilots, self.signal)[None]
         elif self.deployment_seed is not None:
             rng = generator(self.deployment_seed, *DEPLOYMENT_KEY)
-            self.deployment.place(rng)  # the pilots follow the places in this stream
+            self.deployment.place([rng])  # the pilots follow the places in this stream
             drawn = self.draw_pilots([rng])
         else:
             return None
@@ -74,4 +76,4 @@ class Network:
 
     @cached_property
     def _fixed_placement(self) -> Placement:
-        return self.deployment.place(generator(self.deployment_seed or 0, *DEPLOYMENT_KEY))
+        return self.deployment.place([generator(self.deployment_seed or 0, *DEPLOYMENT_KEY)])[0]

@@ -17,15 +17,18 @@ class Propagation(NamedTuple):
     shadowing: float  # the standard deviation of the natural log of a link's gain
 
     def gains(
-        self, rng: np.random.Generator, offsets: np.ndarray, cells: np.ndarray, num_aps: int
+        self, offsets: np.ndarray, cells: np.ndarray, num_aps: int, shadows: np.ndarray | None
     ) -> np.ndarray:
-        """Gains [J, N] of devices at `offsets` from the APs of their own `cells`."""
+        """Gains [J, N] of devices at `offsets` from the APs of their own `cells`.
+
+        `shadows` [1 + J, N] is standard normal: for each device's own link, and then for each AP.
+        """
         centres = cell_centres()
         own = -self.exponent * np.log(np.abs(offsets))
         links = -self.exponent * np.log(np.abs(offsets + centres[cells] - centres[:num_aps, None]))
-        if self.shadowing:
-            own += self.shadowing * rng.standard_normal(own.shape)
-            links += self.shadowing * rng.standard_normal(links.shape)
+        if shadows is not None:
+            own += self.shadowing * shadows[0]
+            links += self.shadowing * shadows[1:]
         links = np.where(cells == np.arange(num_aps)[:, None], own, links)
         return np.minimum(np.exp(links - self.power_control * own), MAX_GAIN)
 

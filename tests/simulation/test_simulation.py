@@ -86,7 +86,7 @@ def test_pilots_are_standard_complex_gaussian():
 
 
 def test_devices_fill_the_hexagon_evenly():
-    points = geometry.uniform_in_cell(np.random.default_rng(0), 50000)
+    points = geometry.points_in_cell(np.random.default_rng(0).random((3, 50000)))
     reach = (points[:, None] * np.exp(1j * np.pi / 3 * np.arange(6))).real.max(1) / (3**0.5 / 2)
     assert reach.max() <= 1 and stats.kstest(reach**2, "uniform").pvalue > 0.01
     assert abs(points.mean()) < 0.01
