@@ -12,10 +12,9 @@ from gfd_torch.simulation.network import Network
 from gfd_torch.simulation.synthesis import synthesise
 from gfd_torch.simulation.threads import map_in_threads
 
-# A fixed number of rounds fixes the number of operations, and keeps the working memory a share of
-# the output. Rounds of very few blocks would only add overhead.
-_ROUNDS, _LEAST_ROUND = 4, 16
-# There are more rounds if one would need more than this, and more than half the output.
+# The fewest and the most rounds of an ordinary batch, and the blocks that are worth a round.
+_FEWEST_ROUNDS, _MOST_ROUNDS, _LEAST_BLOCKS = 4, 8, 8
+# Working memory that needs no saving, however small the output.
 _WORKING_BYTES = 2**28
 # On less than this, a thread costs more than it saves.
 _LEAST_THREAD_BYTES = 2**21
@@ -25,13 +24,24 @@ def simulate(
     network: Network, seed: int, stream: int, blocks: range, out: Mapping[str, Tensor]
 ) -> None:
     """Fills `out`, whose tensors each have a row for each of the `blocks`."""
+    if not blocks:
+        return
     block_bytes = _working_bytes(network)
-    budget = max(_WORKING_BYTES, sum(field.nbytes for field in out.values()) / 2)
-    rounds = max(min(_ROUNDS, len(blocks) / _LEAST_ROUND), len(blocks) * block_bytes / budget)
-    for part in _split(blocks, math.ceil(rounds)):
+    output_bytes = sum(field.nbytes for field in out.values())
+    for part in _split(blocks, _rounds(len(blocks), len(blocks) * block_bytes, output_bytes)):
         threads = min(torch.get_num_threads(), len(part) * block_bytes / _LEAST_THREAD_BYTES)
         shares = _split(part, max(int(threads), 1))
         _simulate_round(network, seed, stream, shares, _rows(out, blocks.start, part))
+
+
+def _rounds(blocks: int, working_bytes: float, output_bytes: int) -> int:
+    """Enough that a round works in half the output's memory.
+
+    That is the same number for any batch but a small one, and so fixes the number of operations.
+    """
+    needed = 2 * working_bytes / output_bytes
+    usual = min(max(needed, _FEWEST_ROUNDS), _MOST_ROUNDS, blocks / _LEAST_BLOCKS)
+    return math.ceil(max(usual, min(needed, working_bytes / _WORKING_BYTES)))
 
 
 def _simulate_round(

@@ -23,18 +23,7 @@ def synthesise(network: Network, drawn: Mapping[str, Tensor], out: Mapping[str, 
         pilots = normalised(drawn["pilots"]) if network.normalise else drawn["pilots"]
     fields = {**drawn, "pilots": pilots}
 
-    y = drawn["noise"].to(torch.complex128)
-    if "interferer_pilots" in drawn:
-        covariance = _interference(drawn)
-        out["interference"].copy_(covariance)
-        covariance.diagonal(0, -2, -1).add_(network.noise_power)
-        root = torch.linalg.cholesky_ex(covariance).L
-        y = product(root.flatten(0, 1), y.flatten(0, 1)).view(y.shape)
-    else:
-        out["interference"].zero_()
-        out["shot_noise"].zero_()
-        y *= math.sqrt(network.noise_power)
-
+    y = _disturbance(network, drawn, out)
     block = _block_of_tile(drawn["active_tiles"], len(drawn["active"]))
     active = block[:, None], drawn["active"]
     channels = _channels(network, drawn)
@@ -58,6 +47,22 @@ def synthesise(network: Network, drawn: Mapping[str, Tensor], out: Mapping[str, 
 
 def _block_of_tile(counts: Tensor, total: int) -> Tensor:
     return torch.repeat_interleave(counts, output_size=total)  # told the size, a GPU need not wait
+
+
+def _disturbance(
+    network: Network, drawn: Mapping[str, Tensor], out: Mapping[str, Tensor]
+) -> Tensor:
+    """Noise plus interference, [B, J, L + D, M]. It notes the interference's truth in `out`."""
+    white = drawn["noise"].to(torch.complex128)
+    if "interferer_pilots" not in drawn:
+        out["interference"].zero_()
+        out["shot_noise"].zero_()
+        return white.mul_(math.sqrt(network.noise_power))
+    covariance = _interference(drawn)
+    out["interference"].copy_(covariance)
+    covariance.diagonal(0, -2, -1).add_(network.noise_power)
+    root = torch.linalg.cholesky_ex(covariance).L
+    return product(root.flatten(0, 1), white.flatten(0, 1)).view(white.shape)
 
 
 def _interference(drawn: Mapping[str, Tensor]) -> Tensor:

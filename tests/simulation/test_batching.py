@@ -119,6 +119,12 @@ def test_blocks_that_need_much_memory_take_more_rounds(monkeypatch):
     assert len(rounds) > 1
 
 
+@pytest.mark.parametrize("working", [0.5, 3.4])
+def test_large_blocks_take_as_many_rounds_in_any_batch(working):
+    rounds = {batching._rounds(n, n * working * 2**22, n * 2**22) for n in (64, 512, 4096)}
+    assert len(rounds) == 1 and working / rounds.pop() <= 0.5
+
+
 def test_users_code_runs_in_order_on_the_calling_thread(set_threads):
     calls, reused = [], np.empty((20, 24), complex)
 
