@@ -93,13 +93,18 @@ def _working_bytes(network: Network) -> float:
     except NotImplementedError:  # a prior that is only for simulating
         active = network.num_devices
     active_size, interferer_size = tile_sizes(rows)
-    tiles = active / active_size + 1
-    values = tiles * active_size * network.signal.taps * 2 * (rows + aps * antennas)
-    values += (tiles + 3) * aps * rows * antennas + aps * network.num_devices
+    tiles = active / active_size + 0.5
+    # In units of a complex128. The interferers' products are freed before the devices' begin.
+    held: float = aps * (3 * rows * antennas + network.num_devices)
+    products = tiles * active_size * network.signal.taps * 2 * (rows + aps * antennas)
+    products += tiles * aps * rows * antennas
     if network.shared_pilots is None:
-        values += network.pilot_length * network.num_pilots * (3 if network.normalise else 1)
+        copies = (0.5 if network.pilots in (None, "gaussian") else 1) + 2.5 * network.normalise
+        held += copies * network.pilot_length * network.num_pilots
     if network.signal.rician_factor:
-        values += aps * network.num_devices * antennas
+        held += aps * network.num_devices * antennas
     if interferers := network.deployment.mean_interferers:
-        values += (interferers + interferer_size) * (3 * rows + aps) + 2 * aps * rows**2
-    return 16 * values
+        slots = interferers + interferer_size / 2
+        held += slots * (rows + aps) / 2
+        products = max(products, slots * rows * (2 + (aps > 1)) + 3 * aps * rows**2)
+    return 16 * (held + products)

@@ -90,7 +90,8 @@ def _interference(drawn: Mapping[str, Tensor]) -> Tensor:
 
 def _channels(network: Network, drawn: Mapping[str, Tensor]) -> Tensor:
     """√gain · fading of the active devices, [tiles, size, T, J, M]."""
-    channels, factor = drawn["fading"].to(torch.complex128), network.signal.rician_factor
+    fading, factor = drawn["fading"], network.signal.rician_factor
+    channels = allocate(fading.shape, torch.complex128, fading.device).copy_(fading)
     if isinstance(network.fading, CorrelatedFading):
         channels = network.fading.colour(channels, drawn["steering"][:, :, None])
     if factor:

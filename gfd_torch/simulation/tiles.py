@@ -11,6 +11,8 @@ import torch
 from numpy.typing import DTypeLike
 from torch import Tensor
 
+from gfd_torch.simulation.memory import allocate
+
 # A multiple of every vector width, so no entry falls to a scalar loop that rounds differently.
 TILE_MULTIPLE = 32
 
@@ -39,7 +41,8 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     """`torch.bmm`, with the same rounding for a lone pair, for which torch has another routine."""
     if len(left) == 1:
         return torch.bmm(left.expand(2, -1, -1), right.expand(2, -1, -1))[:1]
-    return torch.bmm(left, right)
+    out = allocate((*left.shape[:2], right.shape[2]), left.dtype, left.device)
+    return torch.bmm(left, right, out=out)
 
 
 def add_tiles(totals: Tensor, block: Tensor, tiles: Tensor) -> None:
