@@ -13,17 +13,27 @@ Data = TypeVar("Data")
 State = TypeVar("State")
 
 
-def _take(bundle: Any, rows: Tensor) -> Any:
+def take_blocks(bundle: Any, rows: Tensor) -> Any:
     """The given blocks of a named tuple's tensors. Its other fields are shared by all blocks."""
 
     def take(part: Any) -> Any:
         if hasattr(part, "_fields") and not isinstance(part, LogPrior):
-            return _take(part, rows)
+            return take_blocks(part, rows)
         if not isinstance(part, Tensor):
             return part
         return part[: len(rows)] if part.stride(0) == 0 else part[rows]
 
     return type(bundle)(*map(take, bundle))
+
+
+def where_blocks(chosen: Tensor, new: Any, old: Any) -> Any:
+    """`new` in the chosen blocks, [B], and `old` in the others. Both are tensors, or named tuples
+    of them."""
+    if isinstance(new, Tensor):
+        return new.where(chosen.view(-1, *[1] * (new.dim() - 1)), old)
+    if new is None:
+        return None
+    return type(new)(*(where_blocks(chosen, *pair) for pair in zip(new, old, strict=True)))
 
 
 def iterate(
@@ -62,5 +72,9 @@ def iterate(
             converged[pending] = done
             if not len(going):
                 return result, counts, converged
-            pending, data, state = pending[going], _take(data, going), _take(state, going)
+            pending, data, state = (
+                pending[going],
+                take_blocks(data, going),
+                take_blocks(state, going),
+            )
     return result.index_copy(0, pending, answer()), counts, converged
