@@ -55,6 +55,18 @@ def inverse_root(matrix: Tensor) -> Tensor:
     return root.masked_fill(failed[..., None, None] > 0, torch.nan)
 
 
+def inverse_and_log_determinant(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Of a definite matrix; NaN where rounding broke its Cholesky factor. Not differentiable."""
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    factor.diagonal(0, -2, -1).masked_fill_(failed[..., None] > 0, torch.nan)
+    log_determinant = 2 * diagonal(factor).log().sum(-1)
+    if matrix.is_cpu:  # the faster way, but on a GPU its check for errors would synchronise
+        return torch.cholesky_inverse(factor), log_determinant
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    root = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return root.mH @ root, log_determinant
+
+
 def square_root(covariance: Tensor) -> Tensor:
     """F with F Fᴴ = S to within rounding, for a possibly singular S in units of the noise."""
     jitter = 1e-12 + 1e-14 * diagonal(covariance).amax(-1, keepdim=True)
