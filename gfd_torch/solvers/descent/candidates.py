@@ -23,7 +23,7 @@ from gfd_torch.solvers.descent import cyclic, parallel, steps
 from gfd_torch.solvers.descent.criteria import Likelihood
 from gfd_torch.solvers.descent.model import Model, amplitude, relative_move
 from gfd_torch.solvers.descent.problem import Arrivals, Problem
-from gfd_torch.solvers.iteration import iterate
+from gfd_torch.solvers.iteration import iterate, where_blocks
 from gfd_torch.solvers.linalg import energy, inverse_root, real_dot, typical_level
 from gfd_torch.solvers.problem import Solution
 
@@ -269,9 +269,9 @@ def _choose_together(
         z = torch.cat([value.where(which, activity), powers], 1)
         trial = parallel.advance(Likelihood(), chosen_model(grid, changed(which)), descent, z)
         accepted = (trial.trust >= descent.trust) & ~settled
-        result = parallel.State._make(
-            new.where(accepted.view(-1, *[1] * (new.dim() - 1)), old)
-            for new, old in zip(trial, result, strict=True)
+        result = result._replace(
+            z=where_blocks(accepted[:, 0], trial.z, result.z),
+            **where_blocks(accepted[:, 0], trial.fit, result.fit)._asdict(),
         )
         taken, settled = which.where(accepted, taken), settled | accepted
         if has_values(settled) and not torch.jit.is_tracing() and settled.all():

@@ -7,18 +7,28 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gfd_torch.priors.polynomial import LogPrior
+from gfd_torch.solvers.descent.hermitian import Scratch, gram
 from gfd_torch.solvers.descent.problem import Problem
 from gfd_torch.solvers.linalg import scale_rows, weighted_gram
+
+
+class Whitening(NamedTuple):
+    """What a model in single precision keeps of its change of basis, W."""
+
+    noise: Tensor  # W Wᴴ, [B, J, L, L], in double precision
+    condition_limit: float  # give up on a block whose rounding grows by more than this
+    scratch: Scratch
 
 
 class Model(NamedTuple):
     """An interference power is a device whose pilot is a unit vector, heard by one AP.
 
-    There are C = N + J L coordinates, or N without interference.
+    There are C = N + J L coordinates, or N without interference. With `whitening`, each AP has
+    its own basis, and its own atoms and taps. Those and the means are then in single precision.
     """
 
     covariance: Tensor  # [B, J, L, L]
-    atoms: Tensor  # [B, 1, C, L]
+    atoms: Tensor  # [B, 1 or J, C, L]
     gains: Tensor  # [B, J, C]
     upper: Tensor  # [B, C]
     mean: Tensor  # [B, C]
@@ -26,9 +36,10 @@ class Model(NamedTuple):
     log_prior: LogPrior
     devices: int
     known_gains: bool
-    later_taps: Tensor | None = None  # [B, 1, N, T - 1, L]; the first is among the atoms
+    later_taps: Tensor | None = None  # [B, 1 or J, N, T - 1, L]; the first is among the atoms
     signal: Tensor | None = None  # Y / √M, [B, J, L, M], where devices have means
     means: Tensor | None = None  # [B, J, N, M]
+    whitening: Whitening | None = None
 
     @classmethod
     def of(cls, problem: Problem) -> "Model":
@@ -50,28 +61,62 @@ class Model(NamedTuple):
             problem.known_gains,
         )
 
+    @property
+    def slots(self) -> int:
+        """The interference powers at each AP: L, or none."""
+        return (self.gains.shape[2] - self.devices) // self.gains.shape[1]
+
     def split(self, z: Tensor) -> tuple[Tensor, Tensor | None]:
         """Activities [B, N] and interference powers [B, J, L]."""
         activity, powers = z[:, : self.devices], z[:, self.devices :]
         return activity, powers.unflatten(1, (self.gains.shape[1], -1)) if powers.numel() else None
 
+    def by_atom(self, powers: Tensor) -> Tensor:
+        """[B, J, C] to one for each whitened atom. An AP hears no other's interference."""
+        if self.atoms.shape[2] == self.gains.shape[2]:
+            return powers
+        own = powers[..., self.devices :].unflatten(-1, (self.gains.shape[1], -1)).sum(-2)
+        return torch.cat([powers[..., : self.devices], own], -1)
+
+    def by_coordinate(self, values: Tensor) -> Tensor:
+        """One for each whitened atom, to [B, J, C]."""
+        if self.atoms.shape[2] == self.gains.shape[2]:
+            return values
+        return torch.cat([values, *[values[..., self.devices :]] * (self.gains.shape[1] - 1)], -1)
+
     def sigma(self, z: Tensor) -> Tensor:
-        sigma = weighted_gram(self.atoms, self.gains * z[:, None])
+        sigma = self.received_covariance(z)
+        if self.whitening is not None:
+            return self.whitening.noise + sigma
         sigma.diagonal(0, -2, -1).add_(1)
+        return sigma
+
+    def received_covariance(self, z: Tensor) -> Tensor:
+        """Σ without the noise, which is linear in z."""
+        powers = self.gains * z[:, None]
+        if self.whitening is None:
+            total = weighted_gram(self.atoms, powers)
+        else:
+            total = gram(self.atoms.mT, self.by_atom(powers), self.whitening.scratch)
         if self.later_taps is None:
-            return sigma
-        powers = (self.gains * z[:, None])[..., : self.devices]
-        taps = self.later_taps.shape[3]
-        return sigma + weighted_gram(
-            self.later_taps.flatten(2, 3), powers.repeat_interleave(taps, -1)
+            return total
+        taps = self.later_taps
+        powers = powers[..., : self.devices].to(taps.real.dtype)
+        return total + weighted_gram(
+            taps.flatten(2, 3), powers.repeat_interleave(taps.shape[3], -1)
         )
+
+    def received_mean(self, z: Tensor) -> Tensor:
+        """The sum of the devices' means, [B, J, L, M], which is linear in z."""
+        assert self.means is not None
+        devices = slice(self.devices)
+        weights = amplitude(self.gains[..., devices]) * z[:, None, devices]
+        return self.atoms[:, :, devices].mT @ scale_rows(self.means, weights)
 
     def residual(self, z: Tensor) -> Tensor:
         """The signal less the devices' means."""
-        assert self.signal is not None and self.means is not None
-        devices = slice(self.devices)
-        weights = amplitude(self.gains[..., devices]) * z[:, None, devices]
-        return self.signal - self.atoms[:, :, devices].mT @ scale_rows(self.means, weights)
+        assert self.signal is not None
+        return self.signal - self.received_mean(z)
 
     def sample_covariance(self, z: Tensor) -> Tensor:
         return self.covariance if self.means is None else (r := self.residual(z)) @ r.mH

@@ -6,18 +6,17 @@ power. Each sweep minimises the quadratic model "diagonal plus those terms" over
 momentum, and keeps the result only if the objective did not rise.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gfd_torch.solvers.descent.criteria import Fit, Likelihood
+from gfd_torch.solvers.descent.criteria import Fit, Likelihood, Totals
 from gfd_torch.solvers.descent.model import Model, amplitude, relative_move
 from gfd_torch.solvers.descent.problem import START_MARGIN, START_SHARE
-from gfd_torch.solvers.iteration import iterate
-from gfd_torch.solvers.linalg import energy, real_dot, typical_level
+from gfd_torch.solvers.iteration import iterate, where_blocks
+from gfd_torch.solvers.linalg import diagonal, energy, real_dot, typical_level
 from gfd_torch.solvers.problem import Solution
 
 STEP = 0.8
@@ -35,10 +34,11 @@ class State(NamedTuple):
     rounding: Tensor
     root: Tensor
     core: Tensor
+    totals: Totals | None = None
 
     @property
     def fit(self) -> Fit:
-        return Fit(self.cost, self.rounding, self.root, self.core)
+        return Fit(self.cost, self.rounding, self.root, self.core, self.totals)
 
 
 class Survey(NamedTuple):
@@ -52,13 +52,24 @@ class Survey(NamedTuple):
 
 def first_guess(model: Model, margin: Tensor | float = START_MARGIN) -> Tensor:
     """Capon's estimate of each device's power, 1 / pᴴS⁻¹p, less what an idle pilot would show."""
+    level, root = capon_basis(model)
+    return capon_guess(model, level, energy(model.atoms @ root.mT), energy(model.atoms), margin)
+
+
+def capon_basis(model: Model) -> tuple[Tensor, Tensor]:
+    """The typical power in S, [B, J, 1], and a matrix that whitens S, [B, J, L, L]."""
     # With few antennas S has false nulls. Its own typical level fills them, or else the prior's.
     expected = (model.gains * model.mean[:, None]).amax(-1, keepdim=True)
     floor = typical_level(model.covariance)[0].maximum(expected / 2)
-    level, root = typical_level(model.covariance, floor)
-    s = energy(model.atoms @ root.mT)
+    return typical_level(model.covariance, floor)
+
+
+def capon_guess(
+    model: Model, level: Tensor, s: Tensor, norms: Tensor, margin: Tensor | float = START_MARGIN
+) -> Tensor:
+    """`first_guess`, from each atom's energy after and before whitening, [B, J or 1, C]."""
     share = model.gains * s
-    excess = 1 - margin * level * s / energy(model.atoms).clamp(min=_FLAT)
+    excess = 1 - margin * level * s / norms.clamp(min=_FLAT)
     devices = (share * excess).sum(1) / (share.square().sum(1) + _FLAT)
     powers = torch.where(
         model.stiffness > 0, model.mean, (model.gains * (START_SHARE * level - 1)).sum(1)
@@ -68,7 +79,8 @@ def first_guess(model: Model, margin: Tensor | float = START_MARGIN) -> Tensor:
 
 
 def begin(criterion: Likelihood, model: Model, z: Tensor) -> State:
-    return State(z, torch.zeros_like(z), torch.ones_like(z[:, :1]), *criterion.fit(model, z))
+    fit = criterion.fit(model, z)
+    return State(z, torch.zeros_like(z), torch.ones_like(z[:, :1]), *fit)
 
 
 def survey(criterion: Likelihood, model: Model, state: State) -> Survey:
@@ -84,13 +96,19 @@ def survey(criterion: Likelihood, model: Model, state: State) -> Survey:
     return Survey(slope, information.sum(1) + model.stiffness + _FLAT, size, misfit)
 
 
+def residual(model: Model, state: State) -> Tensor:
+    """The signal less the devices' means, in the atoms' precision."""
+    kept = None if state.totals is None else state.totals.residual
+    return model.residual(state.z) if kept is None else kept.to(model.atoms.dtype)
+
+
 def _beyond_one_column(model: Model, state: State) -> tuple[Tensor, Tensor, Tensor]:
     """What later taps or a mean add to each device's slope, size and Fisher information."""
     gains, first = model.gains[..., : model.devices], model.atoms[:, :, : model.devices]
     if model.means is not None:
-        whitened = first @ state.root.mT
-        seen = whitened.conj() @ (state.root @ model.residual(state.z))
-        information = 2 * gains * energy(whitened) * energy(model.means)
+        left, right = state.fit.sides(first)
+        seen = left.conj() @ (state.root @ residual(model, state))
+        information = 2 * gains * real_dot(left, right) * energy(model.means)
         return (
             -2 * amplitude(gains) * real_dot(seen, model.means),
             torch.zeros_like(gains),
@@ -98,10 +116,11 @@ def _beyond_one_column(model: Model, state: State) -> tuple[Tensor, Tensor, Tens
         )
     assert model.later_taps is not None
     taps = torch.cat([first[:, :, :, None], model.later_taps], 3)
-    whitened = taps.flatten(2, 3) @ state.root.mT
-    q = real_dot(whitened, whitened @ state.core.mT).unflatten(2, taps.shape[2:4])[..., 1:].sum(-1)
-    whitened = whitened.unflatten(2, taps.shape[2:4])
-    gram, s = whitened.conj() @ whitened.mT, energy(whitened)
+    left, right = state.fit.sides(taps.flatten(2, 3))
+    q = real_dot(left, left @ state.core.mT).unflatten(2, taps.shape[2:4])[..., 1:].sum(-1)
+    left, right = (side.unflatten(2, taps.shape[2:4]) for side in (left, right))
+    gram = (left.conj() @ right.mT).to(torch.complex128)
+    s = diagonal(gram)
     information = gains.square() * (energy(gram).sum(-1) - s[..., 0].square())
     return gains * (s[..., 1:].sum(-1) - q), gains * s[..., 1:].sum(-1), information
 
@@ -139,20 +158,22 @@ def propose(
 
 def advance(criterion: Likelihood, model: Model, state: State, z: Tensor) -> State:
     """Moves each block to z, unless that would raise its objective."""
-    fit = criterion.fit(model, z)
-    before, after = model.penalty(torch.stack([state.z, z]))
-    accepted = fit.cost + after <= state.cost + before + state.rounding
-    row, matrix = accepted[:, None], accepted[:, None, None, None]
+    fit = criterion.refit(model, state.fit, state.z, z)
+    accepted = descends(model, state, z, fit)
+    row = accepted[:, None]
     z = z.where(row, state.z)
     return State(
         z,
         z - state.z,
         (2 * state.trust).clamp(max=1).where(row, state.trust / 4),
-        fit.cost.where(accepted, state.cost),
-        fit.rounding.where(accepted, state.rounding),
-        fit.root.where(matrix, state.root),
-        fit.core.where(matrix, state.core),
+        *where_blocks(accepted, fit, state.fit),
     )
+
+
+def descends(model: Model, state: State, z: Tensor, fit: Fit) -> Tensor:
+    """Whether the objective at z, whose fit is given, is no higher than the state's, [B]."""
+    before, after = model.penalty(torch.stack([state.z, z]))
+    return fit.cost + after <= state.cost + before + state.rounding
 
 
 def sweep(criterion: Likelihood, model: Model, state: State) -> tuple[State, Tensor]:
@@ -167,9 +188,24 @@ def sweep(criterion: Likelihood, model: Model, state: State) -> tuple[State, Ten
     return advance(criterion, model, state, z), torch.linalg.vector_norm(moved, torch.inf, 1)
 
 
+def abandon_imprecise(model: Model, state: State, moved: Tensor) -> tuple[State, Tensor]:
+    """Stops the blocks that single precision cannot hold, with NaN for an answer."""
+    if model.whitening is None or state.totals is None:
+        return state, moved
+    held = (state.totals.condition < model.whitening.condition_limit) & moved.isfinite()
+    return state._replace(z=state.z.where(held[:, None], torch.nan)), moved.where(held, 0.0)
+
+
 def solve(
-    criterion: Likelihood, model: Model, start: Tensor, max_sweeps: int, tol: float
+    criterion: Likelihood,
+    model: Model,
+    start: Tensor,
+    max_sweeps: int,
+    tol: float,
 ) -> Solution:
+    def step(model: Model, state: State) -> tuple[State, Tensor]:
+        return abandon_imprecise(model, *sweep(criterion, model, state))
+
     state = begin(criterion, model, start)
-    z, sweeps, converged = iterate(partial(sweep, criterion), model, state, max_sweeps, tol)
+    z, sweeps, converged = iterate(step, model, state, max_sweeps, tol)
     return Solution(*model.split(z), sweeps, converged)
