@@ -21,6 +21,9 @@ from gfd_torch.solvers.problem import Solution
 
 STEP = 0.8
 MOMENTUM = 0.3
+# Full momentum makes an easy block oscillate, and speeds a hard one. So it starts at half, for
+# about as many sweeps as an easy block takes.
+WARM_UP = 6
 
 _BALANCING_ROUNDS = 2
 _FLAT = 1e-60
@@ -35,6 +38,7 @@ class State(NamedTuple):
     root: Tensor
     core: Tensor
     totals: Totals | None = None
+    warm_up: int = 0  # the sweeps left at half momentum
 
     @property
     def fit(self) -> Fit:
@@ -78,9 +82,9 @@ def capon_guess(
     return z.clamp(min=0).minimum(model.upper)
 
 
-def begin(criterion: Likelihood, model: Model, z: Tensor) -> State:
+def begin(criterion: Likelihood, model: Model, z: Tensor, warm_up: int = 0) -> State:
     fit = criterion.fit(model, z)
-    return State(z, torch.zeros_like(z), torch.ones_like(z[:, :1]), *fit)
+    return State(z, torch.zeros_like(z), torch.ones_like(z[:, :1]), *fit, warm_up)
 
 
 def survey(criterion: Likelihood, model: Model, state: State) -> Survey:
@@ -167,6 +171,7 @@ def advance(criterion: Likelihood, model: Model, state: State, z: Tensor) -> Sta
         z - state.z,
         (2 * state.trust).clamp(max=1).where(row, state.trust / 4),
         *where_blocks(accepted, fit, state.fit),
+        max(state.warm_up - 1, 0),
     )
 
 
@@ -179,7 +184,7 @@ def descends(model: Model, state: State, z: Tensor, fit: Fit) -> Tensor:
 def sweep(criterion: Likelihood, model: Model, state: State) -> tuple[State, Tensor]:
     """One step of every coordinate, and how far each block is from standing still."""
     shape = survey(criterion, model, state)
-    z, alone = propose(model, state, shape)
+    z, alone = propose(model, state, shape, STEP, MOMENTUM / 2 if state.warm_up else MOMENTUM)
     moved = relative_move(alone, shape.size.amax(1))
     if model.known_gains:
         # A strong idle device can hold real power at a tiny activity, so both tests apply.
@@ -202,10 +207,11 @@ def solve(
     start: Tensor,
     max_sweeps: int,
     tol: float,
+    warm_up: int = 0,
 ) -> Solution:
     def step(model: Model, state: State) -> tuple[State, Tensor]:
         return abandon_imprecise(model, *sweep(criterion, model, state))
 
-    state = begin(criterion, model, start)
+    state = begin(criterion, model, start, warm_up)
     z, sweeps, converged = iterate(step, model, state, max_sweeps, tol)
     return Solution(*model.split(z), sweeps, converged)

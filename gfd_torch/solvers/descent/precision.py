@@ -45,6 +45,8 @@ def _solve(
     problem: Problem, max_sweeps: int, tol: float, condition_limit: float | None
 ) -> Solution:
     """In double precision if there is no `condition_limit`."""
+    # With no tolerance these are the very sweeps that UnrolledCD starts from.
+    warm_up = parallel.WARM_UP if tol else 0
     if problem.arrivals is not None:
         return candidates.solve(problem, True, max_sweeps, tol)
     if condition_limit is None:
@@ -52,7 +54,7 @@ def _solve(
         start = parallel.first_guess(model)
     else:
         model, start = whitened_start(problem, condition_limit)
-    return parallel.solve(Likelihood(), model, start, max_sweeps, tol)
+    return parallel.solve(Likelihood(), model, start, max_sweeps, tol, warm_up)
 
 
 def _rounds_products(example: Tensor) -> bool:
