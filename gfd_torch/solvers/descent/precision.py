@@ -21,7 +21,13 @@ _SINGLE_PRECISION_TOL = 5e-4
 
 def tries_single(signal: SignalModel, received: Tensor, tol: float) -> bool:
     """Whether to start in single precision, for a tensor [..., L, M or L] of the call."""
-    return signal.is_plain and tol >= _SINGLE_PRECISION_TOL and not _rounds_products(received)
+    # Whitening gives each offset its own columns, which is the dearer way for a fine grid. Free
+    # phases all change at each choice, by less than a sum over the devices would resolve.
+    rows = received.shape[-2]
+    suits = signal.num_offsets(rows) <= rows and not (
+        signal.rician_factor and signal.rician_phase == "unknown"
+    )
+    return suits and tol >= _SINGLE_PRECISION_TOL and not _rounds_products(received)
 
 
 def solve(problem: Problem, max_sweeps: int, tol: float, single: bool) -> Solution:
@@ -48,7 +54,7 @@ def _solve(
     # With no tolerance these are the very sweeps that UnrolledCD starts from.
     warm_up = parallel.WARM_UP if tol else 0
     if problem.arrivals is not None:
-        return candidates.solve(problem, True, max_sweeps, tol)
+        return candidates.solve(problem, True, max_sweeps, tol, warm_up, condition_limit)
     if condition_limit is None:
         model = Model.of(problem)
         start = parallel.first_guess(model)
