@@ -57,15 +57,15 @@ class ExactColumns(NamedTuple):
         self, basis: Tensor, condition_limit: float
     ) -> tuple["WhitenedColumns", Tensor, Tensor]:
         """The same in the basis W, [B, J, L, L], and their energies there and here."""
-        columns = self.shifts.permute(0, 4, 2, 3, 1)[:, :, :, None]
+        rows = self.shifts.movedim(1, 3).contiguous()  # [B, shifts, T, N, L]
         if self.turns.shape[-1] > 1:
-            columns = columns.contiguous() * self.turns[:, :, None, :, None, None]
-        columns = columns.flatten(2, 3)
+            turns = self.turns[0].mT.contiguous()[:, None, None]
+            rows = (rows[:, :, None] * turns).flatten(1, 2)
         norms = self.energies()
         values, s = whiten_columns(
-            columns.flatten(2), norms.movedim(2, -1).flatten(2), basis, condition_limit
+            rows.flatten(1, 3).mT, norms.movedim(2, -1).flatten(2), basis, condition_limit
         )
-        whitened = WhitenedColumns(values, columns.shape[2:], Scratch())
+        whitened = WhitenedColumns(values, rows.shape[1:4], Scratch())
         return whitened, whitened.by_device(s), norms
 
 

@@ -52,10 +52,8 @@ def whiten_columns(
     hold more than L such pilots, so the L that shrank most are done again in double precision. A
     block gets NaN if another shrank by more than `condition_limit`, or if a pilot is out of range.
     """
-    blocks, length, count = columns.shape
-    rounded = columns.new_empty(blocks, 1, length, count + spare, dtype=torch.complex64)
-    rounded[:, 0, :, :count], rounded[..., count:] = columns, 0
-    whitened = basis.to(rounded.dtype) @ rounded
+    (_, length, count), rounded = columns.shape, columns.to(torch.complex64)[:, None]
+    whitened = basis.to(rounded.dtype) @ (pad(rounded, (0, spare)) if spare else rounded)
     s = column_energies(whitened)[..., :count].double()
     shrinkage = norms * energy(basis).mean(-1, keepdim=True) / (s + 1e-300)
     worst = shrinkage.topk(min(count, length + 1))
