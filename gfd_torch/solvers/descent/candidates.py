@@ -1,7 +1,7 @@
 """The signal models on the torch backend.
 
 Between choices of each device's candidate and phase, the problem is the usual one on the chosen
-columns. A fast sweep is one choice for all devices, between two of that schedule's own steps. A
+columns. A fast sweep is one choice for all devices, between that schedule's own steps. A
 cyclic sweep minimises exactly over each device in turn, with the formulas of `choosing`.
 """
 
@@ -20,6 +20,10 @@ from gfd_torch.solvers.descent.problem import Problem
 from gfd_torch.solvers.iteration import iterate
 from gfd_torch.solvers.linalg import energy, inverse_root
 from gfd_torch.solvers.problem import Solution
+
+# A choice costs as much as four steps, and changes few devices. So the first ones wait for this
+# many steps, which lets an easy block finish with two of them. Later ones wait for one.
+_FIRST_STEPS = (2, 3)
 
 
 class _State(NamedTuple):
@@ -50,6 +54,8 @@ def solve(
     if fast:
         grid, choice, start = first_choice(grid, choice, condition_limit)
 
+    steps_before_choice = iter(_FIRST_STEPS)
+
     def state_of(descent: parallel.State, choice: Choice, model: Model, allowed: Tensor) -> _State:
         answer = torch.cat([descent.z, choice.candidate.to(descent.z)], 1)
         return _State(answer, descent, choice, model, allowed)
@@ -58,8 +64,8 @@ def solve(
         _, descent, choice, model, allowed = state
         changed = torch.zeros_like(descent.cost)
         if chooses:
-            # A choice costs several steps, and few devices change from one step to the next.
-            descent = parallel.sweep(criterion, model, descent)[0]
+            for _ in range(next(steps_before_choice, 1)):
+                descent = parallel.sweep(criterion, model, descent)[0]
             descent, choice, allowed, changed = choose_together(
                 grid, model, descent, choice, allowed
             )
