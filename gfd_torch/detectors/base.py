@@ -62,7 +62,7 @@ class Detector(nn.Module):
         signal_models: The classes of signal model that it takes as `signal`.
         threshold: The default for deciding `activity >= threshold`.
         memory_budget: Roughly the bytes of working memory for one chunk of blocks. None means
-            16 MiB a thread on a CPU (96 with the compiled kernel), and 2 GiB elsewhere.
+            16 MiB a thread on a CPU (96 with a compiled kernel, or with candidates), and 2 GiB elsewhere.
             Autograd keeps every chunk's graph regardless.
     """
 

@@ -12,7 +12,7 @@ from gfd_torch.solvers.descent import parallel
 from gfd_torch.solvers.descent.criteria import GroupSparsity, LeastSquares
 from gfd_torch.solvers.descent.model import Model, amplitude
 from gfd_torch.solvers.descent.problem import GROUP_SPARSITY, LEAST_SQUARES, Problem
-from gfd_torch.solvers.linalg import unit_rows
+from gfd_torch.solvers.linalg import column_energies, unit_rows
 from gfd_torch.solvers.problem import Solution
 
 
@@ -94,8 +94,7 @@ class GroupLasso(_Convex):
         rho = self.regularisation * (median * rank / length).clamp(min=1).sqrt()
         covariance = blocks.covariance / rho[..., None] ** 2
         if self._uses_kernel(blocks):
-            parts = torch.view_as_real(blocks.pilots.resolve_conj())
-            norms = sum(row.square() for row in parts.unbind(1)).sum(-1)[:, None]
+            norms = column_energies(blocks.pilots)[:, None]
             gains = (blocks.gains / norms.masked_fill(norms == 0, 1.0)).sqrt() / rho
             problem = ml_problem(blocks._replace(covariance=covariance, gains=gains), joint=False)
             found = self._in_kernel(problem, GROUP_SPARSITY)

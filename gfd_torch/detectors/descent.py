@@ -1,6 +1,6 @@
 """The paper's detectors: thin layers on one coordinate-descent engine."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -15,9 +15,7 @@ from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.polynomial import LogPrior
 from gfd_torch.signals import Asynchronous, Multipath, PilotChoice, Rician, SignalModel
-from gfd_torch.solvers.descent import candidates, cyclic, parallel
-from gfd_torch.solvers.descent.criteria import Likelihood
-from gfd_torch.solvers.descent.model import Model
+from gfd_torch.solvers.descent import candidates, cyclic, precision
 from gfd_torch.solvers.descent.problem import Arrivals, Problem
 from gfd_torch.solvers.problem import Solution
 
@@ -54,27 +52,27 @@ def _under(model: SignalModel, problem: Problem, blocks: Blocks) -> Problem:
     return problem._replace(gains=scattered, arrivals=Arrivals(model, signal, means))
 
 
-def descend(
-    problem: Problem,
-    blocks: Blocks,
-    signal: SignalModel,
-    in_kernel: bool,
-    fast: bool,
-    max_sweeps: int,
-    tol: float,
-) -> Solution:
-    if not signal.is_plain:
-        problem = _under(signal, problem, blocks)
-    if in_kernel:
-        from gfd_torch.solvers.descent.kernel import launch
+class Descent(NamedTuple):
+    """How a problem is to be solved."""
 
-        return launch.solve(problem, fast, max_sweeps, tol)
-    if problem.arrivals is not None:
-        return candidates.solve(problem, fast, max_sweeps, tol)
-    if not fast:
-        return cyclic.solve(problem, max_sweeps, tol)
-    model = Model.of(problem)
-    return parallel.solve(Likelihood(), model, parallel.first_guess(model), max_sweeps, tol)
+    in_kernel: bool
+    fast: bool
+    max_sweeps: int
+    tol: float
+    tries_single: bool = False  # on torch
+
+    def solve(self, problem: Problem, blocks: Blocks, signal: SignalModel) -> Solution:
+        if not signal.is_plain:
+            problem = _under(signal, problem, blocks)
+        if self.in_kernel:
+            from gfd_torch.solvers.descent.kernel import launch
+
+            return launch.solve(problem, self.fast, self.max_sweeps, self.tol)
+        if self.fast:
+            return precision.solve(problem, self.max_sweeps, self.tol, self.tries_single)
+        if problem.arrivals is not None:
+            return candidates.solve(problem, False, self.max_sweeps, self.tol)
+        return cyclic.solve(problem, self.max_sweeps, self.tol)
 
 
 class _CoordinateDescent(TwoBackends):
@@ -124,8 +122,24 @@ class _CoordinateDescent(TwoBackends):
         return ml_problem(blocks, self.estimates_interference)
 
     def solve(self, blocks: Blocks) -> Solution:
-        how = self._uses_kernel(blocks), self.schedule == "fast", self.max_sweeps, self.tol
-        return descend(self._problem(blocks), blocks, self.signal_model, *how)
+        kernel, single = self._uses_kernel(blocks), self._tries_single(blocks)
+        descent = Descent(kernel, self.schedule == "fast", self.max_sweeps, self.tol, single)
+        return descent.solve(self._problem(blocks), blocks, self.signal_model)
+
+    def _tries_single(self, given: Inputs | Blocks) -> bool:
+        """On torch. The bound on rounding covers the answer, and not its derivatives."""
+        signal = given.signal if isinstance(given, Inputs) else given.covariance
+        return (
+            self.schedule == "fast"
+            and precision.tries_single(self.signal_model, signal, self.tol)
+            and not self._is_watched(given)
+        )
+
+    def _usual_budget(self, inputs: Inputs) -> int:
+        # Choosing candidates on torch is many small operations, whose overhead a large chunk shares.
+        chooses = self.signal_model.has_candidates and self._tries_single(inputs)
+        larger = chooses and inputs.signal.is_cpu and not self._uses_kernel(inputs)
+        return super()._usual_budget(inputs) * (6 if larger else 1)
 
     def _block_bytes(self, inputs: Inputs) -> int:
         kernel, model = self._uses_kernel(inputs), self.signal_model
@@ -137,9 +151,12 @@ class _CoordinateDescent(TwoBackends):
             if not kernel:
                 values = 4 * values + 8 * links * columns * model.taps * offsets
             require_room(model, inputs, values)
+            if not kernel and self._tries_single(inputs):
+                values = links * (3 * columns * offsets + 2 * model.taps) * inputs.length
+                values += 2 * links * inputs.signal.shape[-1] * bool(model.rician_factor)
             return 16 * values + 192 * inputs.aps * inputs.length**2
         if not kernel and self.schedule == "fast":
-            return super()._block_bytes(inputs)
+            return super()._block_bytes(inputs) // (2 if self._tries_single(inputs) else 1)
         return self._kernel_bytes(inputs, copies_pilots=not kernel)
 
 

@@ -7,11 +7,11 @@ from torch import Tensor
 from gfd_torch._checks import require_integer, require_number
 from gfd_torch.detectors.backends import TwoBackends
 from gfd_torch.detectors.base import own_activity_prior, own_interference_prior, require_room
-from gfd_torch.detectors.descent import descend, map_problem, ml_problem
+from gfd_torch.detectors.descent import Descent, map_problem, ml_problem
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.signals import Asynchronous, Multipath, PilotChoice
-from gfd_torch.solvers.linalg import energy, narrow_root
+from gfd_torch.solvers.linalg import column_energies, narrow_root
 from gfd_torch.solvers.problem import Solution
 from gfd_torch.solvers.sampling.problem import Problem, Schedule, moves_for
 
@@ -31,9 +31,9 @@ class Gibbs(TwoBackends):
         interference_prior: None infers the interference from each block, and whether there is any.
             `InterferencePrior(0, 0)` says that there is none.
         cooperative: Whether the inputs have an axis of APs.
-        effort: Trades time for accuracy. At 1 it stops once sampling adds about 1% to the errors,
+        effort: Trades time for accuracy. At 1 it stops once sampling adds 1 to 2% to the errors,
             and at 4 a quarter of that, in about four times as long. `converged` says whether a
-            block got there, and `iterations` counts epochs of six draws of the interference.
+            block got there, and `iterations` counts epochs of nine draws of the interference.
         seed: A block's answer depends on the block, this and the backend alone.
         signal: `Asynchronous`, `PilotChoice` or `Multipath`, or a list of them.
         backend: "numba" is the compiled CPU kernel, and "torch" runs on a CPU or a GPU. "auto"
@@ -134,8 +134,8 @@ class Gibbs(TwoBackends):
         problem = ml_problem(blocks, joint=True)
         if interference is not None:
             problem = map_problem(blocks, prior, interference)
-        kernel = self._uses_kernel(blocks)
-        found = descend(problem, blocks, model, kernel, True, _START_SWEEPS, _START_TOL)
+        descent = Descent(self._uses_kernel(blocks), True, _START_SWEEPS, _START_TOL)
+        found = descent.solve(problem, blocks, model)
         shrunk = prior is not None and interference is not None
         llr = 100 * (found.activity - (0.3 if shrunk else 0.5))
         active = llr > 0 if prior is None else prior.posterior(llr) > 0.5
@@ -143,7 +143,7 @@ class Gibbs(TwoBackends):
         if mean is None:
             assert found.interference is not None
             # ML lets idle devices soak up part of the interference, so give that part back.
-            norms = energy(blocks.pilots.mT.contiguous()).unflatten(1, (-1, model.choices)).mean(-1)
+            norms = column_energies(blocks.pilots).unflatten(1, (-1, model.choices)).mean(-1)
             soaked = found.activity * ~active * norms * sum(model.tap_powers)
             mean = (blocks.gains @ soaked[..., None])[..., 0] / blocks.covariance.shape[-1]
             mean = mean + found.interference.mean(-1)

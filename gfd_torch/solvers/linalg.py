@@ -15,6 +15,12 @@ def energy(a: Tensor) -> Tensor:
     return torch.linalg.vector_norm(_parts(a), dim=-1).square()
 
 
+def column_energies(matrix: Tensor) -> Tensor:
+    """[..., L, N] to [..., N], without a transposed copy."""
+    parts = _parts(matrix)
+    return torch.linalg.vecdot(parts, parts, dim=-2).unflatten(-1, (-1, 2)).sum(-1)
+
+
 def _parts(rows: Tensor) -> Tensor:
     """Real and imaginary parts, interleaved. Real kernels are the faster ones."""
     return torch.view_as_real(rows.resolve_conj()).flatten(-2)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -22,6 +23,7 @@ from gfd_torch.solvers.sampling.problem import (
     ROUNDS,
     TALLY,
     VAGUE_SPARE,
+    Moves,
     Problem,
     Schedule,
     chunk_width,
@@ -51,10 +53,9 @@ def sample(problem: Problem, schedule: Schedule, seed: int) -> Solution:
     (blocks, aps, length, _), devices = problem.root.shape, problem.gains.shape[-1]
     zeros, table = problem.level.new_zeros, problem.moves
     members = table.members.where(table.members >= 0, devices).to(problem.level.device)
-    chains = _Chains(schedule, seed, members, table.kind.to(members.device))
-    chains.is_random = (
-        problem.variance is None or not has_values(problem.variance) or bool(problem.variance.any())
-    )
+    variance = problem.variance
+    draws_x = variance is None or not has_values(variance) or bool(variance.any())
+    chains = _Chains(schedule, seed, members, table.kind.to(members.device), draws_x)
     each = zeros(blocks, devices + 1)
     empty = Tally(each, each, zeros(*each.shape, problem.candidates), zeros(blocks, aps, length))
     state = State(
@@ -80,9 +81,9 @@ def sample(problem: Problem, schedule: Schedule, seed: int) -> Solution:
         return state._replace(answer=torch.cat(parts, 1)), excess
 
     limit = schedule.most_epochs if has_values(each) else 1
-    answer, *progress = iterate(
-        step, problem._replace(moves=None), state, limit, schedule.tolerance
-    )  # type: ignore[arg-type]
+    # `iterate` would take the moves' rows for blocks.
+    data = problem._replace(moves=Moves(each, each, False))
+    answer, *progress = iterate(step, data, state, limit, schedule.tolerance)
     activity, chosen, power = answer.split([devices, devices, aps * length], 1)
     interference = (power.unflatten(1, (aps, length)) - 1).clamp(min=0)
     return Solution(activity, interference, progress[0], progress[1], chosen.long())
@@ -97,14 +98,16 @@ def excess_errors(p: Tensor, squares: Tensor, epochs: int) -> Tensor:
     return regret.sum(1) / (p.minimum(1 - p).sum(1) + 1)
 
 
+@dataclass
 class _Chains:
     """Random numbers are keyed by where they are used, since batches differ in how many chunks
     they need."""
 
-    is_random = True
-
-    def __init__(self, schedule: Schedule, seed: int, members: Tensor, kind: Tensor) -> None:
-        self.schedule, self.seed, self.members, self.kind = schedule, seed, members, kind
+    schedule: Schedule
+    seed: int
+    members: Tensor
+    kind: Tensor
+    draws_x: bool
 
     def _random(self, *key: int) -> Random:
         return Random((self.seed, *key), self.members.device)
@@ -131,7 +134,7 @@ class _Chains:
             idle = state.candidate.shape[1] - 1 - active
             odds = random.gamma(1 + active, 1) / random.gamma(1 + idle, 1)
             state = state._replace(rate_odds=odds.log())
-        if epoch < 0 or not self.is_random:
+        if epoch < 0 or not self.draws_x:
             return state
         signal = moves.signal_covariance(problem, state.candidate)
         noise = disturbance.redraw(problem, signal, noise, random)

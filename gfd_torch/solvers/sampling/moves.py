@@ -52,7 +52,7 @@ def columns_of(problem: Problem, devices: Tensor, own: Tensor) -> Tensor:
 
 
 def signal_covariance(problem: Problem, state: Tensor) -> Tensor:
-    """The active devices' part of Σ, [B, J, L, L], for each device's candidate or -1, [B, N + 1]."""
+    """The active devices' part of Σ, [B, J, L, L], for the candidates [B, N + 1]."""
     count, taps = state.shape[1] - 1, problem.taps
     most = int((state >= 0).sum(1).max().clamp(min=1)) if has_values(state) else count
     devices = (state < 0).byte().argsort(dim=1, stable=True)[:, :most]

@@ -38,7 +38,7 @@ class _Address(extending.models.PrimitiveModel):
 class _Fields(templates.AttributeTemplate):
     key = _Reference
 
-    def generic_resolve(self, kind: _Reference, name: str) -> Any:
+    def generic_resolve(self, kind: _Reference, name: str) -> Any:  # type: ignore[override]
         field = kind.of[kind.of.fields.index(name)]
         return _Reference(field) if isinstance(field, types.BaseNamedTuple) else field
 

@@ -24,12 +24,15 @@ intrinsic: Any = extending.intrinsic
 _ADDRESS, _DOUBLE = ir.IntType(8).as_pointer(), ir.DoubleType()
 
 
+_body: Any = None  # each copy of the two forms below is given its own
+
+
 def _short_form(a, b, c, n0, n1, n2, n3, x):  # type: ignore[no-untyped-def]
-    _body((a, b, c), (n0, n1, n2, n3), (x,))  # type: ignore[name-defined]  # noqa: F821
+    _body((a, b, c), (n0, n1, n2, n3), (x,))
 
 
 def _long_form(a, b, c, n0, n1, n2, n3, n4, n5, n6, n7, x, y):  # type: ignore[no-untyped-def]
-    _body((a, b, c), (n0, n1, n2, n3, n4, n5, n6, n7), (x, y))  # type: ignore[name-defined]  # noqa: F821
+    _body((a, b, c), (n0, n1, n2, n3, n4, n5, n6, n7), (x, y))
 
 
 def _symbol(name: str, real: Any) -> str:

@@ -44,7 +44,8 @@ def make_white(model: Model, draw: Draw, j: int) -> None:
 def _draw_scatter(
     model: Model, draw: Draw, random: Random, j: int, rank: int, antennas: int
 ) -> bool:
-    """Puts the upper half of Z Zᴴ in the first square. Z has the mean X Σ⁻¹Y, and the covariance X - X Σ⁻¹X."""
+    """Puts the upper half of Z Zᴴ in the first square. Z has the mean X Σ⁻¹Y, and the
+    covariance X - X Σ⁻¹X."""
     x, length = model.disturbance[j], model.disturbance.shape[1]
     spread, whitened, noise, rows = draw.squares[0], draw.squares[1], draw.rows[0], draw.rows[1]
     columns.whiten(whitened[:, :length], model.whitener[j], x)

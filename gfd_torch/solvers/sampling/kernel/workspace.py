@@ -146,8 +146,10 @@ class Workspace(NamedTuple):
             tridiagonal=np.zeros((2, length)),
             weights=np.zeros(problem.spares().shape[-1]),
         )
-        trials = (Columns.allocate(aps, length, rank, n) for n in (group * each, problem.taps))
-        return cls(model, chain, chunk, *trials, draw)
+        trial = Columns.allocate(aps, length, rank, group * each)
+        return cls(
+            model, chain, chunk, trial, Columns.allocate(aps, length, rank, problem.taps), draw
+        )
 
 
 class Block(NamedTuple):
