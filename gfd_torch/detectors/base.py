@@ -57,19 +57,26 @@ class Detector(nn.Module):
         name: What the commands call it, if it is built in.
         label: What plots call it.
         returns_probabilities: Whether its scores are meant as posterior probabilities.
+        forecasts: Whether they are so nearly the exact posterior that the mean of min(p, 1 - p)
+            forecasts the least error that any detector could have. Studies then report it.
+        revision: Raised when a built-in one's answers change, so that studies run it again.
         needs_gains: Whether it refuses `gains=None`.
+        infers_priors: Whether it does without a prior that the blocks do not come with.
         estimates_interference: Whether `solve` returns the interference powers.
         signal_models: The classes of signal model that it takes as `signal`.
         threshold: The default for deciding `activity >= threshold`.
         memory_budget: Roughly the bytes of working memory for one chunk of blocks. None means
-            16 MiB a thread on a CPU (96 with a compiled kernel, or with candidates), and 2 GiB elsewhere.
-            Autograd keeps every chunk's graph regardless.
+            16 MiB a thread on a CPU (96 with a compiled kernel or candidates), and 2 GiB
+            elsewhere. Autograd keeps every chunk's graph regardless.
     """
 
     name = ""
     label = ""
     returns_probabilities = False
+    forecasts = False
+    revision = 1
     needs_gains = True
+    infers_priors = False
     estimates_interference = False
     threshold: float = 0.5
     memory_budget: int | None = None

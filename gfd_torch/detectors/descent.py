@@ -136,7 +136,7 @@ class _CoordinateDescent(TwoBackends):
         )
 
     def _usual_budget(self, inputs: Inputs) -> int:
-        # Choosing candidates on torch is many small operations, whose overhead a large chunk shares.
+        # Choosing candidates on torch is many small operations, which a large chunk shares.
         chooses = self.signal_model.has_candidates and self._tries_single(inputs)
         larger = chooses and inputs.signal.is_cpu and not self._uses_kernel(inputs)
         return super()._usual_budget(inputs) * (6 if larger else 1)

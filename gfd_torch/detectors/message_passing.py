@@ -9,24 +9,28 @@ import torch
 from torch import Tensor
 
 from gfd_torch._checks import require_integer, require_number
-from gfd_torch.detectors.base import (
-    Detector,
-    own_activity_prior,
-    own_interference_prior,
-    require_room,
-)
+from gfd_torch.detectors.backends import TwoBackends
+from gfd_torch.detectors.base import own_activity_prior, own_interference_prior, require_room
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.signals import Asynchronous, Multipath, PilotChoice
 from gfd_torch.solvers.iteration import iterate
+from gfd_torch.solvers.linalg import column_energies, narrow_root
 from gfd_torch.solvers.message_passing import amp, ep
-from gfd_torch.solvers.message_passing.links import Links
+from gfd_torch.solvers.message_passing.links import Links, modelled_links
 from gfd_torch.solvers.problem import Solution
 
 AMP_DAMPING, AMP_APS_PER_DEVICE = 0.5, 2
 
 
-def links_of(blocks: Blocks, aps_per_device: int | None) -> Links:
+# EP's default: that many APs for each device on average, and any other link whose power along its
+# pilot is above this share of the disturbance.
+_EP_APS_PER_DEVICE, _AUDIBLE = 4, 0.3
+# The kernel works in single precision, and leaves out links that are small against `tol`.
+_LEAST_KERNEL_TOL = 5e-4
+
+
+def links_of(blocks: Blocks, aps_per_device: int | None, audible: Tensor | None = None) -> Links:
     return Links.of(
         blocks.covariance,
         blocks.pilots,
@@ -34,10 +38,11 @@ def links_of(blocks: Blocks, aps_per_device: int | None) -> Links:
         blocks.num_antennas,
         aps_per_device,
         blocks.dtype,
+        audible,
     )
 
 
-class _MessagePassing(Detector):
+class _MessagePassing(TwoBackends):
     returns_probabilities = True
 
     def __init__(
@@ -47,24 +52,38 @@ class _MessagePassing(Detector):
         damping: float,
         max_iterations: int,
         tol: float,
-        aps_per_device: int | None,
+        aps_per_device: Any,
         signal: Any,
+        backend: str,
     ) -> None:
-        super().__init__(cooperative, signal=signal)
+        super().__init__(cooperative, signal, backend)
         self.activity_prior = own_activity_prior(activity_prior)
         self.damping = require_number("damping", damping, 0, 1, above=True)
         self.max_iterations = require_integer("max_iterations", max_iterations)
         self.tol = require_number("tol", tol, 0)
         self.aps_per_device = aps_per_device
-        if aps_per_device is not None:
+        if aps_per_device is not None and (aps_per_device != "auto" or self.name != "ep"):
             require_integer("aps_per_device", aps_per_device)
+
+    def _uses_kernel(self, given: Inputs | Blocks) -> bool:
+        is_loose = self.tol >= _LEAST_KERNEL_TOL or self.backend == "numba"
+        return super()._uses_kernel(given) and is_loose
 
     def _block_bytes(self, inputs: Inputs) -> int:
         model = self.signal_model
         columns = model.shifts * model.num_offsets(inputs.length) * model.taps
         if columns > 1:
             require_room(model, inputs, 8 * inputs.aps * inputs.length * inputs.devices * columns)
+        if self._uses_kernel(inputs):
+            return columns * self._kernel_bytes(inputs, copies_pilots=True)
         return 2 * columns * super()._block_bytes(inputs)
+
+    def _in_kernel(self, blocks: Blocks, power: Tensor, posterior: Any, **for_ep: Any) -> Solution:
+        from gfd_torch.solvers.message_passing.kernel import launch
+
+        root = narrow_root(blocks.covariance, blocks.num_antennas)
+        how = blocks.num_antennas, self.damping, self.max_iterations, self.tol
+        return launch.solve(root, blocks.pilots, power, posterior, *how, **for_ep)
 
 
 class AMP(_MessagePassing):
@@ -77,6 +96,8 @@ class AMP(_MessagePassing):
         damping: The share of each update that is taken. Undamped AMP diverges at short pilots.
         max_iterations, tol: A block stops once no probability, nor log τ², moves by `tol`.
         aps_per_device: How many APs recover a device, on average. None means all.
+        backend: "torch" runs on a CPU or a GPU, and is differentiable. "numba" is the compiled CPU
+            kernel. "auto" takes the kernel where it can serve, unless `tol` is below 5e-4.
     """
 
     name, label = "amp", "AMP"
@@ -91,12 +112,24 @@ class AMP(_MessagePassing):
         tol: float = 1e-2,
         aps_per_device: int | None = AMP_APS_PER_DEVICE,
         signal: Any = None,
+        backend: str = "auto",
     ) -> None:
         super().__init__(
-            activity_prior, cooperative, damping, max_iterations, tol, aps_per_device, signal
+            activity_prior,
+            cooperative,
+            damping,
+            max_iterations,
+            tol,
+            aps_per_device,
+            signal,
+            backend,
         )
 
     def solve(self, blocks: Blocks) -> Solution:
+        if self._uses_kernel(blocks):
+            power = blocks.gains * column_energies(blocks.pilots)[:, None]
+            power = power * modelled_links(power, self.aps_per_device, None)
+            return self._in_kernel(blocks, power, self.activity_prior.posterior)
         links = links_of(blocks, self.aps_per_device)
         step = partial(amp.step, posterior=self.activity_prior.posterior, damping=self.damping)
         belief, *progress = iterate(step, links, amp.begin(links), self.max_iterations, self.tol)
@@ -110,17 +143,21 @@ class EP(_MessagePassing):
     devices. Larger clusters are approximated by mean field.
 
     Args:
-        interference_prior: Its mean joins the noise, and its variance tempers the evidence.
-            None means that there is no interference.
+        interference_prior: The prior from which it estimates each block's interference: its level
+            as it iterates, and its covariance at the end. None means that there is none.
         damping: The share of each update that is taken. A block that oscillates lowers its own.
         max_iterations, tol: A block stops once no probability moves by `tol`, nor any site's
             variance by that share.
         aps_per_device: How many APs model a device, on average. Each takes its strongest
-            links, and counts the rest as interference. None means all.
+            links, and counts the rest as interference. None means all. "auto" is four, and any
+            other link that stands out of the noise and the interference.
         signal: `Asynchronous`, `PilotChoice` or `Multipath`, or a list of them.
+        backend: "torch" runs on a CPU or a GPU, and is differentiable. "numba" is the compiled CPU
+            kernel. "auto" takes the kernel where it can serve, unless `tol` is below 5e-4.
     """
 
     name, label = "ep", "EP"
+    revision = 2
     signal_models = (Asynchronous, PilotChoice, Multipath)
 
     def __init__(
@@ -132,11 +169,19 @@ class EP(_MessagePassing):
         damping: float = 0.7,
         max_iterations: int = 40,
         tol: float = 2e-2,
-        aps_per_device: int | None = 4,
+        aps_per_device: int | str | None = "auto",
         signal: Any = None,
+        backend: str = "auto",
     ) -> None:
         super().__init__(
-            activity_prior, cooperative, damping, max_iterations, tol, aps_per_device, signal
+            activity_prior,
+            cooperative,
+            damping,
+            max_iterations,
+            tol,
+            aps_per_device,
+            signal,
+            backend,
         )
         self.interference_prior = own_interference_prior(
             InterferencePrior(0.0, 0.0) if interference_prior is None else interference_prior
@@ -154,17 +199,34 @@ class EP(_MessagePassing):
             )
             marginals = marginals.repeat_interleave(each) / shape[1]
             posterior = partial(_one_candidate, prior, shape)
-        links = links_of(blocks, self.aps_per_device)
-        mean, variance = self.interference_prior.relative_to(blocks.noise_power)
-        start = ep.begin(links, marginals, mean[..., None], variance[..., None], self.damping)
-        if model.taps > 1:
-            start = start._replace(steadying=torch.ones_like(start.damping))
-        step = partial(ep.step, posterior=posterior)
-        belief, iterations, converged = iterate(step, links, start, self.max_iterations, self.tol)
+        found = self._iterate(blocks, marginals, posterior)
         if model.is_plain:
-            return Solution(belief, None, iterations, converged)
-        belief = belief.unflatten(1, shape)[..., 0]
-        return Solution(belief.sum(-1).clamp(max=1), None, iterations, converged, belief.argmax(-1))
+            return found
+        belief = found.activity.unflatten(1, shape)[..., 0]
+        return found._replace(activity=belief.sum(-1).clamp(max=1), candidate=belief.argmax(-1))
+
+    def _iterate(self, blocks: Blocks, marginals: Tensor, posterior: ep.Posterior) -> Solution:
+        moments = self.interference_prior.relative_to(blocks.noise_power)
+        (mean, variance), steadies = (m[..., None] for m in moments), self.signal_model.taps > 1
+        aps, audible = self.aps_per_device, None
+        if aps == "auto":
+            aps, audible = _EP_APS_PER_DEVICE, _AUDIBLE * (1 + mean)
+        if self._uses_kernel(blocks):
+            power = blocks.gains * column_energies(blocks.pilots)[:, None]
+            kept, length = modelled_links(power, aps, audible), blocks.pilots.shape[1]
+            floor = ep.prior_floor(power * ~kept / length, marginals, mean, variance)
+            for_ep = {"marginals": marginals, "floor": floor, "steadies": steadies}
+            return self._in_kernel(blocks, power * kept, posterior, **for_ep)
+        links = links_of(blocks, aps, audible)
+        start = ep.begin(links, marginals, mean, variance, self.damping)
+        if steadies:
+            start = start._replace(steadying=torch.ones_like(start.damping))
+        step, finish = (
+            partial(ep.step, posterior=posterior),
+            partial(ep.finish, posterior=posterior),
+        )
+        belief, *progress = iterate(step, links, start, self.max_iterations, self.tol, finish)
+        return Solution(belief, None, *progress)
 
 
 def _one_candidate(prior: ActivityPrior, shape: torch.Size, llr: Tensor) -> Tensor:

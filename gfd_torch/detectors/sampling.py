@@ -48,7 +48,7 @@ class Gibbs(TwoBackends):
     """
 
     name, label = "gibbs", "Gibbs"
-    returns_probabilities = estimates_interference = forecasts = True
+    returns_probabilities = estimates_interference = forecasts = infers_priors = True
     signal_models = (Asynchronous, PilotChoice, Multipath)
 
     def __init__(

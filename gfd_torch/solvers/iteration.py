@@ -42,11 +42,13 @@ def iterate(
     state: State,
     limit: int,
     tol: float,
+    finish: Callable[[Data, State], Tensor] | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Applies `step`, which also returns how far each block moved, until that is below `tol`.
 
-    Returns the state's first field, the iteration counts and the convergence flags. Finished
-    blocks leave the batch, at one host synchronisation an iteration; `tol=0` needs none.
+    Returns the state's first field, the iteration counts and the convergence flags. `finish` makes
+    a last version of that field. Finished blocks leave the batch, at one host synchronisation an
+    iteration; `tol=0` needs none.
     """
 
     def answer() -> Tensor:
@@ -68,6 +70,10 @@ def iterate(
         going = (~done).nonzero()[:, 0]
         if len(going) < len(pending):
             result = result.index_copy(0, pending, answer())
+            if finish is not None:
+                ended = done.nonzero()[:, 0]
+                last = finish(take_blocks(data, ended), take_blocks(state, ended))
+                result = result.index_copy(0, pending[ended], last)
             counts[pending] = torch.where(done, count, limit)
             converged[pending] = done
             if not len(going):
@@ -77,4 +83,5 @@ def iterate(
                 take_blocks(data, going),
                 take_blocks(state, going),
             )
-    return result.index_copy(0, pending, answer()), counts, converged
+    last = answer() if finish is None else finish(data, state)
+    return result.index_copy(0, pending, last), counts, converged

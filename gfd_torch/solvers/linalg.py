@@ -18,7 +18,12 @@ def energy(a: Tensor) -> Tensor:
 def column_energies(matrix: Tensor) -> Tensor:
     """[..., L, N] to [..., N], without a transposed copy."""
     parts = _parts(matrix)
-    return torch.linalg.vecdot(parts, parts, dim=-2).unflatten(-1, (-1, 2)).sum(-1)
+    if not parts.is_cpu:
+        return parts.square().sum(-2).unflatten(-1, (-1, 2)).sum(-1)
+    total = torch.zeros_like(parts[..., 0, :])
+    for row in parts.unbind(-2):  # which spares a temporary as large as the matrix
+        total.addcmul_(row, row)
+    return total[..., ::2] + total[..., 1::2]
 
 
 def _parts(rows: Tensor) -> Tensor:

@@ -166,13 +166,9 @@ def advance(criterion: Likelihood, model: Model, state: State, z: Tensor) -> Sta
     accepted = descends(model, state, z, fit)
     row = accepted[:, None]
     z = z.where(row, state.z)
-    return State(
-        z,
-        z - state.z,
-        (2 * state.trust).clamp(max=1).where(row, state.trust / 4),
-        *where_blocks(accepted, fit, state.fit),
-        max(state.warm_up - 1, 0),
-    )
+    trust = (2 * state.trust).clamp(max=1).where(row, state.trust / 4)
+    kept = where_blocks(accepted, fit, state.fit)._asdict()
+    return State(z, z - state.z, trust, warm_up=max(state.warm_up - 1, 0), **kept)
 
 
 def descends(model: Model, state: State, z: Tensor, fit: Fit) -> Tensor:

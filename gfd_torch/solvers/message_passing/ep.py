@@ -1,4 +1,9 @@
-"""Expectation propagation, with a Gaussian site CN(m, v I) for each device's row at each AP."""
+"""Expectation propagation, with a Gaussian site CN(m, v I) for each device's row at each AP.
+
+It iterates under white interference, whose level it estimates as it goes. Then it fits the
+interference's full covariance once, and reads the probabilities through that. Fitting it in every
+iteration would let it absorb whatever a belief has wrong, and so confirm that belief.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,10 +15,17 @@ from gfd_torch.solvers.linalg import add_diagonal, energy, inverse_root, scale_r
 from gfd_torch.solvers.message_passing.links import Links
 
 # Matching an undecided device's moments can ask for an infinite or negative variance.
-_VARIANCE_CAP = 3.0
-# When successive updates have a cosine below _SWING, a block's damping shrinks by _BRAKE.
-_SWING, _BRAKE, _LEAST_DAMPING = -0.1, 0.6, 0.2
-_FADE = 0.6
+VARIANCE_CAP = 3.0
+# When successive updates have a cosine below SWING, a block's damping shrinks by BRAKE.
+SWING, BRAKE, LEAST_DAMPING = -0.1, 0.6, 0.2
+FADE = 0.6
+# The floor stays at its mean for this many iterations, or it would follow the sites' swings.
+FLOOR_WAITS = 4
+# The share of the interference's variance that its covariance is fitted with. What the fit does to
+# a link is undone to first order only, which would not be enough for all of it.
+FITTED_SHARE = 0.5
+
+Posterior = Callable[[Tensor], Tensor]
 
 
 class State(NamedTuple):
@@ -23,9 +35,20 @@ class State(NamedTuple):
     heading: Tensor  # [B, J, K], the last relative change asked of v
     damping: Tensor  # [B, 1, 1]
     floor: Tensor  # [B, J, 1], the white part of the covariance
+    expected_floor: Tensor  # [B, J, 1], its prior mean
     interference_variance: Tensor  # [B, J, 1], the variance of the interference power
     ceiling: Tensor  # [B, J, K], the most that v may be
     steadying: Tensor | None = None  # [B, 1, 1], the share of `_level_error` that is corrected
+    iterations: int = 0
+
+
+def prior_floor(
+    unmodelled: Tensor, marginals: Tensor, mean: Tensor, variance: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The floor's mean and variance, [B, J, 1]. Links that are not modelled join the interference;
+    `unmodelled` [B, J, N] has their powers in one dimension."""
+    floor = 1 + mean + (unmodelled * marginals).sum(-1, keepdim=True)
+    return floor, variance + (unmodelled.square() * marginals).sum(-1, keepdim=True)
 
 
 def begin(
@@ -35,55 +58,87 @@ def begin(
     interference_variance: Tensor,
     damping: float,
 ) -> State:
-    """Starts from the prior. Links that are not modelled join the interference."""
+    """Starts from the prior."""
     unmodelled = links.unmodelled / links.signal.shape[-2]
-    floor = 1 + interference + (unmodelled * marginals).sum(-1, keepdim=True)
-    interference_variance = interference_variance + (unmodelled.square() * marginals).sum(
-        -1, keepdim=True
-    )
+    floor, spread = prior_floor(unmodelled, marginals, interference, interference_variance)
     # No device can hold far more power than was received, whatever its gain claims.
     received = energy(links.signal).sum(-1, keepdim=True).double() + 1
     power = links.power.minimum(100 * received)
-    belief = marginals.expand(len(power), -1)
     variance = power * marginals[links.device]
-    share = torch.full_like(floor[:, :1], damping)
     return State(
-        belief,
-        links.zeros(),
-        variance,
-        variance * 0,
-        share,
-        floor,
-        interference_variance,
-        _VARIANCE_CAP * power,
+        belief=marginals.expand(len(power), -1),
+        mean=links.zeros(),
+        variance=variance,
+        heading=variance * 0,
+        damping=torch.full_like(floor[:, :1], damping),
+        floor=floor,
+        expected_floor=floor,
+        interference_variance=spread,
+        ceiling=VARIANCE_CAP * power,
     )
 
 
-def step(links: Links, state: State, posterior: Callable[[Tensor], Tensor]) -> tuple[State, Tensor]:
-    """One parallel update of every site, and how far it moved."""
-    # Σ and s span the whole range of gains, so they are always in double precision.
+class _Fit(NamedTuple):
+    """The model Σ = C Cᴴ against what the sites' means leave of the signal."""
+
+    root: Tensor  # C⁻¹
+    residual: Tensor  # C⁻¹ times what is left
+    inverse: Tensor  # Σ⁻¹
+    filtered: Tensor  # Σ⁻¹ times what is left
+    trace: Tensor  # [B, J, 1], of Σ⁻¹
+    squares: Tensor  # the trace of Σ⁻²
+    seen: Tensor  # ‖filtered‖², which is `trace` where the model fits
+
+    @classmethod
+    def of(cls, sigma: Tensor, left: Tensor) -> "_Fit":
+        root = inverse_root(sigma)
+        residual, inverse = root @ left, root.mH @ root
+        filtered = root.mH @ residual
+        sums = (energy(matrix).sum(-1, keepdim=True) for matrix in (root, inverse, filtered))
+        return cls(root, residual, inverse, filtered, *sums)
+
+
+def _white_model(links: Links, state: State) -> tuple[Tensor, Tensor]:
+    """Σ and s span the whole range of gains, so they are always in double precision."""
     sigma = weighted_gram(links.exact_conjugates, state.variance).mT
-    root = inverse_root(add_diagonal(sigma, state.floor))
-    whitened = links.exact_conjugates @ root.mH
-    s = energy(whitened).clamp(min=1e-30)
+    return add_diagonal(sigma, state.floor), links.residual(state.mean).to(sigma)
 
-    # The cavity: the row as the other sites let us see it, through noise of variance τ.
-    residual = root @ links.residual(state.mean).to(root)
-    filtered = whitened.to(state.mean) @ residual.to(state.mean)
-    rows = scale_rows(filtered, 1 / s, plus=state.mean)
+
+def _cavity(links: Links, state: State, fit: _Fit, least: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row as the other sites let us see it, and τ, the variance of the noise on it."""
+    whitened = links.exact_conjugates @ fit.root.mH
+    s = energy(whitened).clamp(min=1e-30)
+    filtered = whitened.to(state.mean) @ fit.residual.to(state.mean)
     # For a strong device 1/s - v cancels, and then only its lower bounds can be trusted.
-    tau = (1 / s - state.variance).maximum(state.floor).maximum(1e-10 * state.variance)
+    tau = (1 / s - state.variance).maximum(least).maximum(1e-10 * state.variance)
+    return scale_rows(filtered, 1 / s, plus=state.mean), tau
+
+
+def _evidence(links: Links, observed: Tensor, tau: Tensor, blur: Tensor) -> Tensor:
+    """Each device's log-likelihood ratio. Real interference is not white: along any one filter, its
+    power is off by a variance of `blur` · τ², which no number of antennas averages away. So the
+    observed power is taken to be Gamma, with fewer effective antennas when the device is idle."""
+    mean, shown = 1 + links.power / tau, (observed / tau).clamp(min=1e-30)
+    idle, active = (1 / (1 / links.num_antennas + part) for part in (blur, blur / mean.square()))
+    llr = idle * shown - active * (shown / mean + mean.log()) + (active - idle) * (shown.log() + 1)
+    return links.summed(llr + (active / idle).log() / 2)
+
+
+def step(links: Links, state: State, posterior: Posterior) -> tuple[State, Tensor]:
+    """One parallel update of every site and of the floor, and how far it moved."""
+    fit = _Fit.of(*_white_model(links, state))
+    rows, tau = _cavity(links, state, fit, state.floor)
     observed = energy(rows).double()
-    # Real interference is not white: along any one filter its power is off by a variance of
-    # 2σ², which no number of antennas averages away. The evidence is worth that much less.
-    inverse_level = energy(root.mH @ root).sum(-1, keepdim=True) / energy(root).sum(
-        -1, keepdim=True
-    )
-    effective_antennas = 1 / (
-        1 / links.num_antennas + 2 * state.interference_variance * inverse_level.square()
-    )
+    blur = state.interference_variance * (fit.squares / fit.trace).square()
     level = 1.0 if state.steadying is None else _level_error(links, state, observed, tau)
-    belief = posterior(links.evidence(observed, tau * level, effective_antennas))
+    belief = posterior(_evidence(links, observed, tau * level, blur))
+
+    # One step of Fisher scoring on the floor's posterior.
+    weight = state.interference_variance / (1 / links.num_antennas + blur)
+    slope = weight * (fit.seen - fit.trace) + state.expected_floor - state.floor
+    share = state.damping * (state.iterations >= FLOOR_WAITS)
+    floor = state.floor + share * slope / (weight * fit.squares + 1)
+    floor = floor.clamp(state.floor / 2, state.floor * 2).clamp(min=1)
 
     shrink, spread = links.denoise(observed, tau, belief)
     variance = (tau * spread / (1 - spread).clamp(min=1e-15)).minimum(state.ceiling)
@@ -91,24 +146,52 @@ def step(links: Links, state: State, posterior: Callable[[Tensor], Tensor]) -> t
     heading = (variance - state.variance) / (variance + state.variance + tau)
     # Parallel updates can swing between too many and too few devices. Damp a block that does.
     turn = torch.cosine_similarity(heading.flatten(1), state.heading.flatten(1))[:, None, None]
-    braked = (state.damping * _BRAKE).clamp(min=_LEAST_DAMPING).minimum(state.damping)
-    damping = torch.where(turn < _SWING, braked, state.damping)
+    braked = (state.damping * BRAKE).clamp(min=LEAST_DAMPING).minimum(state.damping)
+    damping = torch.where(turn < SWING, braked, state.damping)
     new = state._replace(
         belief=belief,
         mean=scale_rows(rows, damping * pull, plus=scale_rows(state.mean, 1 - damping)),
         variance=state.variance.lerp(variance, damping),
         heading=heading,
         damping=damping,
-        steadying=None if state.steadying is None else state.steadying * _FADE,
+        floor=floor,
+        iterations=state.iterations + 1,
+        steadying=None if state.steadying is None else state.steadying * FADE,
     )
     # Beliefs can saturate and stand still while the sites are far from settled.
     change = (new.variance - state.variance) / (state.variance + tau)
     # In a swing, many sites each move too little to notice, while their sum still moves far.
     together = change.sum(-1).abs().amax(1) / (2 * links.signal.shape[-2])
     settling = change.abs().amax((1, 2)).maximum(together)
-    if state.steadying is not None:
-        settling = settling.maximum(torch.as_tensor(level).log().abs().amax((1, 2)))
+    settling = settling.maximum((floor / state.floor * level).log().abs().amax((1, 2)))
+    if state.iterations < FLOOR_WAITS:
+        settling = settling.masked_fill(state.interference_variance.amax((1, 2)) > 0, torch.inf)
     return new, (belief - state.belief).abs().amax(1).maximum(settling)
+
+
+def finish(links: Links, state: State, posterior: Posterior) -> Tensor:
+    """The probabilities, through one EM step on the interference's covariance."""
+    sigma, left = _white_model(links, state)
+    white, antennas = _Fit.of(sigma, left), links.num_antennas
+    vagueness = state.interference_variance / (
+        state.interference_variance + state.expected_floor.square()
+    )
+    weight = FITTED_SHARE * antennas * vagueness
+    misfit = white.filtered @ white.filtered.mH - white.inverse
+    change = scale_rows(misfit, state.floor.square() * weight / (1 + weight))
+    fitted = _Fit.of(sigma + change, left)
+    rows, tau = _cavity(links, state, fitted, state.floor / (1 + weight))
+
+    # The fit has bent each filter towards the sample, and less so for a link taken to be active.
+    share = (state.floor * white.squares / white.trace).square()
+    expected = tau + links.of_devices(state.belief) * links.power
+    absorbed, idle_share = weight * share, tau / expected
+    bent = idle_share * (1 + absorbed) / (1 + absorbed * idle_share)
+    loss = ((white.seen / white.trace + 1e-30) / (fitted.seen / fitted.trace + 1e-30)) ** bent
+    observed = energy(rows).double() * loss
+    # It has also moved τ towards what the link shows.
+    tau = (tau - absorbed * idle_share.square() * (observed - expected)).clamp(tau / 3, 3 * tau)
+    return posterior(_evidence(links, observed, tau, vagueness * share))
 
 
 def _level_error(links: Links, state: State, observed: Tensor, tau: Tensor) -> Tensor:

@@ -14,7 +14,20 @@ from gfd_torch._checks import has_values
 from gfd_torch.solvers.linalg import square_root, unit_rows
 
 # Keeps the estimates of idle devices out of the subnormal range, where a CPU crawls.
-_LEAST_BELIEF = 1e-15
+LEAST_BELIEF = 1e-15
+
+
+def modelled_links(power: Tensor, aps_per_device: int | None, audible: Tensor | None) -> Tensor:
+    """Each AP models its strongest N · aps_per_device / J links, and in any case the devices that
+    it hears best of all APs, and those above the power `audible`. None models every link."""
+    _, aps, devices = power.shape
+    if aps_per_device is None or aps_per_device >= aps:
+        return torch.ones_like(power, dtype=torch.bool)
+    own = power.argmax(1, keepdim=True) == torch.arange(aps, device=power.device)[:, None]
+    order = power.masked_fill(own, torch.inf).argsort(dim=-1, descending=True, stable=True)
+    strongest = torch.arange(devices, device=power.device) < devices * aps_per_device / aps
+    kept = own | torch.zeros_like(own).scatter(-1, order, strongest.expand_as(own))
+    return kept if audible is None else kept | (power > audible)
 
 
 class Links(NamedTuple):
@@ -38,19 +51,16 @@ class Links(NamedTuple):
         num_antennas: int,
         aps_per_device: int | None,
         dtype: torch.dtype,
+        audible: Tensor | None = None,
     ) -> "Links":
-        """Each AP models its strongest N · aps_per_device / J links, and in any case the devices
-        that it hears best of all APs. None models every link."""
         rows, norms = unit_rows(pilots)
         power = gains * norms
-        blocks, aps, devices = power.shape
+        blocks, _, devices = power.shape
         index = torch.arange(devices, device=power.device).expand_as(power)
-        kept = torch.ones_like(power, dtype=torch.bool)
-        if aps_per_device is not None and aps_per_device < aps:
-            own = power.argmax(1, keepdim=True) == torch.arange(aps, device=power.device)[:, None]
-            order = power.masked_fill(own, torch.inf).argsort(dim=-1, descending=True, stable=True)
-            kept = own | kept.scatter(-1, order, index < devices * aps_per_device / aps)
+        kept = modelled_links(power, aps_per_device, audible)
+        if aps_per_device is not None and aps_per_device < power.shape[1]:
             countable = has_values(kept) and not torch.jit.is_tracing()
+            order = (~kept).byte().argsort(dim=-1, stable=True)
             index = order[..., : int(kept.sum(-1).max()) if countable else devices]
             rows = rows[torch.arange(blocks, device=power.device)[:, None, None], 0, index]
         signal, conjugates = square_root(covariance).to(dtype), rows.conj_physical()
@@ -71,15 +81,18 @@ class Links(NamedTuple):
         power `observed` through noise of the given `variance`, averaged over `antennas`."""
         ratio = self.power / variance
         llr = antennas * (observed / variance * ratio / (1 + ratio) - ratio.log1p())
-        total = torch.zeros_like(self.unmodelled).scatter(-1, self.device, llr)
-        return total.sum(1)
+        return self.summed(llr)
+
+    def summed(self, values: Tensor) -> Tensor:
+        """Each device's sum over its links, [B, J, K] to [B, N]."""
+        return torch.zeros_like(self.unmodelled).scatter(-1, self.device, values).sum(1)
 
     def denoise(self, observed: Tensor, variance: Tensor, belief: Tensor) -> tuple[Tensor, Tensor]:
         """The MMSE estimate of a row is `shrink` times its observation. Returns that, and the
         estimate's mean derivative, which is also the posterior variance over `variance`."""
         belief = self.of_devices(belief)
         wiener = self.power / (self.power + variance)
-        shrink = belief.clamp(min=_LEAST_BELIEF) * wiener
+        shrink = belief.clamp(min=LEAST_BELIEF) * wiener
         return shrink, shrink * (1 + (1 - belief) * wiener * observed / variance)
 
     def of_devices(self, values: Tensor) -> Tensor:

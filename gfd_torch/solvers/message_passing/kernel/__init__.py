@@ -1,0 +1,1 @@
+"""AMP and EP compiled for the CPU. Importing its modules imports numba."""

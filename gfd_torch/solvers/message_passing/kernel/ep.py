@@ -1,0 +1,263 @@
+"""The two halves of `message_passing.ep.step`, on either side of the prior, and its `finish`."""
+
+import math
+
+import numpy as np
+
+from gfd_torch.solvers.message_passing.ep import (
+    BRAKE,
+    FADE,
+    FITTED_SHARE,
+    FLOOR_WAITS,
+    LEAST_DAMPING,
+    SWING,
+    VARIANCE_CAP,
+)
+from gfd_torch.solvers.message_passing.kernel import links
+from gfd_torch.solvers.message_passing.kernel.workspace import PANEL, Workspace
+from gfd_torch.solvers.vector.compiler import compiled, inlined
+from gfd_torch.solvers.vector.hermitian import cholesky, gram, mirror, solve_adjoint
+from gfd_torch.solvers.vector.simd import add_outer, multiply, real_dot
+
+# A site with this many times the floor's variance is worked in double precision.
+_STRONG = 1e3
+_SIGMA, _FACTOR, _ROOT, _RESIDUAL, _FILTERED, _INVERSE = range(6)
+
+
+@inlined
+def _bounded_power(work: Workspace, b: int, j: int, n: int) -> float:
+    return min(work.inputs.power[work.state.block[b], j, n], 100 * work.state.received[b, j])
+
+
+@compiled
+def begin(work: Workspace, b: int) -> None:
+    state = work.state
+    for j in range(state.in_play.shape[1]):
+        state.floor[b, j, 0] = work.inputs.floor[state.block[b], j]
+        for n in range(state.in_play.shape[2]):
+            state.variance[b, j, n] = _bounded_power(work, b, j, n) * work.inputs.marginals[n]
+            state.in_play[b, j, n] = state.variance[b, j, n] > 0
+            for k in range(state.mean.shape[3] if state.in_play[b, j, n] else 0):
+                state.mean[b, j, n, k] = 0
+
+
+@inlined
+def _exact_conjugate(work: Workspace, b: int, n: int) -> None:
+    pilots = work.inputs.pilots[work.state.block[b] % len(work.inputs.pilots)]
+    for k in range(len(pilots)):
+        work.scratch.vectors[0, k] = pilots[k, n].conjugate() * work.state.scales[b, n]
+
+
+@compiled
+def _white_model(work: Workspace, b: int, j: int) -> None:
+    """Σ's upper half, and what the sites' means leave of the signal."""
+    state, scratch, floor = work.state, work.scratch, work.state.floor[b, j, 0]
+    sigma, residual, count = scratch.squares[_SIGMA], state.residual[b, j], 0
+    for k in range(len(sigma)):
+        for m in range(sigma.shape[1]):
+            sigma[k, m] = scratch.gram[k, m] = 0
+        sigma[k, k] = floor
+    links.load_signal(work, b, j, residual)
+    count = links.list_flagged(work, state.in_play[b, j])
+    for first in range(0, count, PANEL):
+        listed = scratch.listed[first : min(first + PANEL, count)]
+        if state.iterations[b]:
+            links.gather(scratch.rows, state.mean[b, j], listed)
+            links.subtract(work, b, residual, listed)
+        else:  # the means start at zero
+            links.gather(scratch.pilots[0], state.pilots[b], listed)
+        for i, n in enumerate(listed):
+            variance = state.variance[b, j, n]
+            if variance > _STRONG * floor:
+                _exact_conjugate(work, b, n)
+                add_outer(sigma, variance, scratch.vectors[0], scratch.vectors[0])
+                variance = 0.0
+            links.blend(scratch.pilots[1, i], 0.0, scratch.pilots[0, i], variance)
+        gram(scratch.gram, 1.0, scratch.pilots[0], scratch.pilots[1, : len(listed)], True)
+    for k in range(len(sigma)):
+        for m in range(k, len(sigma)):
+            sigma[k, m] += scratch.gram[k, m].conjugate()
+
+
+@compiled
+def _fit(work: Workspace, b: int, j: int, with_sums: bool) -> tuple[float, float, float]:
+    """Factors Σ. Returns the traces of Σ⁻¹ and Σ⁻², and ‖Σ⁻¹ residual‖², if they are wanted."""
+    scratch, left = work.scratch, work.state.residual[b, j]
+    squares, (length, rank) = scratch.squares, left.shape
+    upper, root, residual = squares[_FACTOR], squares[_ROOT], squares[_RESIDUAL, :, :rank]
+    for k in range(length):
+        for m in range(upper.shape[1]):
+            upper[k, m], root[k, m] = squares[_SIGMA, k, m], 0
+        for m in range(rank):
+            residual[k, m] = left[k, m]
+    one = 1.0 if cholesky(upper) else math.nan  # which reaches the answer
+    for k in range(length):
+        root[k, k] = one
+    solve_adjoint(upper, root[:, :length], True)
+    solve_adjoint(upper, residual, False)
+    for k in range(length):
+        for m in range(length):
+            scratch.whitener[m, k] = root[k, m]
+        for m in range(rank):
+            scratch.residual[k, m] = residual[k, m]
+    if not with_sums:
+        return 1.0, 1.0, 1.0
+    inverse, filtered = squares[_INVERSE], squares[_FILTERED, :, :rank]
+    for top in range(0, length, 8):  # C⁻¹ is lower triangular
+        rows = slice(top, top + 8)
+        multiply(filtered[rows], 1.0, root[top:, top:].T, True, residual[top:], False)
+        multiply(inverse[rows, top:length], 1.0, root[top:, top:].T, True, root[top:, top:], False)
+    mirror(inverse)
+    return links.total_energy(root), links.total_energy(inverse), links.total_energy(filtered)
+
+
+@compiled
+def _cavities(work: Workspace, b: int, j: int, least: float) -> int:
+    """The rows and τ of the links that are seen. Returns their number."""
+    state, scratch, count = work.state, work.scratch, links.list_seen(work, b, j)
+    length, whitened = len(scratch.whitener), scratch.pilots[1]
+    for first in range(0, count, PANEL):
+        listed = scratch.listed[first : min(first + PANEL, count)]
+        links.gather(scratch.pilots[0], state.pilots[b], listed)
+        for left in range(0, length, 24):
+            right = min(left + 24, length)
+            strip, factor = whitened[: len(listed), left:right], scratch.whitener[:right, left:]
+            multiply(strip, 1.0, scratch.pilots[0], False, factor, False)
+        for i, n in enumerate(listed):
+            variance, s = state.variance[b, j, n], real_dot(whitened[i], whitened[i])
+            if variance > _STRONG * state.floor[b, j, 0]:
+                _exact_conjugate(work, b, n)
+                s = 0.0
+                for k in range(length):
+                    entry = 0j
+                    for m in range(k + 1):
+                        entry += scratch.squares[_ROOT, k, m] * scratch.vectors[0, m].conjugate()
+                    whitened[i, k], s = entry, s + entry.real**2 + entry.imag**2
+            s = max(s, 1e-30)
+            state.tau[b, j, n] = max(1 / s - variance, least, 1e-10 * variance)
+            links.blend(whitened[i], 0.0, whitened[i], 1 / s)
+        multiply(scratch.rows[: len(listed)], 1.0, whitened, True, scratch.residual, False)
+        for i, n in enumerate(listed):
+            links.record(work, b, j, n, scratch.rows[i], 1.0)
+    return count
+
+
+@inlined
+def _evidence(power: float, observed: float, tau: float, blur: float, antennas: int) -> float:
+    mean, shown = 1 + power / tau, max(observed / tau, 1e-30)
+    idle, active = 1 / (1 / antennas + blur), 1 / (1 / antennas + blur / (mean * mean))
+    llr = idle * shown - active * (shown / mean + math.log(mean))
+    if blur > 0:
+        llr += (active - idle) * (math.log(shown) + 1) + math.log(active / idle) / 2
+    return llr
+
+
+@compiled
+def observe(work: Workspace, b: int, j: int) -> None:
+    state, block, antennas = work.state, work.state.block[b], work.settings.antennas
+    power, spread = work.inputs.power[block, j], work.inputs.floor_variance[block, j]
+    floor, level = state.floor[b, j, 0], 1.0
+    _white_model(work, b, j)
+    trace, squares, seen = _fit(work, b, j, spread > 0)
+    listed = work.scratch.listed[: _cavities(work, b, j, floor)]
+    if work.settings.steadies:
+        total, count = 1e-3, 1e-3
+        for n in range(len(power)):
+            if power[n] > 0:
+                expected = state.tau[b, j, n] + state.belief[b, n] * power[n]
+                total, count = total + state.observed[b, j, n] / expected, count + 1
+        level = (total / count) ** (FADE ** float(state.iterations[b]))
+    blur = spread * (squares / trace) ** 2
+    for n in listed:
+        tau = state.tau[b, j, n] * level
+        state.evidence[b, j, n] = _evidence(power[n], state.observed[b, j, n], tau, blur, antennas)
+    weight = spread / (1 / antennas + blur)
+    slope = weight * (seen - trace) + work.inputs.floor[block, j] - floor
+    share = state.damping[b] * (state.iterations[b] >= FLOOR_WAITS)
+    step = min(max(share * slope / (weight * squares + 1), -floor / 2), floor)
+    state.floor[b, j, 1], state.level_error[b, j] = max(floor + step, 1.0), level
+
+
+@compiled
+def _aim(work: Workspace, b: int, belief: np.ndarray) -> None:
+    """Finds the new sites, and lowers the damping if they turn back on the last ones."""
+    state, targets, along, now, before = work.state, work.scratch.targets, 0.0, 0.0, 0.0
+    for j in range(state.in_play.shape[1]):
+        power = work.inputs.power[state.block[b], j]
+        for n in work.scratch.listed[: links.list_flagged(work, state.is_seen[b, j])]:
+            tau, old = state.tau[b, j, n], state.variance[b, j, n]
+            shrink, spread = links.denoise(power[n], state.observed[b, j, n], tau, belief[n])
+            ceiling = VARIANCE_CAP * _bounded_power(work, b, j, n)
+            variance = min(tau * spread / max(1 - spread, 1e-15), ceiling)
+            targets[0, j, n], targets[1, j, n] = variance, shrink - (1 - shrink) * variance / tau
+            heading, last = (variance - old) / (variance + old + tau), state.heading[b, j, n]
+            along, now, before = along + heading * last, now + heading**2, before + last**2
+            state.heading[b, j, n] = heading
+    if along < SWING * max(math.sqrt(now), 1e-8) * max(math.sqrt(before), 1e-8):
+        state.damping[b] = min(max(state.damping[b] * BRAKE, LEAST_DAMPING), state.damping[b])
+
+
+@inlined
+def _has_floor(work: Workspace, b: int) -> bool:
+    """Whether there is any to estimate."""
+    total = 0.0
+    for spread in work.inputs.floor_variance[work.state.block[b]]:
+        total += spread
+    return total > 0
+
+
+@compiled
+def update(work: Workspace, b: int, belief: np.ndarray) -> float:
+    """Returns how far the sites and the floors moved."""
+    _aim(work, b, belief)
+    state, targets, damping, moved = work.state, work.scratch.targets, work.state.damping[b], 0.0
+    for j in range(state.in_play.shape[1]):
+        together = 0.0
+        for n in work.scratch.listed[: links.list_flagged(work, state.is_seen[b, j])]:
+            tau, old, kept = state.tau[b, j, n], state.variance[b, j, n], state.in_play[b, j, n]
+            new = old + damping * (targets[0, j, n] - old)
+            state.in_play[b, j, n] = not links.is_negligible(
+                work, max(new, targets[0, j, n]), tau, kept
+            )
+            if state.in_play[b, j, n]:
+                pull = damping * targets[1, j, n]
+                links.blend(state.mean[b, j, n], (1 - damping) * kept, state.rows[b, j, n], pull)
+            state.variance[b, j, n] = new * state.in_play[b, j, n]
+            change = (new - old) / (old + tau) if kept or state.in_play[b, j, n] else 0.0
+            moved, together = max(moved, abs(change)), together + change
+        ratio = state.floor[b, j, 1] / state.floor[b, j, 0] * state.level_error[b, j]
+        moved = max(moved, abs(together) / (2 * state.residual.shape[2]), abs(math.log(ratio)))
+        state.floor[b, j, 0] = state.floor[b, j, 1]
+    return moved if state.iterations[b] >= FLOOR_WAITS or not _has_floor(work, b) else math.inf
+
+
+@compiled
+def finish(work: Workspace, b: int, j: int) -> None:
+    state, block, antennas = work.state, work.state.block[b], work.settings.antennas
+    power, spread = work.inputs.power[block, j], work.inputs.floor_variance[block, j]
+    floor, squares = state.floor[b, j, 0], work.scratch.squares
+    vagueness = spread / (spread + work.inputs.floor[block, j] ** 2)
+    weight, loss = FITTED_SHARE * antennas * vagueness, 1.0
+    _white_model(work, b, j)
+    trace, squared, seen = _fit(work, b, j, spread > 0)
+    if spread > 0:
+        length, rank = state.residual.shape[2:]
+        adjoint, scale = squares[_FACTOR, : min(rank, length)], floor**2 * weight / (1 + weight)
+        for k in range(length):
+            for m in range(len(adjoint)):
+                adjoint[m, k] = squares[_FILTERED, k, m].conjugate()
+            for m in range(k, length):
+                squares[_SIGMA, k, m] -= scale * squares[_INVERSE, k, m]
+        gram(squares[_SIGMA], scale, adjoint, adjoint, True)
+        fitted_trace, _, fitted_seen = _fit(work, b, j, True)
+        loss = (seen / trace + 1e-30) / (fitted_seen / fitted_trace + 1e-30)
+    share = (floor * squared / trace) ** 2
+    absorbed, log_loss = weight * share, math.log(loss)
+    for n in work.scratch.listed[: _cavities(work, b, j, floor / (1 + weight))]:
+        tau = state.tau[b, j, n]
+        expected = tau + state.belief[b, n] * power[n]
+        idle_share = tau / expected
+        bent = idle_share * (1 + absorbed) / (1 + absorbed * idle_share)
+        observed = state.observed[b, j, n] * math.exp(bent * log_loss)
+        tau = min(max(tau - absorbed * idle_share**2 * (observed - expected), tau / 3), 3 * tau)
+        state.evidence[b, j, n] = _evidence(power[n], observed, tau, vagueness * share, antennas)

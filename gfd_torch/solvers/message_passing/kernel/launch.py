@@ -1,0 +1,66 @@
+"""Runs the compiled AMP or EP on torch's threads. The prior stays in torch, so any prior serves."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gfd_torch.solvers.message_passing.ep import Posterior
+from gfd_torch.solvers.message_passing.kernel.iteration import advance
+from gfd_torch.solvers.message_passing.kernel.workspace import (
+    CONVERGED,
+    Inputs,
+    Scratch,
+    Settings,
+    State,
+    Workspace,
+)
+from gfd_torch.solvers.problem import Solution
+from gfd_torch.solvers.vector.compiler import entry_point
+from gfd_torch.solvers.vector.memory import as_array
+from gfd_torch.solvers.vector.threads import share
+
+# Blocks share each call of the prior, as many as hold this many values between them.
+_VALUES_TOGETHER = 2**18
+
+
+def solve(
+    root: Tensor,
+    pilots: Tensor,
+    power: Tensor,
+    posterior: Posterior,
+    antennas: int,
+    damping: float,
+    max_iterations: int,
+    tol: float,
+    marginals: Tensor | None = None,
+    floor: tuple[Tensor, Tensor] | None = None,
+    steadies: bool = False,
+) -> Solution:
+    """It is EP if given the `marginals`, and the mean and the variance of the `floor`."""
+    (blocks, aps, devices), zeros = power.shape, power.new_zeros
+    moments = (zeros(1, 1),) * 2 if floor is None else (part[..., 0] for part in floor)
+    pilots = pilots[:1] if pilots.stride(0) == 0 else pilots
+    given = root, pilots, power, zeros(devices) if marginals is None else marginals, *moments
+    inputs = Inputs(*map(as_array, given))
+    settings = Settings(floor is not None, antennas, damping, max_iterations, tol, steadies)
+    kernel = entry_point(advance, "AMP and EP", 15)
+    size = min(max(_VALUES_TOGETHER // (aps * devices * root.shape[2]), 1), blocks)
+    belief, iterations = np.empty((blocks, devices)), np.empty(blocks, np.int64)
+    converged = np.empty(blocks, np.bool_)
+
+    def run(pieces: Iterator[np.ndarray]) -> None:
+        state = State.allocate(inputs, size)
+        work = Workspace(settings, inputs, state, Scratch.allocate(inputs))
+        for own in (p[k : k + size] for p in pieces for k in range(0, len(p), size)):
+            count, llr = len(own), torch.from_numpy(state.llr[: len(own)])
+            state.block[:count] = own
+            going = kernel(work, state.llr, count, True)
+            while going:
+                going = kernel(work, as_array(posterior(llr)), count, False)
+            belief[own], iterations[own] = as_array(posterior(llr)), state.iterations[:count]
+            converged[own] = state.stage[:count] == CONVERGED
+
+    share(np.arange(blocks), torch.no_grad()(run))
+    return Solution(torch.from_numpy(belief), None, *map(torch.from_numpy, (iterations, converged)))
