@@ -1,24 +1,46 @@
-"""`gfd compile`: fills the kernel's cache, so that no later run or job has to wait for it."""
+"""`gfd compile`: fills the kernels' cache, so that no later run or job has to wait for one."""
 
 import logging
 import multiprocessing
 import os
+import time
 from concurrent.futures import ProcessPoolExecutor
+from importlib.util import find_spec
+
+# About how many seconds each takes. The slowest come first.
+_KERNELS = {
+    "signal models": 20,
+    "signal models in double precision": 20,
+    "sampling": 20,
+    "AMP and EP": 10,
+    "descent": 10,
+    "descent in double precision": 10,
+}
 
 
-def compile_kernel(signals: bool) -> None:
-    # The slowest come first. A tolerance of zero takes the kernel in double precision.
-    variants = [(delay, tol) for delay in (1, 0)[not signals :] for tol in (0.01, 0.0)]
-    workers = min(len(variants), os.cpu_count() or 1)
-    print(f"Compiling {len(variants)} forms of the CPU kernel, which can take two minutes.")
+def compile_kernels(signals: bool) -> None:
+    if not find_spec("numba"):
+        raise ImportError("The CPU kernels need numba: install the extra gfd-torch[fast].")
+    wanted = [name for name in _KERNELS if signals or "signal" not in name]
+    workers = min(len(wanted), os.cpu_count() or 1)
+    seconds = max(sum(map(_KERNELS.__getitem__, wanted)) // workers, _KERNELS[wanted[0]])
+    print(f"Compiling {len(wanted)} CPU kernels, which takes about {seconds} seconds.", flush=True)
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
-        list(pool.map(_run_once, *zip(*variants, strict=True)))
+        for name, taken in zip(wanted, pool.map(_compile, wanted), strict=True):
+            print(f"  {name}: {taken:.0f} s", flush=True)
 
 
-def _run_once(delay: int, tol: float) -> None:
-    from gfd_torch import Asynchronous, JointML, Scenario
+def _compile(name: str) -> float:
+    import gfd_torch as gfd
 
+    start = time.monotonic()
     logging.getLogger("gfd_torch").setLevel(logging.ERROR)
-    scenario = Scenario(num_devices=8, pilot_length=4, signal=Asynchronous(delay))
-    y, pilots, gains, noise_power, _ = scenario.sample(1)
-    JointML(signal=scenario.signal, backend="numba", tol=tol)(y, pilots, gains, noise_power)
+    signal = gfd.Asynchronous(int("signal" in name))
+    y, pilots, gains, noise_power, _ = gfd.Scenario(num_devices=8, signal=signal).sample(1)
+    detector: gfd.Detector = gfd.JointML(signal=signal, tol=0.0 if "double" in name else 0.01)
+    if name == "sampling":
+        detector = gfd.Gibbs()
+    elif name == "AMP and EP":
+        detector = gfd.EP(gfd.IndependentPrior(0.1))
+    detector(y, pilots, gains, noise_power)
+    return time.monotonic() - start
