@@ -12,6 +12,10 @@ CLASSICAL: dict[str, type[detectors.Detector]] = by_name(vars(detectors))
 GENIE, COOPERATIVE = "genie", "_coop"
 
 
+class MissingPrior(ValueError):
+    """The blocks come with no prior of the kind that a detector asked for."""
+
+
 def canonical(name: str) -> str:
     """A known name in either spelling, or else the text as it is: a path."""
     plain = name.strip().lower().replace("-", "_")
@@ -36,7 +40,8 @@ def build(
 ) -> Any:
     """Calls a class with `options`, and with whichever of the `offered` arguments it takes.
 
-    Those are functions, so that a prior which nobody takes is never asked for.
+    Those are functions, so that a prior which nobody takes is never asked for. A class that
+    `infers_priors` goes without one that is missing.
     """
     parameters = inspect.signature(builder).parameters
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
@@ -45,5 +50,11 @@ def build(
                 f"The detector {builder.__name__} has no option `{option}`. It takes "
                 f"{', '.join(parameters) or 'none'}."
             )
-    wanted = [key for key in offered if key in parameters and key not in options]
-    return builder(**{key: offered[key]() for key in wanted}, **options)
+    given = {}
+    for key in [key for key in offered if key in parameters and key not in options]:
+        try:
+            given[key] = offered[key]()
+        except MissingPrior:
+            if not getattr(builder, "infers_priors", False):
+                raise
+    return builder(**given, **options)

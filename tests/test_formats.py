@@ -80,6 +80,20 @@ def test_a_study_is_redrawn_and_resumed(gfd):
         assert new[same] == old["error_probability"]
 
 
+def test_an_earlier_revision_s_counts_are_kept_but_never_added_to(gfd, no_plots):
+    shutil.copytree(DATA / "study_v2", "study")
+    words = "evaluate", *SCENARIO, "detectors=[joint_map,ep]"
+    for _ in range(2):
+        assert "ep are those of an earlier" in gfd(*words, "realizations=8", "output_dir=study")[1]
+    assert "ep has improved" in gfd(*words, "realizations=12", "output_dir=study")[1]
+    assert "improved" not in gfd(*words, "realizations=12", "output_dir=study")[1]
+    gfd(*words, "realizations=12", "output_dir=fresh")
+    resumed, fresh = (read_rows(f"{name}/roc.csv") for name in ("study", "fresh"))
+    assert [r for r in resumed if r["detector"] == "ep"] == [
+        r for r in fresh if r["detector"] == "ep"
+    ]
+
+
 def test_the_simulator_still_draws_the_stored_blocks(gfd):
     gfd("simulate", "again.npz", "--blocks", 3, *SCENARIO)
     np.testing.assert_allclose(
@@ -91,7 +105,9 @@ def test_version_2_files_open(gfd):
     shutil.copytree(DATA / "study_v2", "study")
     words = "detectors=[joint_map,ep]", "realizations=8", "output_dir=study"
     assert gfd("plot", "study")[0] == gfd("evaluate", *SCENARIO, *words)[0] == 0
-    assert read_rows("study/results.csv") == read_rows(DATA / "study_v2/results.csv")
+    stored = read_rows(DATA / "study_v2/results.csv")
+    for old, new in zip(stored, read_rows("study/results.csv"), strict=True):
+        assert list(new.items())[: len(old)] == list(old.items())
     assert (
         gfd(
             "fit",

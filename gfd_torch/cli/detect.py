@@ -35,6 +35,7 @@ from gfd_torch.sources.own import as_arrays, as_batch
 
 
 def detect(arguments: Namespace) -> None:
+    is_default, arguments.detector = arguments.detector is None, arguments.detector or "joint-ml"
     if arguments.output:
         check_output(
             arguments.output, (*ARRAY_FORMATS, ".csv"), [arguments.file, Path(arguments.detector)]
@@ -65,6 +66,11 @@ def detect(arguments: Namespace) -> None:
         print(findings.score(active[:, :scored], labels["activity"][:, :scored]))
     if arguments.output:
         print(f"Wrote {arguments.output}")
+    if is_default and not (arguments.unknown_gains or job.file.model.rician_factor):
+        print(
+            "For fewer errors, add --detector gibbs. It needs no priors, and no threshold to tune.",
+            file=sys.stderr,
+        )
 
 
 def _reading(arguments: Namespace) -> Reading:
@@ -86,6 +92,8 @@ class _Job:
     def __init__(self, arguments: Namespace, file: BlockFile) -> None:
         self.arguments, self.file, self.device = arguments, file, as_device(arguments.device)
         self.told: list[str] = []  # the priors that the file or the detector supplied
+        built_in = catalogue.CLASSICAL.get(catalogue.canonical(arguments.detector))
+        self.infers_priors = built_in is not None and built_in.infers_priors
         self.noise_power = arguments.noise_power
         if self.noise_power is not None and arguments.noise_db:
             self.noise_power = 10 ** (
@@ -188,13 +196,16 @@ class _Job:
             self.told.append(f"From the file, {role} is {_numbers(value)}.")
         return None if value is None else np.squeeze(value).tolist()
 
-    def _activity_prior(self) -> ActivityPrior:
+    def _activity_prior(self) -> ActivityPrior | None:
         p, size, eta = (
             self._setting("activity_probability"),
             self.arguments.group_size,
             self.arguments.correlation,
         )
         kind = "groups" if size is not None else "independent" if eta is None else "pairs"
+        if p is None and kind == "independent" and self.infers_priors:
+            self.told.append("Devices are taken to wake independently, at a rate that is inferred.")
+            return None
         if p is None:
             _assume("--activity-probability 0.05")
         if kind == "independent":
@@ -203,8 +214,11 @@ class _Job:
             {"kind": kind, "p": 0.05 if p is None else p, "group_size": size, "correlation": eta}
         )
 
-    def _interference_prior(self) -> InterferencePrior:
+    def _interference_prior(self) -> InterferencePrior | None:
         mean, variance = self._setting("interference_mean"), self._setting("interference_variance")
+        if mean is None and variance is None and self.infers_priors:
+            self.told.append("The interference, if there is any, is inferred.")
+            return None
         if mean is None:
             mean = self._estimated_interference()
             _assume(f"--interference-mean {_numbers(mean)}, estimated by joint ML")

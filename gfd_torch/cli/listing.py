@@ -13,7 +13,10 @@ def list_detectors() -> None:
         catalogue.CLASSICAL | {name: load_detector(name) for name in SHIPPED}
     ).items():
         takes = inspect.signature(made).parameters if isinstance(made, type) else ()
-        needs = ["gains"] * made.needs_gains + [key for key in takes if key.endswith("_prior")]
+        priors = [
+            key + " (optional)" * made.infers_priors for key in takes if key.endswith("_prior")
+        ]
+        needs = ["gains"] * made.needs_gains + priors
         rows.append(
             {
                 "name": name,

@@ -89,9 +89,9 @@ def _run(words: list[str]) -> None:
             arguments.plot,
         )
     elif arguments.command == "compile":
-        from gfd_torch.cli.compile import compile_kernel
+        from gfd_torch.cli.compile import compile_kernels
 
-        compile_kernel(arguments.signals)
+        compile_kernels(arguments.signals)
     elif arguments.command == "detectors":
         from gfd_torch.cli.listing import list_detectors
 
@@ -142,7 +142,7 @@ def _parser() -> argparse.ArgumentParser:
     commands.add_parser("evaluate", help="compare detectors on a scenario or on your own blocks")
     commands.add_parser("fit", help="train a learned detector")
     commands.add_parser("detectors", help="list the built-in detectors")
-    ahead = commands.add_parser("compile", help="compile the CPU kernel now, and cache it")
+    ahead = commands.add_parser("compile", help="compile the CPU kernels now, and cache them")
     ahead.add_argument("--signals", action="store_true", help="for the signal models too")
     _add_detect(commands.add_parser("detect", help="run a detector on your own file"))
 
@@ -173,9 +173,8 @@ def _add_detect(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--detector",
-        default="joint-ml",
-        help="a name that `gfd detectors` lists (default: joint-ml), a trained file, or your own "
-        "as mine.py:function",
+        help="a name that `gfd detectors` lists, a trained file, or your own as mine.py:function; "
+        "default: joint-ml. gibbs makes the fewest errors, and needs no priors or threshold",
     )
     add("--network", metavar="mine.py:Net", help="the class of a trained file of your own network")
     add("--output", "-o", type=Path, help="a .npz, .mat, .csv, .pt or .h5 file")
@@ -233,7 +232,9 @@ def _add_detect(parser: argparse.ArgumentParser) -> None:
     add("--rician-factor", type=float, help="linear; the file then holds line_of_sight, N×M")
     add("--rician-phase", choices=("known", "unknown"))
 
-    add = parser.add_argument_group("priors, for the detectors that take them").add_argument
+    add = parser.add_argument_group(
+        "priors, for the detectors that take them; gibbs infers those left out"
+    ).add_argument
     add("--activity-probability", type=float, help="default: the file's, or 0.05")
     add(
         "--interference-mean",

@@ -80,10 +80,12 @@ class _Plots:
         self.title, self.about = metric_title(metric, tables["results"]), descriptions
         self.metric = metric, METRICS[metric].low, METRICS[metric].high
         if all(row[metric] is None for row in tables["results"]):
-            raise ValueError(
-                f"This study has no `{metric}`. A false-alarm rate needs five idle devices above "
-                "the threshold, so a low one takes more blocks."
+            cure = (
+                "A false-alarm rate needs five idle devices above the threshold, so a low one "
+                "takes more blocks."
             )
+            cure = "Add the detector gibbs, which makes it." if metric == "forecast" else cure
+            raise ValueError(f"This study has no `{metric}`. {cure}")
         self.results, self.curves, self.rates = (
             grouped(tables[name], "detector") for name in ("results", "curves", "roc")
         )
@@ -103,6 +105,9 @@ class _Plots:
             by_value = {row["value"]: row for row in rows}
             filled = [by_value.get(value, dict.fromkeys(self.metric)) for value in x]
             self._error_bars(axes, x, filled, self.styles[label])
+        for rows, style in self._forecasts():
+            by_value = {row["value"]: row["forecast"] for row in rows}
+            axes.plot(x, np.array([by_value.get(value) or None for value in x], float), **style)
         if x[0] > 0 and x[-1] >= 50 * x[0]:
             axes.set_xscale("log")
         else:
@@ -121,6 +126,8 @@ class _Plots:
             else:
                 style = self.styles[label] | {"linestyle": "none"}
                 self._error_bars(axes, columns(rows, "ms_per_block")[0], rows, style)
+        for rows, style in self._forecasts():
+            axes.axhline(rows[0]["forecast"], **style)
         return figure
 
     def threshold(self) -> Figure:
@@ -180,6 +187,14 @@ class _Plots:
                 predicted / count, share, 1.96 * np.sqrt(share * (1 - share) / count), **style
             )
         return figure
+
+    def _forecasts(self) -> Iterator[tuple[list[Row], dict[str, Any]]]:
+        """For each number of APs, the rows of the first detector that makes one."""
+        made = [rows for rows in self.results.values() if any(row["forecast"] for row in rows)]
+        shown = self.metric[0] in ("error_probability", "held_out_error", "error_at_half")
+        for aps, rows in {rows[0]["aps"]: rows for rows in made[::-1] if shown}.items():
+            label = "Least possible, forecast" + f", {aps} APs" * (aps > 1)
+            yield rows, {"label": label, "color": "0.4", "linestyle": ":" if aps == 1 else "-."}
 
     def _on_grid(self, label: str) -> bool:
         (thresholds,) = columns(self.curves.get(label, []), "threshold")

@@ -96,7 +96,8 @@ class Results:
                 alarms. There are also "threshold", "time" and "reliability". None means "sweep"
                 for a sweep, and otherwise "roc".
             metric: A column with an interval: "error_probability", "held_out_error",
-                "error_at_half", "equal_error_rate", "miss_at_target" or "k_largest_miss_rate".
+                "error_at_half", "equal_error_rate", "miss_at_target", "k_largest_miss_rate" or
+                "forecast".
             detectors: The labels to show. None shows all.
             value: In a sweep, the point to show for any other kind.
         """

@@ -32,6 +32,7 @@ METRICS = {
         "equal_error_rate": "Equal-error rate",
         "miss_at_target": "Miss rate at {} false alarms",
         "k_largest_miss_rate": "Miss rate of the K largest",
+        "forecast": "Least possible error, as forecast",
     }.items()
 }
 
@@ -47,6 +48,7 @@ COLUMNS = {
         "target_false_alarm_rate",
         *_interval("miss_at_target"),
         *_interval("k_largest_miss_rate"),
+        *_interval("forecast"),
     ],
     "differences": [
         *("detector", "against", "field", "value", "blocks"),
@@ -125,6 +127,7 @@ def text_table(rows: Sequence[Row]) -> str:
             "threshold": threshold(row["threshold"]),
             "held out": show(row, "held_out_error", ".5f"),
             "at 0.5": show(row, "error_at_half", ".5f"),
+            "forecast": show(row, "forecast", ".5f"),
             "miss": show(row, "miss_rate", ".4f"),
             "false alarm": show(row, "false_alarm_rate", ".5f"),
             "EER": show(row, "equal_error_rate", ".4f"),

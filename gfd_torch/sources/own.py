@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gfd_torch._checks import as_real, as_tensor
+from gfd_torch.catalogue import MissingPrior
 from gfd_torch.detectors.inputs import Inputs
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.signals import SignalModel
@@ -43,14 +44,14 @@ class OwnSource(Source):
     def activity_prior(self) -> ActivityPrior:
         if self.data.activity_prior is None:
             example = self.data._example("activity_prior")
-            raise ValueError(
+            raise MissingPrior(
                 f"it needs the devices' prior, and the blocks have none. Pass {example}."
             )
         return self.data.activity_prior
 
     def interference_prior(self) -> InterferencePrior:
         if self.data.interference_prior is None:
-            raise ValueError(
+            raise MissingPrior(
                 "it needs the mean and the variance of the interference power, and the blocks do "
                 f"not give them. If there is no interference, pass "
                 f"{self.data._example('interference_prior')}."

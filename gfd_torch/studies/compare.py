@@ -141,7 +141,8 @@ class _Study:
         return results
 
     def _results(self) -> Results:
-        return Results(self.tables, self.descriptions, self.path, self.notes)
+        notes = [*self.notes, *(note for run in self.runs for note in run.notes)]
+        return Results(self.tables, self.descriptions, self.path, list(dict.fromkeys(notes)))
 
     def _failure(
         self, failures: list[tuple[PointRun, DetectorError]], results: Results

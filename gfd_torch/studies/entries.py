@@ -33,12 +33,16 @@ class Entry:
         source: With a scenario, its one-AP or its seven-AP network.
         known_as: Plain data that identifies a built-in detector, or "own".
         threshold: Its own rule for deciding, if it has one.
+        forecasts: Whether its scores forecast the least possible error.
+        revision: That of a built-in detector.
         trained_on: The marks of stored blocks that it was trained on, and how many it left alone.
     """
 
     known_as: Any = "own"
     threshold: float | None = None
     fixed_threshold = False  # whether that rule is known to be the best
+    forecasts = False
+    revision = 1
     trained_on: Mapping[str, int] = {}
     notes: Sequence[str] = ()
 
@@ -48,6 +52,11 @@ class Entry:
     def identity(self) -> Any:
         """Plain data that changes if its scores could."""
         return self.known_as
+
+    def revised(self, revision: int | None = None) -> Any:
+        """Its identity, at its own revision or at an earlier one."""
+        revision = revision or self.revision
+        return self.identity() if revision == 1 else [self.identity(), revision]
 
     def available(self, split: str) -> float:
         return 0 if split == "tune" and self.fixed_threshold else self.source.available(split)
@@ -172,6 +181,9 @@ class Called(Entry):
                 )
             if is_library(call) and call.signal_model.is_plain and not source.signal.is_plain:
                 self.notes = [f"{label} is not told the signal model."]
+            # A wrong choice of pilot is an error too, which the scores do not foresee.
+            self.forecasts = call.forecasts and source.signal.choices == 1
+            self.revision = call.revision
             if self.threshold is None and source.known_gains:
                 self.threshold = call.threshold
             titled = label == call.name or (

@@ -11,8 +11,8 @@ from gfd_torch.methods import DetectorError
 from gfd_torch.studies.entries import Entry
 from gfd_torch.studies.plan import Plan, Point
 from gfd_torch.studies.processes import ProcessGroup
-from gfd_torch.studies.storage import SPLITS
-from gfd_torch.studies.tally import Tallies
+from gfd_torch.studies.storage import SPLITS, as_stored
+from gfd_torch.studies.tally import Tallies, Tally
 
 # Fewer blocks than this say little about the variance between them.
 _LEAST_BLOCKS = 20
@@ -30,6 +30,7 @@ class PointRun:
     def __init__(self, plan: Plan, point: Point, tallies: Tallies, group: ProcessGroup) -> None:
         self.plan, self.point, self.tallies, self.group = plan, point, tallies, group
         self.failures: dict[str, DetectorError] = {}
+        self.notes: list[str] = []
         threads = min(group.gather(torch.get_num_threads()))  # ranks must agree on the batch size
         on_cpu = plan.how.device.type == "cpu"
         self.most_values = threads * _VALUES_PER_THREAD if on_cpu else _ACCELERATOR_VALUES
@@ -65,6 +66,7 @@ class PointRun:
 
     def run(self, save: Callable[..., None], progress: Callable[[], None]) -> None:
         next_save, changed = 0.0, False
+        self._review_outdated()
         try:
             # A failure while tuning can lower the stopping point, but never raise it.
             for split in SPLITS:
@@ -79,6 +81,22 @@ class PointRun:
                 save()
             raise
         save(final=True)
+
+    def _review_outdated(self) -> None:
+        """An earlier revision's figures stand while they are whole, and are never added to."""
+        for entry in self.entries:
+            own = {split: self.tallies[split, entry.label] for split in SPLITS}
+            if not any(tally.is_outdated for tally in own.values()):
+                continue
+            if all(own[split].blocks >= self.wanted(split)[entry.label] for split in SPLITS):
+                self.notes.append(
+                    f"The figures of {entry.label} are those of an earlier release, and it has "
+                    "improved since. For today's, give the study a new `output_dir`."
+                )
+                continue
+            self.notes.append(f"{entry.label} has improved since it last ran, so it was run again.")
+            for split, tally in own.items():
+                self.tallies[split, entry.label] = Tally([as_stored(entry.revised())], tally.origin)
 
     def _round(self, split: str) -> bool:
         """Gives each rank one batch. Returns False if there was nothing left to do."""

@@ -59,9 +59,9 @@ class StudyFolder:
         for k, (point, tallies) in enumerate(zip(self.plan.points, points, strict=True)):
             changed = False
             for entry in point.entries:
-                identity = _plain(entry.identity())
+                identity = as_stored(entry.revised())
                 for tally in (tallies[split, entry.label] for split in SPLITS):
-                    if identity not in tally.identities:
+                    if identity not in tally.identities and not tally.is_outdated:
                         first, *later = tally.identities
                         tally.identities = [first, *later[2 - _KEPT_IDENTITIES :], identity]
                         changed = True
@@ -72,7 +72,8 @@ class StudyFolder:
         elsewhere: list[tuple[Path, Tallies]] = []
         relatives = self._same_blocks(point)
         for entry in self.plan.points[point].entries:
-            identity = _plain(entry.identity())
+            identity = as_stored(entry.revised())
+            earlier = [as_stored(entry.revised(k)) for k in range(1, entry.revision)]
             for split in SPLITS:
                 place, origin = (split, entry.label), entry.source.origin(split)
 
@@ -82,6 +83,9 @@ class StudyFolder:
                     )
 
                 if holds(tallies.get(place)):
+                    continue
+                if any(holds(tallies.get(place), (old, origin)) for old in earlier):
+                    tallies[place].is_outdated = True
                     continue
                 if place in tallies and split == "test":
                     self.notes.append(f"{entry.label} has changed, so it was run again.")
@@ -115,7 +119,7 @@ class StudyFolder:
                 (self.path / f"{name}{suffix}").unlink(missing_ok=True)
 
 
-def _plain(identity: Any) -> Any:
+def as_stored(identity: Any) -> Any:
     return json.loads(json.dumps(identity))
 
 

@@ -17,7 +17,10 @@ class Tally:
         identities: What the detector was known by while it made them.
         origin: Where its split begins among stored blocks.
         coarse: Whether the scores are known only as far as a fixed grid of thresholds tells.
+        is_outdated: Whether an earlier revision of the detector made them.
     """
+
+    is_outdated = False
 
     def __init__(self, identities: list[Any], origin: int = 0, coarse: bool = False) -> None:
         self.identities, self.origin, self.coarse = identities, origin, coarse

@@ -34,9 +34,12 @@ ENUMERABLE = {
 @pytest.fixture
 def few_swaps(backend, monkeypatch):
     """Each takes a hundred tensor operations, and one a pass checks them as well as twelve."""
-    usual = Schedule.of
+
+    def fewer(problem, effort, usual=Schedule.of):
+        return (schedule := usual(problem, effort))._replace(swaps=min(schedule.swaps, 1.0))
+
     if backend == "torch":
-        monkeypatch.setattr(Schedule, "of", lambda *given: usual(*given)._replace(swaps=1.0))
+        monkeypatch.setattr(Schedule, "of", fewer)
 
 
 def log_likelihood(y, sigma):
