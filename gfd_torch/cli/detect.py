@@ -64,13 +64,10 @@ def detect(arguments: Namespace) -> None:
             else arrays["active"] & (right | (labels["activity"] == 0))
         )
         print(findings.score(active[:, :scored], labels["activity"][:, :scored]))
+    if is_default and not (arguments.unknown_gains or job.file.model.rician_factor):
+        print("For fewer errors, add --detector gibbs. It needs no priors or tuned threshold.")
     if arguments.output:
         print(f"Wrote {arguments.output}")
-    if is_default and not (arguments.unknown_gains or job.file.model.rician_factor):
-        print(
-            "For fewer errors, add --detector gibbs. It needs no priors, and no threshold to tune.",
-            file=sys.stderr,
-        )
 
 
 def _reading(arguments: Namespace) -> Reading:

@@ -47,11 +47,18 @@ class PointRun:
             entry.label: int(
                 min(
                     math.ceil(share * min(self.point.limits[entry.label], stop)),
-                    entry.available(split),
+                    self._available(entry, split),
                 )
             )
             for entry in self.entries
         }
+
+    def _available(self, entry: Entry, split: str) -> float:
+        """Today's detector cannot tune a threshold for an earlier revision's scores."""
+        if split == "tune" and self.tallies["test", entry.label].is_outdated:
+            tuning = self.tallies[split, entry.label]
+            return tuning.blocks * tuning.is_outdated
+        return entry.available(split)
 
     def work(self) -> tuple[int, int]:
         """Detections done and wanted. One with seven APs counts as 49, nearly its cost."""
@@ -88,7 +95,7 @@ class PointRun:
             own = {split: self.tallies[split, entry.label] for split in SPLITS}
             if not any(tally.is_outdated for tally in own.values()):
                 continue
-            if all(own[split].blocks >= self.wanted(split)[entry.label] for split in SPLITS):
+            if own["test"].is_outdated and own["test"].blocks >= self.wanted("test")[entry.label]:
                 self.notes.append(
                     f"The figures of {entry.label} are those of an earlier release, and it has "
                     "improved since. For today's, give the study a new `output_dir`."

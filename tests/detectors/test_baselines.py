@@ -1,6 +1,7 @@
 """Group-Lasso, NNLS, AMP, EP, the genie and the channel estimator, against independent answers."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
@@ -14,12 +15,13 @@ from gfd_torch.solvers.message_passing.links import Links
 
 
 @pytest.mark.parametrize("decades", [2, 7])
-def test_nnls_reaches_scipys_optimum(decades):
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_nnls_reaches_scipys_optimum(decades, backend):
     y, pilots, gains = random_block(0, devices=20, decades=decades)
     design = np.einsum("ln,mn->lmn", pilots, pilots.conj()).reshape(36, 20)
     target = (y[0] @ y[0].conj().T / 16 - np.eye(6)).ravel()
     expected, _ = optimize.nnls(np.r_[design.real, design.imag], np.r_[target.real, target.imag])
-    detector = gfd.NNLS(tol=1e-9, max_sweeps=2000)
+    detector = gfd.NNLS(tol=1e-9, max_sweeps=2000, backend=backend)
     np.testing.assert_allclose(run(detector, y, pilots, None)[0], expected, rtol=1e-4, atol=1e-4)
     np.testing.assert_allclose(
         run(detector, y, pilots, gains)[0], (expected / gains[0]).clip(max=1), atol=1e-3
@@ -38,8 +40,11 @@ def test_group_lasso_reaches_the_proximal_gradient_optimum(antennas):
         rows += step * a.conj().T @ (y[0] - a @ rows)
         rows *= np.maximum(1 - step * weight / np.linalg.norm(rows, axis=1, keepdims=True), 0)
     expected = np.linalg.norm(rows, axis=1) / np.sqrt(antennas * gains[0]) / norms
-    found, _ = run(gfd.GroupLasso(0.8, tol=1e-9, max_sweeps=2000), y, pilots, gains)
-    np.testing.assert_allclose(found, expected.clip(max=1), atol=1e-5)
+    for backend, (tol, gap) in itertools.product(("numba", "torch"), ((1e-9, 1e-5), (1e-3, 0.02))):
+        found, _ = run(
+            gfd.GroupLasso(0.8, tol=tol, max_sweeps=2000, backend=backend), y, pilots, gains
+        )
+        np.testing.assert_allclose(found, expected.clip(max=1), atol=gap)
 
 
 def links_for(y, pilots, gains):
@@ -193,3 +198,63 @@ def test_channel_estimates_solve_the_normal_equations():
     assert not found[:, 4:].any()
     with pytest.raises(ValueError, match="`activity` of shape"):
         gfd.estimate_channels(y[0], pilots, gains[0], 1.0, active[:5])
+
+
+MESSAGE_PASSING = {
+    "one AP": (small(pilot_length=21, num_devices=70, activity=gfd.IndependentPrior(0.06)), {}),
+    "few antennas": (small(pilot_length=19, num_antennas=5), {"damping": 0.5}),
+    "seven APs": (small(cooperative=True, pilot_length=14), {"aps_per_device": 3}),
+    "groups": (small(activity=gfd.GroupPrior(0.15, 4), pilot_length=14), {}),
+    "taps": (small(signal=gfd.Multipath([0.6, 0.4]), pilot_length=17), {}),
+    "delays": (small(signal=gfd.Asynchronous(2), pilot_length=13), {}),
+}
+
+
+@pytest.mark.parametrize("case", MESSAGE_PASSING)
+def test_the_message_passing_kernel_takes_torch_s_steps(case):
+    scenario, options = MESSAGE_PASSING[case]
+    batch, priors = scenario.sample(6), (scenario.activity_prior(), scenario.interference_prior())
+    builders = [partial(gfd.EP, *priors, signal=scenario.signal)]
+    builders += [partial(gfd.AMP, priors[0])] * (scenario.signal is None)
+    for build in (partial(b, cooperative=scenario.cooperative, **options) for b in builders):
+        ours, theirs = (
+            build(max_iterations=7, tol=0, backend=backend)(*batch[:4]).activity
+            for backend in ("numba", "torch")
+        )
+        torch.testing.assert_close(ours, theirs, atol=2e-3, rtol=0)
+        # Leaving negligible links out changes no more than stopping does.
+        ours, theirs = (build(backend=backend)(*batch[:4]) for backend in ("numba", "torch"))
+        settled = ours.converged & theirs.converged
+        assert settled.sum() > 1 and (ours.activity - theirs.activity)[settled].abs().mean() < 3e-3
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_ep_finds_an_interference_level_that_its_prior_is_vague_about(backend):
+    scenario = gfd.Scenario(num_devices=200, activity=gfd.IndependentPrior(0.1))
+    batch, right = scenario.sample(20), scenario.interference_prior()
+
+    def errors(mean, variance):
+        prior = gfd.InterferencePrior(mean, variance)
+        return error(gfd.EP(scenario.activity, prior, backend=backend), batch)
+
+    least = errors(right.mean, right.variance)
+    assert errors(0.7 * right.mean, 0) > 4 * least
+    assert errors(0.7 * right.mean, 2 * right.variance) < 1.4 * least
+
+
+@pytest.mark.parametrize(
+    ("scenario", "blocks"),
+    [
+        (gfd.Scenario(interferer_density=1e-4), 150),
+        (gfd.Scenario.preset("cell_free"), 16),
+        (small(), 300),
+    ],
+    ids=["light interference", "cell-free", "few strong interferers"],
+)
+def test_ep_comes_close_to_gibbs(scenario, blocks):
+    batch = scenario.sample(blocks, seed=3, dtype=torch.complex64)
+    priors = scenario.activity_prior(), scenario.interference_prior(), scenario.cooperative
+    ours, best = (build(*priors)(*batch[:4]).activity for build in (gfd.EP, gfd.Gibbs))
+    # Squared errors tell two posteriors apart on far fewer blocks than decisions do.
+    truth = batch.activity.float()
+    assert (ours - truth).square().sum() < 1.35 * (best - truth).square().sum()

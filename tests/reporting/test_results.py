@@ -16,7 +16,7 @@ def powers(y, pilots, gains, noise_power):
 def results(tmp_path_factory):
     return gfd.compare(
         {"=my_method & co": powers, "EP": "ep"},
-        small(pilot_length=6),
+        small(pilot_length=6, num_antennas=4, noise_power=1.0),
         realizations=60,
         sweep={"interferer_density": [0.01, 0.3, 3]},
         only={"EP": [0.01, 3]},
@@ -35,7 +35,7 @@ def test_a_folder_reopens_as_it_was(results):
     assert again.to_latex() == results.to_latex() and (results.folder / "error.pdf").exists()
 
 
-@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("metric", [metric for metric in METRICS if metric != "forecast"])
 def test_a_sweep_shows_each_metric_with_its_interval(results, metric):
     axes = results.plot(metric=metric, detectors=["EP", "genie"]).axes[0]
     rows = [row for row in results.rows if row["detector"] == "EP"]

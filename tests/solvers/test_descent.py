@@ -130,6 +130,22 @@ def test_a_block_beyond_single_precision_is_done_again_in_double(monkeypatch):
     assert torch.equal(redone, detector(*batch[:4]).activity)
 
 
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        gfd.Scenario.preset("cell_free", num_devices=120),
+        gfd.Scenario(cooperative=True, num_devices=60, neighbour_devices=60),
+    ],
+    ids=["cell-free", "seven APs"],
+)
+def test_following_weak_links_once_a_sweep_reaches_the_same_point(scenario, monkeypatch):
+    batch, detector = scenario.sample(2), gfd.JointML(cooperative=True, tol=1e-3)
+    found = detector(*batch[:4])
+    monkeypatch.setattr(launch, "_WEAK_SHARE", 0.0)
+    gaps = (found.activity - detector(*batch[:4]).activity).abs()
+    assert found.converged.all() and 0 < gaps.max() < 0.01
+
+
 def test_threads_change_nothing():
     batch, detector = small().sample(50), gfd.JointML()
     alone = detector(*batch[:4]).activity

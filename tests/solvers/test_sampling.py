@@ -191,7 +191,7 @@ def test_swaps_free_short_pilots_from_ml_s_mistakes(told):
 @BACKENDS
 def test_an_answer_depends_on_its_block_and_the_seed_alone(backend):
     y, pilots, gains, noise, _ = small(
-        pilot_length=20, num_devices=240, num_antennas=12, activity=gfd.IndependentPrior(0.03)
+        pilot_length=20, num_devices=240, num_antennas=3, activity=gfd.IndependentPrior(0.03)
     ).sample(3)
     detector = gfd.Gibbs(backend=backend, effort=0.2, seed=5)
     together = detector(y, pilots, gains, noise)

@@ -9,7 +9,7 @@ import gfd_torch as gfd
 
 
 def test_the_forecast_is_the_mean_doubt_and_is_drawn_beside_the_genie():
-    scenario = small(pilot_length=20, num_antennas=8)
+    scenario = small(pilot_length=20, num_antennas=3, noise_power=10.0)
     results = gfd.compare(["gibbs", "ep"], scenario, realizations=40, progress=False)
     rows, batch = by_label(results), scenario.sample(40)
     p = gfd.Gibbs(scenario.activity, scenario.interference_prior())(*batch[:4]).activity
@@ -46,9 +46,9 @@ def test_detect_recommends_it_and_assumes_no_prior_for_it(request):
     y, pilots, gains, noise, _ = small(pilot_length=20).sample(1)
     block = {"y": y[0].numpy(), "pilots": pilots[0].numpy(), "gains": gains[0].numpy()}
     savemat("mine.mat", block | {"noise_power": noise})
-    _, said, advice = command("detect", "mine.mat")
-    assert "joint-ml:" in said and "--detector gibbs" in advice
-    assert "gibbs" not in command("detect", "mine.mat", "--detector", "joint-ml")[2]
+    said = command("detect", "mine.mat")[1]
+    assert "joint-ml:" in said and "--detector gibbs" in said
+    assert "gibbs" not in command("detect", "mine.mat", "--detector", "joint-ml")[1]
     status, said, errors = command("detect", "mine.mat", "--detector", "gibbs", "-o", "found.npz")
     assert (status, errors) == (0, "") and said.count("inferred") == 2
     expected = gfd.Gibbs()(y[0], pilots[0], gains[0], noise).activity

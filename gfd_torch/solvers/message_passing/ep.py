@@ -136,7 +136,7 @@ def step(links: Links, state: State, posterior: Posterior) -> tuple[State, Tenso
     # One step of Fisher scoring on the floor's posterior.
     weight = state.interference_variance / (1 / links.num_antennas + blur)
     slope = weight * (fit.seen - fit.trace) + state.expected_floor - state.floor
-    share = state.damping * (state.iterations >= FLOOR_WAITS)
+    share = state.damping * float(state.iterations >= FLOOR_WAITS)
     floor = state.floor + share * slope / (weight * fit.squares + 1)
     floor = floor.clamp(state.floor / 2, state.floor * 2).clamp(min=1)
 
@@ -189,8 +189,10 @@ def finish(links: Links, state: State, posterior: Posterior) -> Tensor:
     bent = idle_share * (1 + absorbed) / (1 + absorbed * idle_share)
     loss = ((white.seen / white.trace + 1e-30) / (fitted.seen / fitted.trace + 1e-30)) ** bent
     observed = energy(rows).double() * loss
-    # It has also moved τ towards what the link shows.
-    tau = (tau - absorbed * idle_share.square() * (observed - expected)).clamp(tau / 3, 3 * tau)
+    # It has also moved τ towards what the link shows. That is undone by at most a half, since the
+    # first-order rule overshoots where the antennas outweigh the prior.
+    undone = absorbed / (1 + 2 * absorbed) * idle_share.square()
+    tau = (tau - undone * (observed - expected)).clamp(tau / 3, 3 * tau)
     return posterior(_evidence(links, observed, tau, vagueness * share))
 
 

@@ -259,5 +259,6 @@ def finish(work: Workspace, b: int, j: int) -> None:
         idle_share = tau / expected
         bent = idle_share * (1 + absorbed) / (1 + absorbed * idle_share)
         observed = state.observed[b, j, n] * math.exp(bent * log_loss)
-        tau = min(max(tau - absorbed * idle_share**2 * (observed - expected), tau / 3), 3 * tau)
+        undone = absorbed / (1 + 2 * absorbed) * idle_share**2
+        tau = min(max(tau - undone * (observed - expected), tau / 3), 3 * tau)
         state.evidence[b, j, n] = _evidence(power[n], observed, tau, vagueness * share, antennas)
