@@ -38,12 +38,11 @@ def joint_map(
     p: float,
     mean: np.ndarray,
     variance: np.ndarray,
-) -> tuple[np.ndarray, int]:
-    """One block, y [J, L, M], in units of the noise. Returns the activities and the number of
-    L×L matrix-vector and outer products taken."""
+) -> np.ndarray:
+    """One block, y [J, L, M], in units of the noise. Returns the activities."""
     aps, length, antennas = y.shape
     covariance, c = y @ y.conj().swapaxes(1, 2) / antennas, np.log(p / (1 - p)) / antennas
-    a, x, products = np.zeros(gains.shape[1]), np.zeros((aps, length)), 0
+    a, x = np.zeros(gains.shape[1]), np.zeros((aps, length))
     for _ in range(100):
         sigma = (pilots * (a * gains)[:, None]) @ pilots.conj().T + (x + 1)[:, None] * np.eye(
             length
@@ -58,14 +57,12 @@ def joint_map(
                 inverse -= (
                     (d * gain / (1 + d * s))[:, None, None] * u[..., None] * u.conj()[:, None]
                 )
-            products += aps * (3 + (d != 0))
         for j, slot in product(range(aps), range(length)):
             u = inverse[j, :, slot].copy()
             size, seen = float(u[slot].real), np.vdot(u, covariance[j] @ u).real
             d = _power_step(size, seen, float(x[j, slot]), mean[j], 1 / (antennas * variance[j]))
             x[j, slot] += d
             inverse[j] -= d / (1 + d * size) * np.outer(u, u.conj())
-            products += 2
         if np.abs(a - before).max() < 1e-2:
             break
-    return a, products
+    return a

@@ -49,15 +49,16 @@ def errors() -> list[dict[str, str]]:
             "ML, unaware": gfd.CovarianceML(),
             "ML": "covariance_ml",
             "EP": "ep",
+            "Gibbs": "gibbs",
         }
         if isinstance(scenario.signal, gfd.PilotChoice):
             del detectors["ML, unaware"]
         if isinstance(scenario.signal, gfd.Rician) or "128 points" in name:
-            del detectors["EP"]
+            del detectors["EP"], detectors["Gibbs"]
         if "unknown" in name:
             detectors["ML, trusting the phase"] = gfd.CovarianceML(signal=gfd.Rician(1))
         results = gfd.compare(detectors, scenario, realizations=300, genie=False, progress=False)
-        cells = dict.fromkeys(["ML, unaware", "ML", "EP", "ML, trusting the phase"], "")
+        cells = dict.fromkeys(["ML, unaware", "ML", "EP", "Gibbs", "ML, trusting the phase"], "")
         table.append({"Model": name} | cells | {r["detector"]: shown(r) for r in results.rows})
     return table
 
@@ -91,6 +92,7 @@ def published() -> list[dict[str, str]]:
         ("ML", gfd.CovarianceML(signal=delayed.signal), 0.15),
         ("ML", gfd.CovarianceML(signal=delayed.signal), 0.17),
         ("EP", gfd.EP(*priors, signal=delayed.signal), 0.15),
+        ("Gibbs", gfd.Gibbs(*priors, signal=delayed.signal), 0.15),
     ):
         found = detector(y, pilots, gains, noise)
         declared, right = found.activity >= threshold, active & (found.delay == batch.delay)
@@ -115,7 +117,7 @@ def time() -> list[dict[str, str]]:
     builders = {
         "Kernel": (gfd.CovarianceML, 200),
         "Torch": (partial(gfd.CovarianceML, backend="torch"), 30),
-        "EP": (partial(gfd.EP, CELL.activity), 30),
+        "EP": (partial(gfd.EP, CELL.activity), 100),
     }
     table = []
     for name, scenario in list(CASES.items())[1:]:

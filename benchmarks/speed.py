@@ -6,9 +6,7 @@ Usage: python benchmarks/speed.py [--blocks 400] [--cooperative-blocks 12]
 import argparse
 import multiprocessing
 import os
-import resource
-import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -38,7 +36,7 @@ def joint_map(scenario: Scenario, **options: Any) -> JointMAP:
     )
 
 
-def looped(scenario: Scenario, batch: Batch) -> tuple[torch.Tensor, int]:
+def looped(scenario: Scenario, batch: Batch) -> torch.Tensor:
     aps, length, noise = scenario.num_aps, scenario.pilot_length, batch.noise_power
     moments = scenario.interference_prior().relative_to(
         torch.full((aps,), noise, dtype=torch.float64)
@@ -57,52 +55,37 @@ def looped(scenario: Scenario, batch: Batch) -> tuple[torch.Tensor, int]:
             batch.y.numpy(), batch.pilots.numpy(), batch.gains.numpy(), strict=True
         )
     ]
-    return torch.tensor(np.array([a for a, _ in found])), 8 * length**2 * sum(n for _, n in found)
+    return torch.tensor(np.array(found))
 
 
-def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**20 if sys.platform == "darwin" else 2**10
-    )
-
-
-def run_way(way: str, cooperative: bool, blocks: int) -> tuple[float, float, float, float]:
-    """Seconds a block, error, megabytes and operations a second. It has a process to itself."""
+def run_way(way: str, cooperative: bool, blocks: int) -> tuple[float, float, float]:
+    """Seconds a block, error and megabytes. It has a process to itself."""
     torch.set_num_threads(1)
     scenario = Scenario(cooperative=cooperative)
     found: list[Any] = []
     detector = joint_map(scenario, **WAYS[way] or {})
     detector(*replace(scenario, num_devices=2, neighbour_devices=2).sample(1)[:4])
     batch = scenario.sample(blocks)
-    baseline = peak_megabytes()
+    baseline = measure.peak_megabytes()
     if WAYS[way] is None:
-        elapsed = measure.seconds(lambda: found.extend(looped(scenario, batch)), 1)
+        elapsed = measure.seconds(lambda: found.append(looped(scenario, batch)), 1)
     else:
         elapsed = measure.seconds(lambda: found.append(detector(*batch[:4]).activity), 2)
-    memory = peak_megabytes() - baseline
-    flops = (
-        measure.flops(lambda: detector(*batch[:4]), scenario.pilot_length)
-        if WAYS[way]
-        else found[1]
-    )
+    memory = measure.peak_megabytes() - baseline
     error = ErrorProbability()(found[0][:, :500], batch.activity[:, :500]).value.item()
-    return elapsed / blocks, error, memory, flops / elapsed
+    return elapsed / blocks, error, memory
 
 
-def side_by_side(
-    cooperative: bool, blocks: int, rates: dict[str, float]
-) -> Iterator[dict[str, str]]:
+def side_by_side(cooperative: bool, blocks: int) -> Iterator[dict[str, str]]:
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         results = {way: pool.apply(run_way, (way, cooperative, blocks)) for way in WAYS}
-    for way, (seconds, error, memory, rate) in results.items():
-        precision = "complex64" if way == "fast, numba" else "complex128"
+    for way, (seconds, error, memory) in results.items():
         yield {
             f"{'Seven APs' if cooperative else 'One AP'}, {blocks} blocks": way,
             "ms/block": f"{seconds * 1e3:.2f}",
             "speed-up": f"{results['NumPy loop'][0] / seconds:.1f}",
             "error": f"{error:.5f}",
             "peak MB": f"{memory:.0f}",
-            "share of product rate": f"{rate / rates[precision]:.0%} ({precision})",
         }
 
 
@@ -111,9 +94,9 @@ def timed(scenario: Scenario, blocks: int, detector: Any = None) -> float:
     return measure.seconds(partial(detector, *scenario.sample(blocks)[:4]), 5)
 
 
-def two_threads(scenario: Scenario, blocks: int) -> float:
+def two_threads(call: Callable[[], Any]) -> float:
     """One and two threads take turns, so that a busy spell on the machine slows both."""
-    call, times = partial(joint_map(scenario), *scenario.sample(blocks)[:4]), []
+    times = []
     for threads in (2, 1) * 7:
         torch.set_num_threads(threads)
         times.append(measure.seconds(call, 1))
@@ -123,8 +106,10 @@ def two_threads(scenario: Scenario, blocks: int) -> float:
 def scaling() -> Iterator[tuple[str, float]]:
     one, seven = Scenario(), Scenario(cooperative=True)
     base, alone, detector = timed(one, 200), one.sample(200), joint_map(one)
-    yield "Two threads, one AP", two_threads(one, 800)
-    yield "Two threads, seven APs", two_threads(seven, 24)
+    for name, scenario, blocks in (("one AP", one, 512), ("seven APs", seven, 32)):
+        detect = partial(joint_map(scenario), *scenario.sample(blocks)[:4])
+        yield f"Two threads, {name}", two_threads(detect)
+        yield f"Two threads simulating, {name}", two_threads(partial(scenario.sample, blocks))
     singly = measure.seconds(
         lambda: [detector(*block, alone.noise_power) for block in zip(*alone[:3], strict=True)]
     )
@@ -138,7 +123,7 @@ def scaling() -> Iterator[tuple[str, float]]:
     for length in (8, 23, 64, 100):
         yield f"L = {length}", timed(replace(one, pilot_length=length), 200) / base
     yield "Joint ML", timed(one, 200, detector=JointML()) / base
-    yield "Simulating the blocks, one AP", measure.seconds(partial(one.sample, 20), 20) * 10 / base
+    yield "Simulating the blocks, one AP", measure.seconds(partial(one.sample, 200)) / base
     yield (
         "Simulating the blocks, seven APs",
         measure.seconds(partial(seven.sample, 8)) / timed(seven, 8),
@@ -164,13 +149,8 @@ def main() -> None:
     parser.add_argument("--cooperative-blocks", type=int, default=12)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    rates = {dtype: measure.product_rate(dtype) for dtype in ("complex128", "complex64")}
-    print(
-        "Matrix products, one thread:",
-        *(f"{r / 1e9:.0f} GFLOP/s in {d};" for d, r in rates.items()),
-    )
     for cooperative, blocks in ((False, arguments.blocks), (True, arguments.cooperative_blocks)):
-        print("\n" + aligned(list(side_by_side(cooperative, blocks, rates))), flush=True)
+        print("\n" + aligned(list(side_by_side(cooperative, blocks))), flush=True)
     print(
         "\n"
         + aligned(
@@ -179,6 +159,10 @@ def main() -> None:
     )
     for blocks in (1, 8):
         print(f"A torch sweep of {blocks} block(s): {operations_in_a_sweep(blocks)}")
+    for blocks in (64, 512):
+        with measure.TensorWork() as work:
+            Scenario().sample(blocks)
+        print(f"Simulating {blocks} blocks: {work.kernels} operations")
 
 
 if __name__ == "__main__":

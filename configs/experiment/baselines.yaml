@@ -12,8 +12,10 @@ detectors:
   - nnls
   - amp
   - ep
+  - gibbs
   - unrolled_cd
   - joint_ml_coop
   - joint_map_coop
   - amp_coop
   - ep_coop
+  - gibbs_coop

@@ -3,7 +3,7 @@
 defaults:
   - override /scenario: crowded
 name: crowded
-detectors: [covariance_ml, joint_map]
+detectors: [covariance_ml, joint_map, ep, gibbs]
 realizations: 30
 precision: single
 sweep:

@@ -6,6 +6,3 @@ precision: single
 sweep:
   field: pilot_length
   values: [20, 30, 40, 50]
-  only:
-    amp_coop: [30, 40]
-    ep_coop: [30]

@@ -12,4 +12,5 @@ detectors:
   - nnls
   - {name: amp, damping: 0.3}
   - ep
+  - gibbs
   - short_pilots

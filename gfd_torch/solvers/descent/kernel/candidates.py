@@ -41,7 +41,6 @@ def _measure(work: Workspace, space: SignalSpace, n: int, value: float) -> None:
                 work.q[term] = rician.power_with_mean(work, space, n, j, value)
             else:
                 work.q[term] = weighted_dot(u, u, work.spectrum[j])
-    work.products[0] += len(work.s)
 
 
 @inlined
@@ -122,7 +121,6 @@ def _move(
             continue
         if not rebuild_inverse(work, j, activity, powers[j]) < settings.condition_limit:
             return False
-    work.products[0] += len(work.s)
     return True
 
 

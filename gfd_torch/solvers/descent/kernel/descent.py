@@ -87,7 +87,6 @@ def _pass(
                     q[k] = rician.power_seen(space, j, u)
             slope += s[k] - q[k]
             information += s[k] * s[k]
-        work.products[0] += links
         size = s[0]
         if criterion == LIKELIHOOD:
             if is_device and settings.fast:
@@ -117,7 +116,6 @@ def _pass(
             moved = max(moved, abs(d) * size / (1 + max(d, 0.0) * size))
         if d == 0:
             continue
-        work.products[0] += links
         if criterion == LEAST_SQUARES:
             column = work.atoms[atom, 0]
             add_outer(work.inverse[0], d * work.gains[atom, 0], column, column)

@@ -39,7 +39,6 @@ def find_basis(work: Workspace, j: int, covariance: np.ndarray) -> None:
                 column[k] = basis[k, pick].conjugate()
             add_outer(residual, -1 / pivot, row, row)
             add_outer(basis, -1 / pivot, column, row)
-            work.products[0] += 2
             in_order[rank] = pivot
             rank += 1
 
@@ -126,7 +125,6 @@ def whiten(work: Workspace, pilots: np.ndarray, first: int, last: int, weak_too:
                     for k in range(len(work.diagonal)):
                         atom[k] = work.rows[2, k]
                 work.is_whitened[n, j] = tap == work.taps - 1
-                work.products[0] += 1
 
 
 @inlined
@@ -186,7 +184,6 @@ def rebuild_inverse(work: Workspace, j: int, activity: np.ndarray, powers: np.nd
             count += 1
             if count == len(panel) or i == devices + length - 1:
                 gram(matrix, -1.0, panel[:count], panel[:count], True)
-                work.products[0] += count // 2
                 count = 0
     mirror(matrix)
     for k in range(length):
@@ -202,7 +199,6 @@ def rebuild_inverse(work: Workspace, j: int, activity: np.ndarray, powers: np.nd
             matrix[k, m] = matrix[m, k] = 0
         row[k] = -1
         add_outer(matrix, -1 / pivot, row, row)
-    work.products[0] += length
     work.drift[j] = work.pending[j] = 0
     growth = 0.0
     for k in range(length):

@@ -54,7 +54,6 @@ def _slope_form(
     if space is not None:  # noqa: SIM102
         if space.factor:
             rician.complete_form(work, space, j, form)
-    work.products[0] += 3 * length // 2
     return 1.0 if sparse else trace / length
 
 
@@ -107,7 +106,6 @@ def screen(
             work.size[n] += (power * typical) ** 2
             if work.is_weak[j, n] and not starting:
                 work.weak_slope[n] += 2 * power * work.forms[n].real
-        work.products[0] += work.slopes.size * work.taps // 2
 
 
 @inlined

@@ -67,7 +67,6 @@ class Workspace(NamedTuple):
     level: np.ndarray  # [J]: the power in a typical direction of S
     order: np.ndarray  # [N + J L]: the coordinates of a pass
     near: np.ndarray  # [N]: whether a device is in play, being between its bounds or nearly free
-    products: np.ndarray  # [1]: matrix-vector and outer products so far, which benchmarks read
     diagonal: np.ndarray  # [L]
     basis: np.ndarray  # [J, L, R]: W, transposed
     whitener: np.ndarray  # [J, L, R]: W
@@ -122,7 +121,6 @@ class Workspace(NamedTuple):
             level=np.zeros(aps),
             order=np.zeros(devices + aps * length, np.int64),
             near=np.zeros(devices, np.bool_),
-            products=np.zeros(1, np.int64),
             diagonal=np.zeros(length),
             basis=aligned(dtype, aps, length, row),
             whitener=aligned(dtype, aps, length, row),
