@@ -234,8 +234,8 @@ class SignalModel:
             factors = factors * torch.exp(1j * offset[..., None, None] * rows)
         return sent.take_along_dim(index, -1) * factors
 
-    def columns(self, pilots: Tensor, *, with_offsets: bool = False) -> Tensor:
-        """Every device's candidates, [..., N, Q, T, L + D]; unless asked, at no offset."""
+    def columns(self, pilots: Tensor) -> Tensor:
+        """Every device's candidates, [..., N, Q, T, L + D], at no offset."""
         length, delays = pilots.shape[-2], self.max_delay + 1
         own = pilots.mT.unflatten(-2, (-1, self.choices))
         taps = [power**0.5 * own.roll(t, -1) for t, power in enumerate(self.tap_powers)]
@@ -246,10 +246,22 @@ class SignalModel:
                 padded[..., self.max_delay - d :][..., : length + delays - 1] for d in range(delays)
             ]
             stacked = torch.stack(windows, -3).flatten(-4, -3)
-        if with_offsets and self.max_offset:
-            turns = self.turns(length + self.max_delay, pilots.device)
-            stacked = (stacked.unsqueeze(-3) * turns.mT[:, None]).flatten(-4, -3)
         return stacked
+
+    def matrix(self, pilots: Tensor) -> Tensor:
+        """The same at every offset, side by side as pilots are: [..., L + D, N Q T]."""
+        if not (self.max_delay or self.max_offset) and self.tap_powers == (1.0,):
+            return pilots
+        (length, count), delays = pilots.shape[-2:], self.max_delay + 1
+        matrix = pilots.new_zeros(*pilots.shape[:-2], length + delays - 1, count, delays, self.taps)
+        for t, power in enumerate(self.tap_powers):
+            tap = pilots if (t, power) == (0, 1) else power**0.5 * pilots.roll(t, -2)
+            for d in range(delays):
+                matrix[..., d : d + length, :, d, t] = tap
+        if self.max_offset:
+            turns = self.turns(length + delays - 1, pilots.device)
+            return (matrix.unsqueeze(-2) * turns[:, None, None, :, None]).flatten(-4)
+        return matrix.flatten(-3)
 
     def turns(self, rows: int, device: torch.device | str = "cpu") -> Tensor:
         """exp(iωl) for each row l and each offset ω of the grid, [L + D, F]."""

@@ -7,15 +7,8 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from importlib.util import find_spec
 
-# About how many seconds each takes. The slowest come first.
-_KERNELS = {
-    "signal models": 20,
-    "signal models in double precision": 20,
-    "sampling": 20,
-    "AMP and EP": 10,
-    "descent": 10,
-    "descent in double precision": 10,
-}
+# About how many seconds each takes. The sampler starts from descent, so it comes after.
+_KERNELS = {"signal models": 40, "descent": 20, "sampling": 20, "AMP and EP": 10}
 
 
 def compile_kernels(signals: bool) -> None:
@@ -37,10 +30,12 @@ def _compile(name: str) -> float:
     logging.getLogger("gfd_torch").setLevel(logging.ERROR)
     signal = gfd.Asynchronous(int("signal" in name))
     y, pilots, gains, noise_power, _ = gfd.Scenario(num_devices=8, signal=signal).sample(1)
-    detector: gfd.Detector = gfd.JointML(signal=signal, tol=0.0 if "double" in name else 0.01)
+    detector: gfd.Detector = gfd.JointML(signal=signal)
     if name == "sampling":
         detector = gfd.Gibbs()
     elif name == "AMP and EP":
         detector = gfd.EP(gfd.IndependentPrior(0.1))
     detector(y, pilots, gains, noise_power)
+    if isinstance(detector, gfd.JointML):  # in double precision too
+        gfd.JointML(signal=signal, tol=0, max_sweeps=1)(y, pilots, gains, noise_power)
     return time.monotonic() - start

@@ -1,6 +1,5 @@
 """Detectors that return posterior probabilities."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -192,10 +191,13 @@ class EP(_MessagePassing):
         marginals = prior.marginals(blocks.gains.shape[-1], blocks.gains.device)
         posterior: Callable[[Tensor], Tensor] = prior.posterior
         if not model.is_plain:  # each tap of each candidate gets a site of its own
-            columns = model.columns(blocks.pilots, with_offsets=True)
-            shape, each = columns.shape[1:4], columns.shape[2] * columns.shape[3]
+            candidates = model.shifts * model.num_offsets(blocks.covariance.shape[-1])
+            shape, each = (
+                torch.Size([len(marginals), candidates, model.taps]),
+                candidates * model.taps,
+            )
             blocks = blocks._replace(
-                pilots=columns.flatten(1, 3).mT, gains=blocks.gains.repeat_interleave(each, -1)
+                pilots=model.matrix(blocks.pilots), gains=blocks.gains.repeat_interleave(each, -1)
             )
             marginals = marginals.repeat_interleave(each) / shape[1]
             posterior = partial(_one_candidate, prior, shape)
@@ -231,6 +233,11 @@ class EP(_MessagePassing):
 
 def _one_candidate(prior: ActivityPrior, shape: torch.Size, llr: Tensor) -> Tensor:
     """Each column's probability, when an active device sends all the taps of one candidate."""
-    evidence = llr.unflatten(1, shape).sum(-1)
-    active = prior.posterior(evidence.logsumexp(-1) - math.log(shape[1]))
-    return (active[..., None] * evidence.softmax(-1)).flatten(1).repeat_interleave(shape[2], -1)
+    _, candidates, taps = shape
+    evidence = llr.unflatten(1, shape).sum(-1) if taps > 1 else llr.unflatten(1, shape[:2])
+    best = evidence.detach().amax(-1, keepdim=True)
+    weights = (evidence - best).clamp(min=-200).exp()  # a CPU crawls where that underflows
+    total = weights.sum(-1, keepdim=True)
+    active = prior.posterior(((total / candidates).log() + best)[..., 0])
+    each = (weights * (active[..., None] / total)).flatten(1)
+    return each.repeat_interleave(taps, -1) if taps > 1 else each

@@ -103,10 +103,7 @@ class Gibbs(TwoBackends):
 
     def _problem(self, blocks: Blocks) -> Problem:
         model, prior, devices = self.signal_model, self.activity_prior, blocks.gains.shape[-1]
-        columns, length = blocks.pilots, blocks.covariance.shape[-1]
-        if not model.is_plain:
-            columns = model.columns(columns, with_offsets=True).flatten(1, 3).mT
-        candidates = model.shifts * model.num_offsets(length)
+        candidates = model.shifts * model.num_offsets(blocks.covariance.shape[-1])
         log_prior, moves = moves_for(prior, devices, candidates, blocks.gains.device)
         mean = variance = None
         if self.interference_prior is not None:
@@ -116,7 +113,7 @@ class Gibbs(TwoBackends):
         return Problem(
             root=narrow_root(blocks.covariance, blocks.num_antennas),
             antennas=blocks.num_antennas,
-            columns=columns,
+            columns=model.matrix(blocks.pilots),
             gains=blocks.gains,
             candidates=candidates,
             taps=model.taps,

@@ -49,8 +49,12 @@ def log_likelihood(y, sigma):
 
 def enumerated(y, pilots, gains, noise, prior, signal):
     """Each device's probability of sending each candidate, [N, Q]."""
-    columns = SignalModel.of(signal).columns(pilots, with_offsets=True).numpy()
-    devices, count = columns.shape[:2]
+    model, rows, devices = SignalModel.of(signal), y.shape[-2], gains.shape[-1]
+    count = model.shifts * model.num_offsets(rows)
+    each = [model.split(torch.full((devices,), k), rows) for k in range(count)]
+    columns = np.stack(
+        [model.arrivals(pilots, *sent) for sent in each], 1
+    )  # as the simulator sends
     states = np.array(list(itertools.product(range(count + 1), repeat=devices)))
     active = (states > 0).sum(1)
     weights = -active * np.log(count) + (

@@ -92,6 +92,9 @@ def _try(
     headroom = _headroom(work.s, work.q, tilt)
     if settings.fast and value == 0 and headroom >= 0 and tilt >= 0:
         return 0.0, headroom
+    is_held = value == settings.upper and headroom <= 0 and not space.rival_counts[n]
+    if settings.fast and is_held and work.taps > 1:  # which spares it the eigenvectors
+        return 0.0, 0.0
     for j in range(len(work.inverse) if work.taps > 1 else 0):
         taps.separate(work, space, n * work.taps, j)
     d, change = _minimum(work.s, work.q, tilt, space.factor, value, settings)
@@ -139,8 +142,8 @@ def step(
     before, old = activity[n], work.chosen[n]
     tilt += space.factor * len(powers)
     count = space.rival_counts[n] if settings.fast else len(work.slopes) * (len(work.slopes) > 1)
-    space.rival_counts[n], gain = 0, 0.0
     d, change = _try(work, settings, space, n, tilt, before)
+    space.rival_counts[n], gain = 0, 0.0
     size = 0.0
     for k in range(len(work.s)):
         size = max(size, work.s[k])

@@ -21,6 +21,7 @@ RUNNING, CONVERGED, IMPRECISE = 0, 1, 2
 # The most passes over the coordinates in play, in the first sweep and in later ones.
 _FIRST_PASSES, _LATER_PASSES = 3, 12
 _MARGIN_PER_MOVE, _LEAST_MARGIN = 0.3, 0.02
+_FRESH_DRIFT = 20.0
 
 
 @compiled
@@ -152,6 +153,23 @@ def _rebuild(work: Workspace, settings: Settings, space: SignalSpace | None, blo
 
 
 @compiled
+def _is_fresh(work: Workspace, settings: Settings, space: SignalSpace | None) -> bool:
+    """Whether one AP's inverse has changed too little to need a rebuild. If so, this makes its last
+    change."""
+    if not settings.fast or len(work.level) > 1 or settings.criterion == LEAST_SQUARES:
+        return False
+    if space is not None:  # noqa: SIM102
+        if space.factor:
+            return False
+    if not work.drift[0] < _FRESH_DRIFT:
+        return False
+    u = work.solved[0, work.turn[0]]
+    add_outer(work.inverse[0], work.pending[0], u, u)
+    work.pending[0] = 0
+    return True
+
+
+@compiled
 def _descend(
     work: Workspace, settings: Settings, terms: Terms, space: SignalSpace | None, block: Block
 ) -> tuple[int, int]:
@@ -168,7 +186,9 @@ def _descend(
         while spare >= 0:
             # As the moves shrink, so does the slope that they could overturn.
             margin = min(max(_MARGIN_PER_MOVE * moved, _LEAST_MARGIN), margin if spare else NEAR)
-            if spare == 0 and not _rebuild(work, settings, space, block):
+            if spare == 0 and not (
+                _is_fresh(work, settings, space) or _rebuild(work, settings, space, block)
+            ):
                 return sweep, IMPRECISE
             if spare == 0 and settings.fast:
                 screening.screen(work, settings, space, len(block.pilots), False)

@@ -23,6 +23,7 @@ _DRIFT_LIMITS = {np.complex64: 200.0, np.complex128: 1e4}
 # keeps that near a hundredth of `tol`. A block that is worse conditioned is done again in double.
 _CONDITION_PER_TOL = 2e5
 _SINGLE_PRECISION_TOL = 5e-4
+# See `start._sort_links`. At a tighter `tol` than single precision serves, no link is weak.
 _WEAK_SHARE = 0.1
 _LARGEST_KEPT, _kept = 2**21, threading.local()
 
@@ -62,16 +63,29 @@ def solve(
             condition_limit=limit,
             weak_share=_WEAK_SHARE if loose and space is None else 0.0,
         )
-        variant = f"descent in {dtype.__name__}" + " under signal models" * (space is not None)
-        kernel = entry_point(solve_blocks, variant, 10 if space is None else 20)
+        kernel = _kernel(dtype, space is not None)
         for piece in pieces:
             kernel(piece, work, settings, terms, space, inputs, (activity, powers, sweeps, status))
 
-    for dtype in (np.complex64, np.complex128) if loose else (np.complex128,):
-        share(np.flatnonzero(status == IMPRECISE), partial(run, dtype))
+    if loose:
+        share(np.arange(blocks), partial(run, np.complex64))
+    if loose and _kernel(np.complex64, chosen is not None).stats.cache_misses:
+        # Any later block may need double precision, and one wait is better than one in mid-run.
+        double = _kernel(np.complex128, chosen is not None)
+        if not double.signatures:
+            double.py_func.notice = None
+            run(np.complex128, iter([np.flatnonzero(status[:0])]))
+    share(np.flatnonzero(status == IMPRECISE), partial(run, np.complex128))
     activity[status == IMPRECISE] = np.nan  # the detector turns this into an error
     found = Solution(*map(torch.from_numpy, (activity, powers, sweeps, status == CONVERGED)))
     return found if chosen is None else found._replace(candidate=torch.from_numpy(chosen))
+
+
+def _kernel(dtype: Any, has_signal_model: bool) -> Any:
+    is_single = dtype is np.complex64
+    variant = "descent" + " in double precision" * (not is_single)
+    seconds = 10 * (1 + is_single) * (1 + has_signal_model)
+    return entry_point(solve_blocks, variant + " under signal models" * has_signal_model, seconds)
 
 
 def _workspace(aps: int, length: int, devices: int, dtype: Any) -> Workspace:

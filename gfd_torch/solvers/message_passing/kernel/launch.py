@@ -45,7 +45,7 @@ def solve(
     given = root, pilots, power, zeros(devices) if marginals is None else marginals, *moments
     inputs = Inputs(*map(as_array, given))
     settings = Settings(floor is not None, antennas, damping, max_iterations, tol, steadies)
-    kernel = entry_point(advance, "AMP and EP", 15)
+    kernel = entry_point(advance, "AMP and EP", 10)
     size = min(max(_VALUES_TOGETHER // (aps * devices * root.shape[2]), 1), blocks)
     belief, iterations = np.empty((blocks, devices)), np.empty(blocks, np.int64)
     converged = np.empty(blocks, np.bool_)
