@@ -26,7 +26,7 @@ lint: setup
 
 test: lint
 	$(BIN)/gfd compile --signals
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 benchmark: setup
 	$(BIN)/python benchmarks/lineup.py --device $(DEVICE)

@@ -182,6 +182,20 @@ def test_told_nothing_it_finds_that_there_is_no_interference(backend):
     assert found.interference.mean((0, 1)) < 0.02 * batch.noise_power
 
 
+def test_a_vague_prior_does_no_harm(paper):
+    scenario, batch = paper
+    y, pilots, gains, active = (part[:15] for part in (*batch[:3], batch.activity))
+    right = scenario.interference_prior()
+    errors = [
+        (
+            (gfd.Gibbs(scenario.activity, prior)(y, pilots, gains, batch.noise_power)[0] >= 0.5)
+            != active
+        ).sum()
+        for prior in (right, gfd.InterferencePrior(right.mean, 100 * right.mean**2))
+    ]
+    assert errors[1] < 1.3 * errors[0]
+
+
 @pytest.mark.parametrize("told", [True, False])
 def test_swaps_free_short_pilots_from_ml_s_mistakes(told):
     scenario = gfd.Scenario.preset("short_pilots")

@@ -26,6 +26,9 @@ MOST_POWER = 1e13
 # Told nothing, the sampler gives even odds to no interference and to a level whose logarithm is
 # uniform from 0 to this.
 LOG_LEVEL_RANGE = 30.0
+# A variance that gives less than this may only mean that the level is not known, so `spare` is then
+# inferred. Taken at its word, X could pass for any device.
+_DOUBTED_SPARE = 4
 # The level and the spread of X are drawn in one round of this many.
 LEVEL_EVERY = 3
 # A move is made in every pass while it changes the state this often, and otherwise once an epoch.
@@ -90,10 +93,13 @@ class Problem(NamedTuple):
     def spares(self) -> Tensor:
         """The values that `spare` may have, [B, J, V]."""
         length = self.root.shape[2]
-        if self.mean is None or self.variance is None:
-            steps = torch.linspace(0, 1, 16, dtype=self.level.dtype, device=self.level.device)
-            return (length * 300**steps).expand(*self.level.shape, -1)
-        return ((1 + self.mean).square() / self.variance + 1).clamp(max=1e9)[..., None]
+        least = torch.full_like(self.level, length)
+        most = 300 * least
+        if self.mean is not None and self.variance is not None:
+            least = ((1 + self.mean).square() / self.variance + 1).clamp(max=1e9)
+            most = most.where(least < _DOUBTED_SPARE, least)
+        steps = torch.linspace(0, 1, 16, dtype=least.dtype, device=least.device)
+        return least[..., None] * (most / least)[..., None] ** steps
 
     def normalisers(self) -> Tensor:
         """The part of log p(disturbance | level, spare) that depends on `spare` alone."""

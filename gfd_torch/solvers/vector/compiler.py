@@ -119,6 +119,8 @@ def _named_copy(original: Callable[..., Any], variant: str, names: dict[str, Any
 
 @cache
 def _digest(folder: Path) -> str:
-    """numba notices changes only in a function's own file, so its name must depend on the rest."""
-    paths = [path for at in (folder, Path(__file__).parent) for path in sorted(at.glob("*.py"))]
+    """numba notices changes only in a function's own file, so its name must depend on the rest: the
+    kernel's files, its family's constants and the primitives."""
+    folders = folder, folder.parent, Path(__file__).parent
+    paths = [path for at in folders for path in sorted(at.glob("*.py"))]
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]
