@@ -101,11 +101,11 @@ class Entry:
         y, pilots, gains, noise, _ = batch
         cooperative, scored = self.source.cooperative, self.source.scored_devices
         level = self.source.interference_prior().mean[..., None].expand(y.shape[1:-1])
-        estimate = estimate_channels(
-            y, pilots, gains, noise, self._decisions(batch, scores), level, cooperative=cooperative
-        )
-        pair = [part[:, 0] if cooperative else part for part in (estimate, channels)]
-        return channel_errors(*(part[:, :scored] for part in pair))
+        if cooperative:  # only the first AP's channels are scored, and no other's bear on them
+            y, gains, level, channels = y[:, 0], gains[:, 0], level[0], channels[:, 0]
+            noise = noise[:, 0] if isinstance(noise, Tensor) and noise.dim() > 1 else noise
+        estimate = estimate_channels(y, pilots, gains, noise, self._decisions(batch, scores), level)
+        return channel_errors(estimate[:, :scored], channels[:, :scored])
 
 
 class Genie(Entry):
