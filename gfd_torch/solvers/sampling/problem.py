@@ -128,8 +128,8 @@ class Schedule(NamedTuple):
         # single switch then leads from one state to the other.
         swaps = min((24 / problem.root.shape[2]) ** 3 / 3, 12.0)
         swaps *= problem.taps == 1 and not problem.moves.are_tied
-        # X takes up part of an idle device's signal, which holds the device off. A group is held far
-        # longer, and its epochs then agree without being right.
+        # X takes up part of an idle device's signal, which holds the device off. A group is held
+        # far longer, and its epochs then agree without being right.
         epochs = 24 if problem.moves.members.shape[1] > 1 else 4 + swaps / 2
         least = max(math.ceil(effort * epochs), 2)
         return cls(least, 4 * least, 0.01 / effort, swaps)
