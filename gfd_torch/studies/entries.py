@@ -104,8 +104,17 @@ class Entry:
         if cooperative:  # only the first AP's channels are scored, and no other's bear on them
             y, gains, level, channels = y[:, 0], gains[:, 0], level[0], channels[:, 0]
             noise = noise[:, 0] if isinstance(noise, Tensor) and noise.dim() > 1 else noise
-        estimate = estimate_channels(y, pilots, gains, noise, self._decisions(batch, scores), level)
-        return channel_errors(estimate[:, :scored], channels[:, :scored])
+        # A device that is taken for idle has no part in the estimate, and a silent one none in
+        # the error. Few are left without those.
+        decisions = self._decisions(batch, scores).to(y.device)
+        matters = decisions | batch.activity
+        kept = matters.byte().argsort(dim=1, descending=True, stable=True)
+        kept = kept[:, : max(int(matters.sum(1).max()), 1)]
+        gains, decisions = (part.take_along_dim(kept, 1) for part in (gains, decisions))
+        pilots = pilots.take_along_dim(kept[:, None], 2)
+        estimate = estimate_channels(y, pilots, gains, noise, decisions, level)
+        sent = channels[torch.arange(len(y), device=y.device)[:, None], kept]
+        return channel_errors(estimate, sent * (kept < scored)[..., None])
 
 
 class Genie(Entry):
