@@ -34,7 +34,7 @@ def map_problem(
     blocks: Blocks, activity: ActivityPrior | None, interference: InterferencePrior
 ) -> Problem:
     mean, variance = interference.relative_to(blocks.noise_power)
-    # No variance means a known power: a spring too stiff to stretch measurably.
+    # No variance means a known power: the prior is made too narrow for it to move measurably.
     stiffness = 1 / (blocks.num_antennas * variance.maximum((1e-6 * (1 + mean)).square()))
     problem = ml_problem(blocks, joint=True)._replace(mean=mean, stiffness=stiffness)
     if activity is None:
@@ -43,7 +43,7 @@ def map_problem(
     return problem._replace(log_prior=log_prior.scaled(1 / blocks.num_antennas))
 
 
-def _under(model: SignalModel, problem: Problem, blocks: Blocks) -> Problem:
+def _with_signal_model(model: SignalModel, problem: Problem, blocks: Blocks) -> Problem:
     signal = means = None
     if blocks.line_of_sight is not None:
         scale = blocks.num_antennas**-0.5
@@ -63,7 +63,7 @@ class Descent(NamedTuple):
 
     def solve(self, problem: Problem, blocks: Blocks, signal: SignalModel) -> Solution:
         if not signal.is_plain:
-            problem = _under(signal, problem, blocks)
+            problem = _with_signal_model(signal, problem, blocks)
         if self.in_kernel:
             from gfd_torch.solvers.descent.kernel import launch
 

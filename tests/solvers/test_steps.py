@@ -10,8 +10,10 @@ from gfd_torch.solvers.descent import steps
 from gfd_torch.solvers.descent.kernel import steps as compiled
 
 
-def torch_step(s, q, tilt, stiffness, low, high):
-    columns = (torch.tensor([[x]], dtype=torch.float64) for x in (tilt, stiffness, low, high))
+def torch_step(s, q, linear_term, stiffness, low, high):
+    columns = (
+        torch.tensor([[x]], dtype=torch.float64) for x in (linear_term, stiffness, low, high)
+    )
     line = steps.Line(torch.tensor(s)[None], torch.tensor(q)[None], *columns)
     return steps.best_step(line, closed_form=len(s) == 1 and not stiffness).item()
 
@@ -41,8 +43,8 @@ def statistics(y, pilots, gains, activity, powers, atom):
 
 
 @pytest.mark.parametrize("aps", [1, 3])
-@pytest.mark.parametrize("pull", [0.0, -0.2, 1e-14, 0.4, 30.0])
-def test_activity_step(aps, pull):
+@pytest.mark.parametrize("prior_slope", [0.0, -0.2, 1e-14, 0.4, 30.0])
+def test_activity_step(aps, prior_slope):
     for seed, device in enumerate([0, 1, 5, 11, 2, 7]):
         y, pilots, gains = random_block(seed, aps)
         activity, powers = np.random.default_rng(seed).random(12), np.full((aps, 6), 2.0)
@@ -51,12 +53,12 @@ def test_activity_step(aps, pull):
 
         def cost(value, block=(y, pilots, gains), start=activity, device=device, powers=powers):
             moved = np.where(np.arange(12) == device, value, start)
-            return likelihood_cost(*block, moved, powers) - pull * value
+            return likelihood_cost(*block, moved, powers) - prior_slope * value
 
         s, q = statistics(y, pilots, gains, activity, powers, pilots[:, device])
         now, best = activity[device], least(cost, 1.0)
         for step in (torch_step, kernel_step):
-            d = step(s * gains[:, device], q * gains[:, device], -pull, 0.0, -now, 1 - now)
+            d = step(s * gains[:, device], q * gains[:, device], -prior_slope, 0.0, -now, 1 - now)
             assert cost(max(now + d, 0)) == pytest.approx(best, rel=1e-8, abs=1e-6)
 
 
@@ -82,14 +84,14 @@ def test_search_finds_the_best_of_several_minima():
     several = 0
     for _ in range(200):
         s = 10 ** rng.uniform(-1, 10, 7)
-        q, tilt = s * 10 ** rng.uniform(-0.5, 1.6, 7), rng.normal()
+        q, linear_term = s * 10 ** rng.uniform(-0.5, 1.6, 7), rng.normal()
 
-        def cost(d, s=s, q=q, tilt=tilt):
-            return (np.log1p(d * s) - d * q / (1 + d * s) + tilt * d / 7).sum(-1)
+        def cost(d, s=s, q=q, linear_term=linear_term):
+            return (np.log1p(d * s) - d * q / (1 + d * s) + linear_term * d / 7).sum(-1)
 
         values = cost(grid)
         several += ((values[1:-1] < values[:-2]) & (values[1:-1] < values[2:])).sum() > 1
         for step in (torch_step, kernel_step):
-            assert cost(step(s, q, tilt, 0.0, 0.0, 1.0)) <= values.min() + 1e-9
-        assert cost(compiled.best_step(s, q, tilt, 0.0, 0.0, 1.0, False)) <= 0
+            assert cost(step(s, q, linear_term, 0.0, 0.0, 1.0)) <= values.min() + 1e-9
+        assert cost(compiled.best_step(s, q, linear_term, 0.0, 0.0, 1.0, False)) <= 0
     assert several > 20

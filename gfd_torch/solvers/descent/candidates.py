@@ -31,7 +31,7 @@ class _State(NamedTuple):
     descent: parallel.State
     choice: Choice
     model: Model  # on that choice
-    allowed: Tensor  # [B, 1], how many active devices the next choice may change
+    max_changes: Tensor  # [B, 1], how many active devices the next choice may change
 
 
 def solve(
@@ -56,23 +56,25 @@ def solve(
 
     steps_before_choice = iter(_FIRST_STEPS)
 
-    def state_of(descent: parallel.State, choice: Choice, model: Model, allowed: Tensor) -> _State:
+    def state_of(
+        descent: parallel.State, choice: Choice, model: Model, max_changes: Tensor
+    ) -> _State:
         answer = torch.cat([descent.z, choice.candidate.to(descent.z)], 1)
-        return _State(answer, descent, choice, model, allowed)
+        return _State(answer, descent, choice, model, max_changes)
 
     def fast_sweep(grid: Grid, state: _State) -> tuple[_State, Tensor]:
-        _, descent, choice, model, allowed = state
+        _, descent, choice, model, max_changes = state
         changed = torch.zeros_like(descent.cost)
         if chooses:
             for _ in range(next(steps_before_choice, 1)):
                 descent = parallel.sweep(criterion, model, descent)[0]
-            descent, choice, allowed, changed = choose_together(
-                grid, model, descent, choice, allowed
+            descent, choice, max_changes, changed = choose_together(
+                grid, model, descent, choice, max_changes
             )
             model = chosen_model(grid, choice)
         descent, moved = parallel.sweep(criterion, model, descent)
         descent, moved = parallel.abandon_imprecise(model, descent, moved.maximum(changed))
-        return state_of(descent, choice, model, allowed), moved
+        return state_of(descent, choice, model, max_changes), moved
 
     def cyclic_sweep(grid: Grid, state: _State) -> tuple[_State, Tensor]:
         z, choice, moved = state.descent.z, state.choice, torch.zeros_like(state.descent.cost)
@@ -82,7 +84,7 @@ def solve(
         model = chosen_model(grid, choice)
         model = model._replace(covariance=model.sample_covariance(z))
         z = cyclic.sweep(model, z, gaussian_prior, first=model.devices)[0]
-        return state_of(state.descent._replace(z=z), choice, model, state.allowed), moved
+        return state_of(state.descent._replace(z=z), choice, model, state.max_changes), moved
 
     model = chosen_model(grid, choice)
     everyone = torch.full_like(choice.candidate[:, :1], model.devices)
@@ -110,16 +112,18 @@ def step_alone(grid: Grid, z: Tensor, choice: Choice, device: int) -> tuple[Tens
         power = whitened.conj() @ root @ model.covariance[:, None] @ root.mH @ whitened.mT
         phase = torch.ones_like(gram[..., 0, 0])
     else:
-        seen = whitened.conj() @ root @ current.residual(without)[:, None]
+        filter_output = whitened.conj() @ root @ current.residual(without)[:, None]
         mean = arrivals.means[:, None, :, here]
-        aim = (seen @ mean.mH)[..., 0, 0]
-        phase = direction(aim) if arrivals.free_phase else torch.ones_like(aim)
-        power = energy(seen + phase[..., None, None] * mean)[..., None].to(gram)
-    tilt = model.penalty_slope(z)[:, here] + arrivals.factor * gram.shape[2]
-    tilt, upper = (
-        part.repeat_interleave(gram.shape[1], 0) for part in (tilt, model.upper[:, here])
+        correlation = (filter_output @ mean.mH)[..., 0, 0]
+        phase = direction(correlation) if arrivals.free_phase else torch.ones_like(correlation)
+        power = energy(filter_output + phase[..., None, None] * mean)[..., None].to(gram)
+    linear_term = model.penalty_slope(z)[:, here] + arrivals.factor * gram.shape[2]
+    linear_term, upper = (
+        part.repeat_interleave(gram.shape[1], 0) for part in (linear_term, model.upper[:, here])
     )
-    value, cost, size = steps.best_activity(gram.flatten(0, 1), power.flatten(0, 1), tilt, upper)
+    value, cost, size = steps.best_activity(
+        gram.flatten(0, 1), power.flatten(0, 1), linear_term, upper
+    )
     value, cost, size = (part.view(blocks, -1) for part in (value, cost, size))
     old, best = choice.candidate[:, here], cost.argmin(1, keepdim=True)
     gain = (cost.gather(1, old) - cost.gather(1, best)).detach()

@@ -5,8 +5,8 @@ and let m be its mean row, if it has one. Putting it back at activity a changes 
 
     log(1 + a s) - a q / (1 + a s) + a ‖m‖²,   s = cᴴu,   q = ‖uᴴR + m‖²,
 
-with R and m scaled by 1 / √M. That is the plain step with one more tilt, and the best phase for m
-is that of uᴴR mᴴ. Taps add one such term for each eigenvector of CᴴΣ⁻¹C.
+with R and m scaled by 1 / √M. That is the plain step with one more linear term, and the best phase
+for m is that of uᴴR mᴴ. Taps add one such term for each eigenvector of CᴴΣ⁻¹C.
 """
 
 import torch
@@ -67,16 +67,18 @@ def _taken_out(
     filtered_residual = inverse @ parallel.residual(model, descent)
     matched = (arrivals.means.conj() @ filtered_residual.mT)[:, :, :, None]
     own_match = (own.conj() * matched).sum(-1, keepdim=True)
-    seen = amplitude(gains) * (
+    filter_output = amplitude(gains) * (
         columns.products(matched)[..., 0].conj() + extra[..., 0].conj() * own_match
     )
     returned = weight * phase * (x[..., 0] + extra[..., 0] * gram).conj()
-    aim = seen + factor * returned
-    best = direction(aim) if arrivals.free_phase else torch.ones_like(aim)
+    correlation = filter_output + factor * returned
+    best = direction(correlation) if arrivals.free_phase else torch.ones_like(correlation)
 
-    def with_mean(turn: Tensor) -> Tensor:
-        mean = returned + turn
-        return (q + 2 * (mean.conj() * seen).real + factor * mean.abs().square()).clamp(min=0)
+    def with_mean(rotation: Tensor) -> Tensor:
+        mean = returned + rotation
+        return (q + 2 * (mean.conj() * filter_output).real + factor * mean.abs().square()).clamp(
+            min=0
+        )
 
     return s, with_mean(best), best, with_mean(phase)
 
@@ -86,35 +88,35 @@ def direction(value: Tensor) -> Tensor:
 
 
 def choose_together(
-    grid: Grid, current: Model, descent: parallel.State, choice: Choice, allowed: Tensor
+    grid: Grid, current: Model, descent: parallel.State, choice: Choice, max_changes: Tensor
 ) -> tuple[parallel.State, Choice, Tensor, Tensor]:
-    """Changes the candidates and phases of the idle devices and of up to `allowed` others, unless
-    that raises the objective. Also returns the next such limit, and how far they would move."""
+    """Changes the candidates and phases of the idle devices and of up to `max_changes` others,
+    unless that raises the objective. Also returns the next such limit, and the largest move."""
     model, devices = grid.model, grid.model.devices
     activity, powers = descent.z[:, :devices], descent.z[:, devices:]
     s, q, phases, q_now = _taken_out(grid, current, descent, choice)
     s, q, q_now = (part.movedim(1, 3).flatten(3) for part in (s, q, q_now))  # [B, N, Q, terms]
-    tilt = model.penalty_slope(descent.z)[:, :devices, None]
-    tilt = tilt + grid.arrivals.factor * model.gains.shape[1]
+    linear_term = model.penalty_slope(descent.z)[:, :devices, None]
+    linear_term = linear_term + grid.arrivals.factor * model.gains.shape[1]
     upper = model.upper[:, :devices, None]
 
     def cost(d: Tensor, s: Tensor, q: Tensor) -> Tensor:
         moved = d[..., None] * s
-        return (moved.log1p() - d[..., None] * q / (1 + moved)).sum(-1) + d * tilt
+        return (moved.log1p() - d[..., None] * q / (1 + moved)).sum(-1) + d * linear_term
 
     def score(d: Tensor, s: Tensor, q: Tensor) -> Tensor:
         """One round of Fisher scoring, which is exact for one term with no prior or mean."""
         t = 1 + d[..., None] * s
-        slope = ((s - q / t) / t).sum(-1) + tilt
+        slope = ((s - q / t) / t).sum(-1) + linear_term
         return d - slope / ((s / t * (s / t + 2 * grid.arrivals.factor)).sum(-1) + 1e-60)
 
     with torch.no_grad():
         d = torch.zeros_like(s[..., 0])
         for _ in range(_SCORING_ROUNDS):
-            aim = score(d, s, q)
-            d = aim.clamp(min=0).minimum(upper)
+            unclipped = score(d, s, q)
+            d = unclipped.clamp(min=0).minimum(upper)
         # A device that no candidate would wake keeps the one that comes nearest.
-        costs = torch.where(d > 0, cost(d, s, q), -aim * s.sum(-1))
+        costs = torch.where(d > 0, cost(d, s, q), -unclipped * s.sum(-1))
         least, best = costs.min(-1)
         switching = least < costs.gather(-1, choice.candidate[..., None])[..., 0] - 1e-9
         best = best.where(switching, choice.candidate)
@@ -135,7 +137,7 @@ def choose_together(
     gain = (before - cost(value[..., None], s_new, q_new))[..., 0].detach()
     gain = gain.where(active & (switching | grid.arrivals.free_phase), 0.0)
     order = gain.argsort(dim=-1, descending=True, stable=True)
-    changing = (gain > 0) & (order.argsort(-1) < allowed)
+    changing = (gain > 0) & (order.argsort(-1) < max_changes)
 
     def changed(which: Tensor) -> Choice:
         candidate = best.where(which, choice.candidate)
@@ -157,7 +159,9 @@ def choose_together(
     )
     # Devices that change together can spoil each other's gain. Then fewer change, and at last one.
     count, accepted = changing.sum(-1, keepdim=True), accepted[:, None]
-    allowed = torch.where(accepted, (4 * allowed).clamp(max=devices), (count // 4).clamp(min=1))
+    max_changes = torch.where(
+        accepted, (4 * max_changes).clamp(max=devices), (count // 4).clamp(min=1)
+    )
     # A change that gains δ matters about as much as a step of √δ.
     size = (
         gain.clamp(min=0)
@@ -165,4 +169,4 @@ def choose_together(
         .minimum(value.maximum(activity).detach() if model.known_gains else gain + 1)
     )
     size = size.where(accepted | (count > 1), 0.0).amax(-1)
-    return descent, changed(changing & accepted | ~active), allowed, size
+    return descent, changed(changing & accepted | ~active), max_changes, size

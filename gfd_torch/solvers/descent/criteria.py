@@ -64,7 +64,7 @@ class Fit(NamedTuple):
             return self.root, self.core
         return self.root.mH @ self.root, self.root.mH @ self.core @ self.root
 
-    def sides(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+    def inner_product_factors(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Rows u and v for each row p, such that pᴴΣ⁻¹p' = uᴴv', and q = uᴴ `core` u."""
         right = rows @ self.root.mT
         return right if self.totals is None else rows, right
@@ -93,19 +93,19 @@ class Likelihood:
             return self.fit(model, z)
         return before.totals.plus(model, z - old).fit(model)
 
-    def probe(self, model: Model, fit: Fit) -> tuple[Tensor, Tensor]:
+    def derivatives(self, model: Model, fit: Fit) -> tuple[Tensor, Tensor]:
         """For each AP and atom, [B, J, C]: the slope per unit of power, and the square root of
         the curvature with which one Newton step along that atom alone is exact."""
         if model.whitening is not None:
             s, q = (forms(model.atoms.mT, A, model.whitening.scratch) for A in fit.filters())
             return model.by_coordinate(s - q), model.by_coordinate(s)
         whitened = model.atoms @ fit.root.mT
-        return self._shape(model, whitened, whitened @ fit.core.mT, fit)
+        return self._slope_and_scale(model, whitened, whitened @ fit.core.mT, fit)
 
     def _cost(self, misfits: Tensor, variances: Tensor, root: Tensor) -> Tensor:
         return misfits.add(diagonal(root).log(), alpha=-2)
 
-    def _shape(
+    def _slope_and_scale(
         self, model: Model, whitened: Tensor, weighted: Tensor, fit: Fit
     ) -> tuple[Tensor, Tensor]:
         s = energy(whitened)
@@ -118,7 +118,7 @@ class GroupSparsity(Likelihood):
     def _cost(self, misfits: Tensor, variances: Tensor, root: Tensor) -> Tensor:
         return misfits + variances
 
-    def _shape(
+    def _slope_and_scale(
         self, model: Model, whitened: Tensor, weighted: Tensor, fit: Fit
     ) -> tuple[Tensor, Tensor]:
         s, q = energy(whitened), real_dot(whitened, weighted).clamp(min=1e-30)
@@ -134,5 +134,5 @@ class LeastSquares(Likelihood):
         scale = energy(model.covariance).sum((1, 2)) + cost
         return Fit(cost, (8 * _EPSILON * (scale * cost).sqrt()).detach(), residual, residual)
 
-    def probe(self, model: Model, fit: Fit) -> tuple[Tensor, Tensor]:
+    def derivatives(self, model: Model, fit: Fit) -> tuple[Tensor, Tensor]:
         return real_dot(model.atoms, model.atoms @ fit.core.mT), energy(model.atoms)

@@ -47,9 +47,9 @@ def sweep(model: Model, z: Tensor, gaussian_prior: bool, first: int = 0) -> tupl
         u = inverse @ atom[..., None]
         s = gains * real_dot(atom, u[..., 0])
         q = gains * real_dot(u[..., 0], (model.covariance @ u)[..., 0])
-        heard = (s, q) if is_device else (s.sum(1, keepdim=True), q.sum(1, keepdim=True))
-        tilt, upper = model.penalty_slope(z)[:, here], model.upper[:, here]
-        line = Line(*heard, tilt, model.stiffness[:, here], -value, upper - value)
+        terms = (s, q) if is_device else (s.sum(1, keepdim=True), q.sum(1, keepdim=True))
+        linear_term, upper = model.penalty_slope(z)[:, here], model.upper[:, here]
+        line = Line(*terms, linear_term, model.stiffness[:, here], -value, upper - value)
         d = best_step(line, closed_form=s.shape[1] == 1 if is_device else not gaussian_prior)
         z = z.slice_scatter((value + d).clamp(min=0).minimum(upper), 1, k, k + 1)
         inverse = inverse - (d * gains / (1 + d * s))[..., None, None] * u @ u.mH

@@ -47,15 +47,15 @@ class Model(NamedTuple):
         gains, slots = problem.gains, length if problem.joint else 0
         units = torch.eye(length, dtype=problem.pilots.dtype, device=gains.device)[:slots]
         atoms = torch.cat([problem.pilots.mT, units.repeat(aps, 1).expand(blocks, -1, -1)], 1)
-        heard = torch.eye(aps, dtype=gains.dtype, device=gains.device).repeat_interleave(slots, 1)
+        ap_mask = torch.eye(aps, dtype=gains.dtype, device=gains.device).repeat_interleave(slots, 1)
         upper = gains.new_full((devices,), 1.0 if problem.known_gains else torch.inf)
         return cls(
             problem.covariance,
             atoms[:, None],
-            torch.cat([gains, heard.expand(blocks, -1, -1)], -1),
+            torch.cat([gains, ap_mask.expand(blocks, -1, -1)], -1),
             pad(upper, (0, aps * slots), value=torch.inf).expand(blocks, -1),
-            pad(problem.mean @ heard, (devices, 0)),
-            pad(problem.stiffness @ heard, (devices, 0)),
+            pad(problem.mean @ ap_mask, (devices, 0)),
+            pad(problem.stiffness @ ap_mask, (devices, 0)),
             problem.log_prior,
             devices,
             problem.known_gains,
@@ -123,12 +123,12 @@ class Model(NamedTuple):
 
     def penalty(self, z: Tensor) -> Tensor:
         """The priors' part of the objective, [..., B, C] to [..., B]."""
-        springs = (self.stiffness * (z - self.mean).square()).sum(-1)
-        return torch.add(-self.log_prior.value(z[..., : self.devices]), springs, alpha=0.5)
+        gaussian_term = (self.stiffness * (z - self.mean).square()).sum(-1)
+        return torch.add(-self.log_prior.value(z[..., : self.devices]), gaussian_term, alpha=0.5)
 
     def penalty_slope(self, z: Tensor) -> Tensor:
-        pull = self.log_prior.gradient(z[:, : self.devices])
-        return self.stiffness * (z - self.mean) - pad(pull, (0, z.shape[1] - self.devices))
+        prior_slope = self.log_prior.gradient(z[:, : self.devices])
+        return self.stiffness * (z - self.mean) - pad(prior_slope, (0, z.shape[1] - self.devices))
 
 
 def amplitude(gains: Tensor) -> Tensor:

@@ -25,14 +25,14 @@ MOMENTUM = 0.3
 # about as many sweeps as an easy block takes.
 WARM_UP = 6
 
-_BALANCING_ROUNDS = 2
-_FLAT = 1e-60
+_NEWTON_ROUNDS = 2
+_TINY = 1e-60
 
 
 class State(NamedTuple):
     z: Tensor  # [B, C]
     velocity: Tensor  # [B, C]
-    trust: Tensor  # [B, 1], 1 until a step is refused
+    trust: Tensor  # [B, 1], a factor on the step, which is 1 until a step is refused
     cost: Tensor
     rounding: Tensor
     root: Tensor
@@ -46,7 +46,7 @@ class State(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """The objective's shape along every coordinate."""
+    """The objective's slope and curvature along every coordinate."""
 
     slope: Tensor  # [B, C]
     curvature: Tensor  # [B, C]
@@ -73,8 +73,8 @@ def capon_guess(
 ) -> Tensor:
     """`first_guess`, from each atom's energy after and before whitening, [B, J or 1, C]."""
     share = model.gains * s
-    excess = 1 - margin * level * s / norms.clamp(min=_FLAT)
-    devices = (share * excess).sum(1) / (share.square().sum(1) + _FLAT)
+    excess = 1 - margin * level * s / norms.clamp(min=_TINY)
+    devices = (share * excess).sum(1) / (share.square().sum(1) + _TINY)
     powers = torch.where(
         model.stiffness > 0, model.mean, (model.gains * (START_SHARE * level - 1)).sum(1)
     )
@@ -88,7 +88,7 @@ def begin(criterion: Likelihood, model: Model, z: Tensor, warm_up: int = 0) -> S
 
 
 def survey(criterion: Likelihood, model: Model, state: State) -> Survey:
-    misfit, size = (part * model.gains for part in criterion.probe(model, state.fit))
+    misfit, size = (part * model.gains for part in criterion.derivatives(model, state.fit))
     information = size.square()
     if model.later_taps is not None or model.means is not None:
         more = _beyond_one_column(model, state)
@@ -97,7 +97,7 @@ def survey(criterion: Likelihood, model: Model, state: State) -> Survey:
             for part, extra in zip((misfit, size, information), more, strict=True)
         )
     slope = misfit.sum(1) + model.penalty_slope(state.z)
-    return Survey(slope, information.sum(1) + model.stiffness + _FLAT, size, misfit)
+    return Survey(slope, information.sum(1) + model.stiffness + _TINY, size, misfit)
 
 
 def residual(model: Model, state: State) -> Tensor:
@@ -110,17 +110,17 @@ def _beyond_one_column(model: Model, state: State) -> tuple[Tensor, Tensor, Tens
     """What later taps or a mean add to each device's slope, size and Fisher information."""
     gains, first = model.gains[..., : model.devices], model.atoms[:, :, : model.devices]
     if model.means is not None:
-        left, right = state.fit.sides(first)
-        seen = left.conj() @ (state.root @ residual(model, state))
+        left, right = state.fit.inner_product_factors(first)
+        filter_output = left.conj() @ (state.root @ residual(model, state))
         information = 2 * gains * real_dot(left, right) * energy(model.means)
         return (
-            -2 * amplitude(gains) * real_dot(seen, model.means),
+            -2 * amplitude(gains) * real_dot(filter_output, model.means),
             torch.zeros_like(gains),
             information,
         )
     assert model.later_taps is not None
     taps = torch.cat([first[:, :, :, None], model.later_taps], 3)
-    left, right = state.fit.sides(taps.flatten(2, 3))
+    left, right = state.fit.inner_product_factors(taps.flatten(2, 3))
     q = real_dot(left, left @ state.core.mT).unflatten(2, taps.shape[2:4])[..., 1:].sum(-1)
     left, right = (side.unflatten(2, taps.shape[2:4]) for side in (left, right))
     gram = (left.conj() @ right.mT).to(torch.complex128)
@@ -141,14 +141,14 @@ def propose(
     zero, length, size = torch.zeros_like(z), model.atoms.shape[-1], shape.size.mT
     target = z.addcdiv(shape.slope[:, None], curvature, value=-1)
     alone = point = target.clamp(zero, upper)
-    # Semismooth Newton on the model's dual: one price for each AP's total power.
-    response, price = shape.size / curvature, torch.zeros_like(size[:, :1])
-    anchor = torch.eye(size.shape[-1], dtype=z.dtype, device=z.device)
-    for _ in range(_BALANCING_ROUNDS):
-        system = anchor.baddbmm(response * (point == target), size, beta=length)
-        excess = price.baddbmm(point - z, size, beta=-length)
+    # Semismooth Newton on the model's dual: one Lagrange multiplier for each AP's total power.
+    response, multiplier = shape.size / curvature, torch.zeros_like(size[:, :1])
+    identity = torch.eye(size.shape[-1], dtype=z.dtype, device=z.device)
+    for _ in range(_NEWTON_ROUNDS):
+        system = identity.baddbmm(response * (point == target), size, beta=length)
+        excess = multiplier.baddbmm(point - z, size, beta=-length)
         change = torch.linalg.solve_ex(system, excess, left=False).result
-        price, target = price + change, target.baddbmm(change, response, alpha=-1)
+        multiplier, target = multiplier + change, target.baddbmm(change, response, alpha=-1)
         point = target.clamp(zero, upper)
     # After two refusals, fall back on the plain steps: a short enough one always descends.
     trust = state.trust[:, None]
@@ -178,7 +178,7 @@ def descends(model: Model, state: State, z: Tensor, fit: Fit) -> Tensor:
 
 
 def sweep(criterion: Likelihood, model: Model, state: State) -> tuple[State, Tensor]:
-    """One step of every coordinate, and how far each block is from standing still."""
+    """One step of every coordinate, and each block's largest move."""
     shape = survey(criterion, model, state)
     z, alone = propose(model, state, shape, STEP, MOMENTUM / 2 if state.warm_up else MOMENTUM)
     moved = relative_move(alone, shape.size.amax(1))
@@ -193,8 +193,10 @@ def abandon_imprecise(model: Model, state: State, moved: Tensor) -> tuple[State,
     """Stops the blocks that single precision cannot hold, with NaN for an answer."""
     if model.whitening is None or state.totals is None:
         return state, moved
-    held = (state.totals.condition < model.whitening.condition_limit) & moved.isfinite()
-    return state._replace(z=state.z.where(held[:, None], torch.nan)), moved.where(held, 0.0)
+    is_precise = (state.totals.condition < model.whitening.condition_limit) & moved.isfinite()
+    return state._replace(z=state.z.where(is_precise[:, None], torch.nan)), moved.where(
+        is_precise, 0.0
+    )
 
 
 def solve(

@@ -47,7 +47,7 @@ class Problem(NamedTuple):
     pilots: Tensor  # P, [B, L, N], complex128
     gains: Tensor  # [B, J, N]
     mean: Tensor  # [B, J]
-    stiffness: Tensor  # [B, J]
+    stiffness: Tensor  # [B, J], the precision of the Gaussian prior on x, over M
     log_prior: LogPrior
     joint: bool  # False holds x at zero
     known_gains: bool  # False makes a a power, with no upper bound

@@ -43,17 +43,19 @@ def in_basis(
 
 
 def whiten_columns(
-    columns: Tensor, norms: Tensor, basis: Tensor, condition_limit: float, spare: int = 0
+    columns: Tensor, norms: Tensor, basis: Tensor, condition_limit: float, padding: int = 0
 ) -> tuple[Tensor, Tensor]:
-    """W p in single precision for each column p of [B, L, C], whose energies are [B, 1, C]. Returns
-    those columns and then `spare` zero ones, [B, J, L, C + spare], and their energies, [B, J, C].
+    """W p in single precision for each column p of [B, L, C], whose energies are [B, 1, C].
+
+    Returns those columns followed by `padding` zero ones, [B, J, L, C + padding], and their
+    energies, [B, J, C].
 
     W all but cancels the pilot of a strong device, which then loses digits. L dimensions seldom
     hold more than L such pilots, so the L that shrank most are done again in double precision. A
     block gets NaN if another shrank by more than `condition_limit`, or if a pilot is out of range.
     """
     (_, length, count), rounded = columns.shape, columns.to(torch.complex64)[:, None]
-    whitened = basis.to(rounded.dtype) @ (pad(rounded, (0, spare)) if spare else rounded)
+    whitened = basis.to(rounded.dtype) @ (pad(rounded, (0, padding)) if padding else rounded)
     s = column_energies(whitened)[..., :count].double()
     shrinkage = norms * energy(basis).mean(-1, keepdim=True) / (s + 1e-300)
     worst = shrinkage.topk(min(count, length + 1))

@@ -158,13 +158,13 @@ def add_outer(emit: Emitter, addresses: Any, sizes: Any, scales: Any) -> None:
     def tile(first: Any, width: int) -> None:
         target, source = (emit.advance(at, first, emit.vector_bytes) for at in (matrix, right))
         plain = [builder.fmul(emit.load(source, k), emit.splat(scales[0])) for k in range(width)]
-        turned = [builder.fneg(emit.signed(emit.swapped(value))) for value in plain]
+        rotated = [builder.fneg(emit.signed(emit.swapped(value))) for value in plain]
         with cgutils.for_range(builder, rows) as loop:
             real, imaginary = emit.parts(emit.advance(left, loop.index, left_stride))
             row = emit.advance(target, loop.index, row_stride)
             for k in range(width):
                 value = emit.fma(plain[k], real, emit.load(row, k))
-                emit.store(emit.fma(turned[k], imaginary, value), row, k)
+                emit.store(emit.fma(rotated[k], imaginary, value), row, k)
 
     emit.tiles(entries, _WIDEST, tile)
 
@@ -178,14 +178,14 @@ def update_and_combine(emit: Emitter, addresses: Any, sizes: Any, scales: Any) -
         places = (emit.advance(at, first, emit.vector_bytes) for at in (out, matrix, vector))
         target, corner, source = places
         plain = [builder.fmul(emit.load(source, k), emit.splat(scales[0])) for k in range(width)]
-        turned = [builder.fneg(emit.signed(emit.swapped(value))) for value in plain]
+        rotated = [builder.fneg(emit.signed(emit.swapped(value))) for value in plain]
         sums = [[emit.accumulator() for _ in "ri"] for _ in range(width)]
         with cgutils.for_range(builder, rows) as loop:
             real, imaginary = emit.parts(emit.advance(vector, loop.index, entry))
             parts = emit.parts(emit.advance(weights, loop.index, entry))
             row = emit.advance(corner, loop.index, row_stride)
             for k in range(width):
-                value = emit.fma(turned[k], imaginary, emit.fma(plain[k], real, emit.load(row, k)))
+                value = emit.fma(rotated[k], imaginary, emit.fma(plain[k], real, emit.load(row, k)))
                 emit.store(value, row, k)
                 for slot, part in zip(sums[k], parts, strict=True):
                     emit.accumulate(slot, value, part)

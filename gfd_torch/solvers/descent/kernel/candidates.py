@@ -1,8 +1,8 @@
 """One device's step under a signal model: its activity, its candidate and its phases.
 
 The mathematics is in `solvers.descent.candidates`. To try other candidates, a device is taken out
-of the model, and the best is put back. The cyclic schedule tries all, and the fast one the rivals
-that screening names.
+of the model, and the best is put back. The cyclic schedule tries all, and the fast one only the
+alternatives that screening lists.
 """
 
 import math
@@ -12,14 +12,14 @@ import numpy as np
 from gfd_torch.solvers.descent.kernel import rician, taps
 from gfd_torch.solvers.descent.kernel.linalg import rebuild_inverse, solve_atom, whiten
 from gfd_torch.solvers.descent.kernel.screening import choose
-from gfd_torch.solvers.descent.kernel.steps import NEAR, best_step, line_cost
+from gfd_torch.solvers.descent.kernel.steps import WORKING_SET_MARGIN, best_step, line_cost
 from gfd_torch.solvers.descent.kernel.workspace import Settings, SignalSpace, Workspace
 from gfd_torch.solvers.vector.compiler import compiled, inlined
 from gfd_torch.solvers.vector.simd import add_outer, real_dot, weighted_dot
 
 
 @inlined
-def _adopt(work: Workspace, pilots: np.ndarray, n: int, candidate: int) -> None:
+def _load_candidate(work: Workspace, pilots: np.ndarray, n: int, candidate: int) -> None:
     choose(work, n, candidate)
     work.wanted[n] = True
     whiten(work, pilots, n, n + 1, True)
@@ -44,9 +44,9 @@ def _measure(work: Workspace, space: SignalSpace, n: int, value: float) -> None:
 
 
 @inlined
-def _headroom(s: np.ndarray, q: np.ndarray, tilt: float) -> float:
+def _normalised_slope(s: np.ndarray, q: np.ndarray, linear_term: float) -> float:
     """The slope at the present activity, over the square root of the information."""
-    slope, information = tilt, 1e-200
+    slope, information = linear_term, 1e-200
     for k in range(len(s)):
         slope += s[k] - q[k]
         information += s[k] * s[k]
@@ -55,7 +55,12 @@ def _headroom(s: np.ndarray, q: np.ndarray, tilt: float) -> float:
 
 @inlined
 def _minimum(
-    s: np.ndarray, q: np.ndarray, tilt: float, factor: float, value: float, settings: Settings
+    s: np.ndarray,
+    q: np.ndarray,
+    linear_term: float,
+    factor: float,
+    value: float,
+    settings: Settings,
 ) -> tuple[float, float]:
     """The best step from `value`, and the change in the objective."""
     high = settings.upper - value
@@ -68,37 +73,44 @@ def _minimum(
         # Fisher scoring as in `best_step`, but a mean adds 2κ s to the information.
         d = 0.0
         for _ in range(3):
-            slope, information = tilt, 1e-200
+            slope, information = linear_term, 1e-200
             for k in range(len(s)):
                 t = max(1 + d * s[k], 1e-100)
                 slope += (s[k] - q[k] / t) / t
                 information += s[k] / t * (s[k] / t + 2 * factor)
             d = min(max(d - slope / information, -value), high)
-        change = line_cost(d, s, q, tilt, 0.0)
+        change = line_cost(d, s, q, linear_term, 0.0)
         if change < 0:
             return d, change
         exact = True
-    d = best_step(s, q, tilt, 0.0, -value, high, exact)
-    return d, line_cost(d, s, q, tilt, 0.0)
+    d = best_step(s, q, linear_term, 0.0, -value, high, exact)
+    return d, line_cost(d, s, q, linear_term, 0.0)
 
 
 @compiled
-def _try(
-    work: Workspace, settings: Settings, space: SignalSpace, n: int, tilt: float, value: float
+def _evaluate_candidate(
+    work: Workspace,
+    settings: Settings,
+    space: SignalSpace,
+    n: int,
+    linear_term: float,
+    value: float,
 ) -> tuple[float, float]:
-    """As `_minimum`, for the present candidate. An idle device that would stay so is given its
-    headroom in place of the change, which ranks it after every candidate that would wake."""
+    """As `_minimum`, for the present candidate. For an idle device that would stay idle, the
+    normalised slope replaces the change. That ranks it after every candidate that would wake."""
     _measure(work, space, n, value)
-    headroom = _headroom(work.s, work.q, tilt)
-    if settings.fast and value == 0 and headroom >= 0 and tilt >= 0:
-        return 0.0, headroom
-    is_held = value == settings.upper and headroom <= 0 and not space.rival_counts[n]
-    if settings.fast and is_held and work.taps > 1:  # which spares it the eigenvectors
+    normalised_slope = _normalised_slope(work.s, work.q, linear_term)
+    if settings.fast and value == 0 and normalised_slope >= 0 and linear_term >= 0:
+        return 0.0, normalised_slope
+    stays_at_bound = (
+        value == settings.upper and normalised_slope <= 0 and not space.alternative_counts[n]
+    )
+    if settings.fast and stays_at_bound and work.taps > 1:  # which spares it the eigenvectors
         return 0.0, 0.0
     for j in range(len(work.inverse) if work.taps > 1 else 0):
         taps.separate(work, space, n * work.taps, j)
-    d, change = _minimum(work.s, work.q, tilt, space.factor, value, settings)
-    return d, change if value > 0 or d > 0 else max(headroom, 0.0)
+    d, change = _minimum(work.s, work.q, linear_term, space.factor, value, settings)
+    return d, change if value > 0 or d > 0 else max(normalised_slope, 0.0)
 
 
 @compiled
@@ -134,36 +146,40 @@ def step(
     space: SignalSpace,
     pilots: np.ndarray,
     n: int,
-    tilt: float,
+    linear_term: float,
     activity: np.ndarray,
     powers: np.ndarray,
 ) -> float:
     """Returns how far the device moved, or -1 if precision ran out."""
     before, old = activity[n], work.chosen[n]
-    tilt += space.factor * len(powers)
-    count = space.rival_counts[n] if settings.fast else len(work.slopes) * (len(work.slopes) > 1)
-    d, change = _try(work, settings, space, n, tilt, before)
-    space.rival_counts[n], gain = 0, 0.0
+    linear_term += space.factor * len(powers)
+    count = (
+        space.alternative_counts[n] if settings.fast else len(work.slopes) * (len(work.slopes) > 1)
+    )
+    d, change = _evaluate_candidate(work, settings, space, n, linear_term, before)
+    space.alternative_counts[n], gain = 0, 0.0
     size = 0.0
     for k in range(len(work.s)):
         size = max(size, work.s[k])
     if count:
         if before > 0:
             # What keeping its candidate would give, counted from zero as the others will be.
-            d, change = before + d, change - line_cost(-before, work.s, work.q, tilt, 0.0)
+            d, change = before + d, change - line_cost(-before, work.s, work.q, linear_term, 0.0)
             if not _move(work, settings, space, n, -before, activity, powers):
                 return -1.0
         best, kept, measured = old, change, old if before == 0 else -1
         for k in range(count):
-            candidate = space.rivals[n, k] if settings.fast else k
+            candidate = space.alternatives[n, k] if settings.fast else k
             if candidate != old:
-                _adopt(work, pilots, n, candidate)
+                _load_candidate(work, pilots, n, candidate)
                 measured = candidate
-                its_step, its_change = _try(work, settings, space, n, tilt, 0.0)
-                # A margin keeps rounding from passing a device to and fro.
+                its_step, its_change = _evaluate_candidate(
+                    work, settings, space, n, linear_term, 0.0
+                )
+                # The margin stops rounding errors from switching between two equal candidates.
                 if its_change < change - 1e-12 - 1e-3 * settings.tol * min(abs(change), 1.0):
                     best, d, change = candidate, its_step, its_change
-        _adopt(work, pilots, n, best)
+        _load_candidate(work, pilots, n, best)
         gain = min(kept, 0.0) - min(change, 0.0)
         if d > 0 and measured != best:
             _measure(work, space, n, 0.0)
@@ -171,7 +187,7 @@ def step(
                 taps.separate(work, space, n * work.taps, j)
     if d != 0 and not _move(work, settings, space, n, d, activity, powers):
         return -1.0
-    work.near[n] = activity[n] > 0 or change < NEAR
+    work.in_working_set[n] = activity[n] > 0 or change < WORKING_SET_MARGIN
     # A change of candidate that gains δ matters about as much as a step of √δ.
     d = activity[n] - before
     if settings.upper < math.inf:

@@ -8,7 +8,12 @@ import math
 import numpy as np
 
 from gfd_torch.solvers.descent.kernel import candidates, linalg, rician, screening, start
-from gfd_torch.solvers.descent.kernel.steps import NEAR, best_step, convex_step, one_term_step
+from gfd_torch.solvers.descent.kernel.steps import (
+    WORKING_SET_MARGIN,
+    best_step,
+    convex_step,
+    one_term_step,
+)
 from gfd_torch.solvers.descent.kernel.workspace import Block, Settings, SignalSpace, Workspace
 from gfd_torch.solvers.descent.problem import GROUP_SPARSITY, LEAST_SQUARES, LIKELIHOOD
 from gfd_torch.solvers.vector.compiler import compiled
@@ -18,23 +23,23 @@ from gfd_torch.solvers.vector.simd import add_outer, real_dot, weighted_dot
 
 RUNNING, CONVERGED, IMPRECISE = 0, 1, 2
 
-# The most passes over the coordinates in play, in the first sweep and in later ones.
+# The most passes over the working set, in the first sweep and in later ones.
 _FIRST_PASSES, _LATER_PASSES = 3, 12
 _MARGIN_PER_MOVE, _LEAST_MARGIN = 0.3, 0.02
-_FRESH_DRIFT = 20.0
+_NEGLIGIBLE_DRIFT = 20.0
 
 
 @compiled
-def _plan(work: Workspace, settings: Settings, seed: int) -> int:
+def _order_coordinates(work: Workspace, settings: Settings, seed: int) -> int:
     """Lists a pass's coordinates in `work.order`, and returns their number."""
-    order, devices, count = work.order, len(work.near), 0
+    order, devices, count = work.order, len(work.in_working_set), 0
     for coordinate in range(len(order) if settings.joint else devices):
-        if not settings.fast or coordinate >= devices or work.near[coordinate]:
+        if not settings.fast or coordinate >= devices or work.in_working_set[coordinate]:
             order[count] = coordinate
             count += 1
     if settings.fast:
-        # All coordinates compete for the same total power. A fixed order passes that error
-        # round and round; a fresh one damps it. The seed depends on nothing outside the block.
+        # All coordinates compete for the same total power. In a fixed order, an error in that
+        # total circulates; a random one damps it. The seed depends on this block alone.
         for k in range(1, count):
             seed = (seed * 1664525 + 1013904223) & 0xFFFFFFFF
             other = (seed * (k + 1)) >> 32
@@ -60,11 +65,16 @@ def _pass(
         if is_device:
             atom, owner, ap, slot = coordinate, coordinate, 0, 0
             value, upper, stiffness = activity[atom], settings.upper, 0.0
-            tilt = work.weak_slope[atom] - prior_slope(terms, activity, atom)
+            linear_term = work.weak_slope[atom] - prior_slope(terms, activity, atom)
             if space is not None:  # noqa: SIM102  (numba drops a branch only on a test of its own)
-                if work.taps > 1 or space.factor or space.rival_counts[atom] or not settings.fast:
+                if (
+                    work.taps > 1
+                    or space.factor
+                    or space.alternative_counts[atom]
+                    or not settings.fast
+                ):
                     change = candidates.step(
-                        work, settings, space, block.pilots, atom, tilt, activity, powers
+                        work, settings, space, block.pilots, atom, linear_term, activity, powers
                     )
                     if change < 0:
                         return -1.0
@@ -74,10 +84,10 @@ def _pass(
             ap, slot = divmod(coordinate - devices, length)
             atom, owner = len(work.atoms) - length + slot, devices + ap
             value, upper, stiffness = powers[ap, slot], math.inf, block.stiffness[ap]
-            tilt = stiffness * (value - block.mean[ap])
+            linear_term = stiffness * (value - block.mean[ap])
 
         links = work.link_counts[owner]
-        s, q, slope, information = work.s[:links], work.q[:links], tilt, 0.0
+        s, q, slope, information = work.s[:links], work.q[:links], linear_term, 0.0
         for k in range(links):
             j = work.links[owner, k]
             u, gain = work.solved[j, linalg.solve_atom(work, atom, j)], work.gains[atom, j]
@@ -85,26 +95,30 @@ def _pass(
             q[k] = gain * weighted_dot(u, u, work.spectrum[j])
             if space is not None:  # noqa: SIM102
                 if space.factor:
-                    q[k] = rician.power_seen(space, j, u)
+                    q[k] = rician.output_power(space, j, u)
             slope += s[k] - q[k]
             information += s[k] * s[k]
         size = s[0]
         if criterion == LIKELIHOOD:
             if is_device and settings.fast:
                 outward = slope if value == 0 else -slope if value == upper else -1.0
-                work.near[atom] = outward < 0 or slope * slope < margin * margin * information
-                if value == 0 and slope >= 0 and tilt >= 0:
+                work.in_working_set[atom] = (
+                    outward < 0 or slope * slope < margin * margin * information
+                )
+                if value == 0 and slope >= 0 and linear_term >= 0:
                     continue
-            if links == 1 and stiffness == 0 and tilt >= 0 and size > 1e-100:
-                d = min(max(one_term_step(size, q[0], tilt), -value), upper - value)
+            if links == 1 and stiffness == 0 and linear_term >= 0 and size > 1e-100:
+                d = min(max(one_term_step(size, q[0], linear_term), -value), upper - value)
             else:
-                d = best_step(s, q, tilt, stiffness, -value, upper - value, not settings.fast)
+                d = best_step(
+                    s, q, linear_term, stiffness, -value, upper - value, not settings.fast
+                )
             if is_device and d != 0:
-                work.near[atom] = True
+                work.in_working_set[atom] = True
         else:
             gain = work.gains[atom, 0]
             d, size = convex_step(criterion == GROUP_SPARSITY, s[0], q[0], gain, work.level[0])
-            work.near[atom] = value > 0 or d * size > -margin
+            work.in_working_set[atom] = value > 0 or d * size > -margin
             d = max(d, -value)
 
         if is_device:
@@ -153,7 +167,7 @@ def _rebuild(work: Workspace, settings: Settings, space: SignalSpace | None, blo
 
 
 @compiled
-def _is_fresh(work: Workspace, settings: Settings, space: SignalSpace | None) -> bool:
+def _can_skip_rebuild(work: Workspace, settings: Settings, space: SignalSpace | None) -> bool:
     """Whether one AP's inverse has changed too little to need a rebuild. If so, this makes its last
     change."""
     if not settings.fast or len(work.level) > 1 or settings.criterion == LEAST_SQUARES:
@@ -161,9 +175,9 @@ def _is_fresh(work: Workspace, settings: Settings, space: SignalSpace | None) ->
     if space is not None:  # noqa: SIM102
         if space.factor:
             return False
-    if not work.drift[0] < _FRESH_DRIFT:
+    if not work.drift[0] < _NEGLIGIBLE_DRIFT:
         return False
-    u = work.solved[0, work.turn[0]]
+    u = work.solved[0, work.latest_row[0]]
     add_outer(work.inverse[0], work.pending[0], u, u)
     work.pending[0] = 0
     return True
@@ -175,33 +189,36 @@ def _descend(
 ) -> tuple[int, int]:
     """Returns the sweeps run and the block's status.
 
-    A fast sweep first settles the few coordinates in play. Then it screens all, and steps along
-    those that are then in play.
+    A fast sweep first converges on the working set: the few coordinates that are likely to move.
+    Then it screens all coordinates to update that set, and passes over it once more.
     """
-    passes, moved, margin = 0, 1.0, NEAR
+    passes, moved, margin = 0, 1.0, WORKING_SET_MARGIN
     if settings.fast and not _rebuild(work, settings, space, block):
         return 0, IMPRECISE
     for sweep in range(settings.max_sweeps):
-        spare = 0 if not settings.fast else _LATER_PASSES if sweep else _FIRST_PASSES
-        while spare >= 0:
-            # As the moves shrink, so does the slope that they could overturn.
-            margin = min(max(_MARGIN_PER_MOVE * moved, _LEAST_MARGIN), margin if spare else NEAR)
-            if spare == 0 and not (
-                _is_fresh(work, settings, space) or _rebuild(work, settings, space, block)
+        passes_left = 0 if not settings.fast else _LATER_PASSES if sweep else _FIRST_PASSES
+        while passes_left >= 0:
+            # Smaller moves can reverse only smaller slopes, so the margin shrinks with them.
+            margin = min(
+                max(_MARGIN_PER_MOVE * moved, _LEAST_MARGIN),
+                margin if passes_left else WORKING_SET_MARGIN,
+            )
+            if passes_left == 0 and not (
+                _can_skip_rebuild(work, settings, space) or _rebuild(work, settings, space, block)
             ):
                 return sweep, IMPRECISE
-            if spare == 0 and settings.fast:
+            if passes_left == 0 and settings.fast:
                 screening.screen(work, settings, space, len(block.pilots), False)
-                screening.find_near(work, settings, terms, space, block.activity, margin)
+                screening.update_working_set(work, settings, terms, space, block.activity, margin)
                 linalg.whiten(work, block.pilots, 0, len(block.activity), False)
             passes += 1
-            count = _plan(work, settings, passes * 2654435761 & 0xFFFFFFFF)
+            count = _order_coordinates(work, settings, passes * 2654435761 & 0xFFFFFFFF)
             moved = _pass(work, settings, terms, space, block, count, margin)
             if moved < 0:
                 return sweep, IMPRECISE
-            if moved < settings.tol and spare == 0:
+            if moved < settings.tol and passes_left == 0:
                 return sweep + 1, CONVERGED
-            spare = 0 if moved < settings.tol else spare - 1
+            passes_left = 0 if moved < settings.tol else passes_left - 1
     return settings.max_sweeps, RUNNING
 
 

@@ -131,14 +131,14 @@ def whiten(work: Workspace, pilots: np.ndarray, first: int, last: int, weak_too:
 def solve_atom(work: Workspace, atom: int, j: int) -> int:
     """Puts Σ⁻¹c in `solved[j]`, and returns its row. The last step's change to the inverse is made
     on the way."""
-    turn, column = work.turn[j], work.atoms[atom, j]
-    u, work.turn[j] = work.solved[j, 1 - turn], 1 - turn
+    latest_row, column = work.latest_row[j], work.atoms[atom, j]
+    u, work.latest_row[j] = work.solved[j, 1 - latest_row], 1 - latest_row
     if work.pending[j] == 0:
         combine_rows(u, column, work.inverse[j])
     else:
-        update_and_combine(u, column, work.inverse[j], work.pending[j], work.solved[j, turn])
+        update_and_combine(u, column, work.inverse[j], work.pending[j], work.solved[j, latest_row])
         work.pending[j] = 0
-    return 1 - turn
+    return 1 - latest_row
 
 
 @compiled

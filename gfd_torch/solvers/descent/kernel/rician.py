@@ -42,33 +42,33 @@ def rebuild_residual(work: Workspace, space: SignalSpace, activity: np.ndarray) 
 
 
 @compiled
-def power_seen(space: SignalSpace, j: int, u: np.ndarray) -> float:
-    """‖uᴴR‖², leaving uᴴR in `seen`."""
-    combine_rows(space.seen[j], u, space.residual[j])
-    return real_dot(space.seen[j], space.seen[j])
+def output_power(space: SignalSpace, j: int, u: np.ndarray) -> float:
+    """‖uᴴR‖², leaving uᴴR in `filter_output`."""
+    combine_rows(space.filter_output[j], u, space.residual[j])
+    return real_dot(space.filter_output[j], space.filter_output[j])
 
 
 @compiled
 def power_with_mean(work: Workspace, space: SignalSpace, n: int, j: int, value: float) -> float:
-    """q for a device at activity `value`, after turning its mean to the best phase if that is free.
-    It leaves uᴴR + m in `seen`, and m loaded."""
-    seen, mean, old = space.seen[j], space.mean[j], space.phases[n, j]
-    combine_rows(seen, space.filters[j], space.residual[j])
+    """q for a device at activity `value`, after rotating its mean to the best phase if that is
+    unknown. It leaves uᴴR + m in `filter_output`, and m loaded."""
+    filter_output, mean, old = space.filter_output[j], space.mean[j], space.phases[n, j]
+    combine_rows(filter_output, space.filters[j], space.residual[j])
     if space.free_phase:
-        row, aim = space.means[space.block[0], j, n], value * work.s[j] * space.factor * old
+        row, correlation = space.means[space.block[0], j, n], value * work.s[j] * space.factor * old
         for m in range(len(row)):
-            aim += (seen[m] * row[m]).conjugate()
-        if abs(aim) > 0:
-            space.phases[n, j] = aim * (1 / abs(aim))
+            correlation += (filter_output[m] * row[m]).conjugate()
+        if abs(correlation) > 0:
+            space.phases[n, j] = correlation * (1 / abs(correlation))
         if value > 0:
             load_mean(space, n, j, space.phases[n, j] - old)
             subtract_mean(work, space, n, j, value)
             for m in range(len(row)):
-                seen[m] -= value * work.s[j] * mean[m]
+                filter_output[m] -= value * work.s[j] * mean[m]
     load_mean(space, n, j, space.phases[n, j])
-    for m in range(len(seen)):
-        seen[m] += mean[m]
-    return real_dot(seen, seen)
+    for m in range(len(filter_output)):
+        filter_output[m] += mean[m]
+    return real_dot(filter_output, filter_output)
 
 
 @compiled
@@ -82,7 +82,7 @@ def complete_form(work: Workspace, space: SignalSpace, j: int, form: np.ndarray)
 def add_slopes(work: Workspace, space: SignalSpace, j: int, rows: int) -> None:
     """What its mean adds to the slope of each candidate, after `complete_form`."""
     matched, weights, mean = work.panels[0, 0], work.panels[1, 0], space.mean[j]
-    for n in range(len(work.near)):
+    for n in range(len(work.in_working_set)):
         row = space.means[space.block[0], j, n]
         for m in range(len(row)):
             mean[m] = row[m]

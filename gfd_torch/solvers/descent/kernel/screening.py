@@ -77,8 +77,8 @@ def screen(
     """Fills `slopes` and `weak_slope`, for pilots with that many rows. At the start, where there is
     no model yet, a slope stands for Capon's estimate."""
     (aps, length), form = work.inverse.shape[:2], work.form[: work.inverse.shape[1]]
-    for n in range(len(work.near)):
-        work.weak_slope[n] = work.size[n] = 0
+    for n in range(len(work.in_working_set)):
+        work.weak_slope[n] = work.slope_variance[n] = 0
     for slopes in work.slopes:
         for n in range(len(slopes)):
             slopes[n] = 0
@@ -101,9 +101,9 @@ def screen(
                 rician.add_slopes(work, space, j, rows)
         if simple:
             _add_slopes(work, j, rows)
-        for n in range(len(work.near)):
+        for n in range(len(work.in_working_set)):
             power = work.link_gains[j, n] * work.per_pilot[0, n * work.choices]
-            work.size[n] += (power * typical) ** 2
+            work.slope_variance[n] += (power * typical) ** 2
             if work.is_weak[j, n] and not starting:
                 work.weak_slope[n] += 2 * power * work.forms[n].real
 
@@ -127,7 +127,7 @@ def choose(work: Workspace, n: int, candidate: int) -> None:
 
 
 @compiled
-def find_near(
+def update_working_set(
     work: Workspace,
     settings: Settings,
     terms: Terms,
@@ -135,32 +135,46 @@ def find_near(
     activity: np.ndarray,
     margin: float,
 ) -> None:
-    """Keeps in play each device that its slope does not hold firmly against a bound. An idle one
-    takes its steepest candidate, and an active one is given rivals to try."""
+    """Keeps each device in the working set unless its slope holds it firmly at a bound. An idle
+    one takes its steepest candidate, and an active one is given alternatives to try."""
     for n in range(len(activity)):
-        tilt, firm = -prior_slope(terms, activity, n), margin * math.sqrt(work.size[n])
+        linear_term, slope_margin = (
+            -prior_slope(terms, activity, n),
+            margin * math.sqrt(work.slope_variance[n]),
+        )
         if activity[n] == 0:
             if space is not None:
                 choose(work, n, steepest(work, n, -1))
-            # A prior that pulls upwards can put a second minimum at the top.
-            work.near[n] = tilt < 0 or not work.slopes[work.chosen[n], n] + tilt > firm
+            # A prior that favours activity can put a second minimum at the top.
+            work.in_working_set[n] = (
+                linear_term < 0 or not work.slopes[work.chosen[n], n] + linear_term > slope_margin
+            )
         else:
-            slope = work.slopes[work.chosen[n], n] + tilt
-            work.near[n] = activity[n] < settings.upper or not slope < -firm
+            slope = work.slopes[work.chosen[n], n] + linear_term
+            work.in_working_set[n] = activity[n] < settings.upper or not slope < -slope_margin
         if space is not None:
-            _name_rivals(work, space, n, activity[n], tilt, firm)
-        work.wanted[n] = work.near[n]
+            _list_alternatives(work, space, n, activity[n], linear_term, slope_margin)
+        work.wanted[n] = work.in_working_set[n]
 
 
 @inlined
-def _name_rivals(
-    work: Workspace, space: SignalSpace, n: int, value: float, tilt: float, firm: float
+def _list_alternatives(
+    work: Workspace,
+    space: SignalSpace,
+    n: int,
+    value: float,
+    linear_term: float,
+    slope_margin: float,
 ) -> None:
     """Those of the two steepest candidates, and of the offsets on either side, towards which the
     objective falls."""
-    rivals, own, count = space.rivals[n], work.chosen[n], 0
+    alternatives, own, count = space.alternatives[n], work.chosen[n], 0
     if value > 0 and len(work.slopes) > 1:
-        bar = firm / 2 - tilt if space.factor else min(work.slopes[own, n], -tilt) + firm / 2
+        cutoff = (
+            slope_margin / 2 - linear_term
+            if space.factor
+            else min(work.slopes[own, n], -linear_term) + slope_margin / 2
+        )
         first = steepest(work, n, own)
         kept, work.slopes[first, n] = work.slopes[first, n], math.inf
         second = steepest(work, n, own) if len(work.slopes) > 2 else own
@@ -168,11 +182,11 @@ def _name_rivals(
         shift = own - own % space.offsets
         below, above = shift + (own - 1) % space.offsets, shift + (own + 1) % space.offsets
         for candidate in (first, below, above, second):
-            wanted = candidate != own and work.slopes[candidate, n] < bar
+            wanted = candidate != own and work.slopes[candidate, n] < cutoff
             for k in range(count):
-                wanted &= candidate != rivals[k]
+                wanted &= candidate != alternatives[k]
             if wanted:
-                rivals[count] = candidate
+                alternatives[count] = candidate
                 count += 1
-    space.rival_counts[n] = count
-    work.near[n] |= count > 0 or (value > 0 and space.factor > 0)
+    space.alternative_counts[n] = count
+    work.in_working_set[n] |= count > 0 or (value > 0 and space.factor > 0)

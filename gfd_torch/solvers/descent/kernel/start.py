@@ -54,9 +54,9 @@ def _unwhiten(work: Workspace, block: Block) -> None:
     for k in range(len(work.diagonal)):
         for m in range(len(work.diagonal)):
             work.basis[0, k, m] = work.exact_basis[0, k, m] = k == m
-    for n in range(len(work.near)):
+    for n in range(len(work.in_working_set)):
         work.is_whitened[n, 0] = False
-    linalg.whiten(work, block.pilots, 0, len(work.near), True)
+    linalg.whiten(work, block.pilots, 0, len(work.in_working_set), True)
 
 
 @compiled
@@ -76,17 +76,17 @@ def begin(
         screening.screen(work, settings, space, len(block.pilots), True)
     for n in range(len(activity)):
         work.chosen[n] = screening.steepest(work, n, -1) if settings.fast else 0
-        work.near[n] = not settings.fast or work.slopes[work.chosen[n], n] < 0
+        work.in_working_set[n] = not settings.fast or work.slopes[work.chosen[n], n] < 0
         activity[n] = work.weak_slope[n] = 0
-        work.wanted[n] = work.near[n]
+        work.wanted[n] = work.in_working_set[n]
     linalg.whiten(work, block.pilots, 0, len(activity), False)
     for n in range(len(activity)):
-        if work.near[n] and settings.fast:
+        if work.in_working_set[n] and settings.fast:
             activity[n] = min(_capon(work, n), settings.upper)
             if settings.criterion == GROUP_SPARSITY:  # whose unknowns are amplitudes
                 activity[n] = math.sqrt(activity[n] / work.gains[n, 0])
         if space is not None:
-            space.rival_counts[n] = 0
+            space.alternative_counts[n] = 0
             for j in range(len(powers)):
                 space.phases[n, j] = 1
             if space.factor:  # the estimate knows nothing of a phase

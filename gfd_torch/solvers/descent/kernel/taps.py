@@ -1,4 +1,4 @@
-"""A device's taps as independent terms: its columns, turned so that CᴴΣ⁻¹C is diagonal."""
+"""A device's taps as independent terms: its columns, rotated so that CᴴΣ⁻¹C is diagonal."""
 
 import math
 
@@ -17,21 +17,21 @@ def separate(work: Workspace, space: SignalSpace, first: int, j: int) -> None:
     taps, gram, vectors = work.taps, space.small[0], space.small[1]
     for t in range(taps):
         for k in range(space.filters.shape[1]):
-            space.unturned[t, k] = space.filters[j * taps + t, k]
+            space.tap_filters[t, k] = space.filters[j * taps + t, k]
     for t in range(taps):
         atom, scale = work.atoms[first + t, j], math.sqrt(work.gains[first + t, j])
         gram[t, t] = work.s[j * taps + t]
         for other in range(t + 1, taps):
             total = 0j
             for k in range(len(atom)):
-                total += atom[k].conjugate() * space.unturned[other, k]
+                total += atom[k].conjugate() * space.tap_filters[other, k]
             gram[t, other], gram[other, t] = scale * total, scale * total.conjugate()
     _diagonalise(gram, vectors)
     for t in range(taps):
         u = space.filters[j * taps + t]
         for other in range(taps):
             space.weights[other] = vectors[other, t]
-        combine_rows(u, space.weights, space.unturned)
+        combine_rows(u, space.weights, space.tap_filters)
         work.s[j * taps + t] = max(gram[t, t].real, 0.0)
         work.q[j * taps + t] = weighted_dot(u, u, work.spectrum[j])
 
@@ -56,11 +56,11 @@ def _diagonalise(matrix: np.ndarray, vectors: np.ndarray) -> None:
                 tangent = math.copysign(1.0, half) / (abs(half) + math.sqrt(1 + half * half))
                 cosine = 1 / math.sqrt(1 + tangent * tangent)
                 sine = matrix[a, b] * (tangent * cosine / off)
-                for turned in (matrix, vectors):
+                for rotated in (matrix, vectors):
                     for k in range(size):
-                        left, right = turned[k, a], turned[k, b]
-                        turned[k, a] = cosine * left - sine.conjugate() * right
-                        turned[k, b] = sine * left + cosine * right
+                        left, right = rotated[k, a], rotated[k, b]
+                        rotated[k, a] = cosine * left - sine.conjugate() * right
+                        rotated[k, b] = sine * left + cosine * right
                 for k in range(size):
                     upper, lower = matrix[a, k], matrix[b, k]
                     matrix[a, k] = cosine * upper - sine * lower

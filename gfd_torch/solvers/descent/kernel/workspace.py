@@ -21,9 +21,7 @@ class Settings(NamedTuple):
     tol: float
     drift_limit: float  # rebuild an inverse once updates may have grown its error this much
     condition_limit: float  # give up on a block whose conditioning is worse than this
-    weak_share: (
-        float  # a link is weak if it tells less than this share of what its device's best does
-    )
+    weak_share: float  # a link is weak below this share of the best link's Fisher information
 
 
 class Block(NamedTuple):
@@ -58,21 +56,21 @@ class Workspace(NamedTuple):
     turns: np.ndarray  # [L, F]: exp(iωl) for each of F offsets
     inverse: np.ndarray  # [J, L, R]: (W Σ Wᴴ)⁻¹, transposed; for least squares, Σ - S
     spectrum: np.ndarray  # [J, R]
-    solved: np.ndarray  # [J, 2, R]: u, and the one before it, in turns
-    turn: np.ndarray  # [J]: which of the two is the later
+    solved: np.ndarray  # [J, 2, R]: u and the one before it, in alternate rows
+    latest_row: np.ndarray  # [J]: which of the two is the later
     pending: np.ndarray  # [J]: the multiple of u uᴴ that the inverse has yet to gain
     s: np.ndarray  # [J T]
     q: np.ndarray  # [J T]
     drift: np.ndarray  # [J]
     level: np.ndarray  # [J]: the power in a typical direction of S
     order: np.ndarray  # [N + J L]: the coordinates of a pass
-    near: np.ndarray  # [N]: whether a device is in play, being between its bounds or nearly free
+    in_working_set: np.ndarray  # [N]: whether a device is between its bounds, or may leave one
     diagonal: np.ndarray  # [L]
     basis: np.ndarray  # [J, L, R]: W, transposed
     whitener: np.ndarray  # [J, L, R]: W
     panels: np.ndarray  # [2, at least L, R]
-    # A weak link enters a device's steps by its slope at the last screening, and follows them at
-    # the next.
+    # A weak link is left out of a device's steps. It contributes only its slope at the last
+    # screening, and its AP's covariance is brought up to date at the next.
     link_gains: np.ndarray  # [J, N], as given
     is_weak: np.ndarray  # [J, N]
     links: np.ndarray  # [N + J, J]: the APs of each device's other links, and then each AP alone
@@ -84,7 +82,7 @@ class Workspace(NamedTuple):
     form: np.ndarray  # [L + 8, R]
     forms: np.ndarray  # [pilots]
     slopes: np.ndarray  # [Q, N]
-    size: np.ndarray  # [N]: the square of a typical slope
+    slope_variance: np.ndarray  # [N]: the square of a typical slope
     # In double precision whatever the rest is:
     exact_basis: np.ndarray  # [J, L, R]
     residual: np.ndarray  # [L, R]
@@ -113,14 +111,14 @@ class Workspace(NamedTuple):
             inverse=aligned(dtype, aps, length, row),
             spectrum=aligned(dtype, aps, row),
             solved=aligned(dtype, aps, 2, row),
-            turn=np.zeros(aps, np.int64),
+            latest_row=np.zeros(aps, np.int64),
             pending=np.zeros(aps),
             s=np.zeros(aps * taps),
             q=np.zeros(aps * taps),
             drift=np.zeros(aps),
             level=np.zeros(aps),
             order=np.zeros(devices + aps * length, np.int64),
-            near=np.zeros(devices, np.bool_),
+            in_working_set=np.zeros(devices, np.bool_),
             diagonal=np.zeros(length),
             basis=aligned(dtype, aps, length, row),
             whitener=aligned(dtype, aps, length, row),
@@ -136,7 +134,7 @@ class Workspace(NamedTuple):
             form=aligned(dtype, length + ROW_MULTIPLE, row),
             forms=aligned(dtype, padded(pilots) | ROW_MULTIPLE),
             slopes=np.zeros((signal.shifts * turns.shape[1], devices)),
-            size=np.zeros(devices),
+            slope_variance=np.zeros(devices),
             exact_basis=aligned(np.complex128, aps, length, row),
             residual=aligned(np.complex128, length, row),
             rows=aligned(np.complex128, 3, row),
@@ -155,15 +153,15 @@ class SignalSpace(NamedTuple):
     candidates: np.ndarray  # [B, N]: the answer
     block: np.ndarray  # [1]: the one being solved
     filters: np.ndarray  # [J T, R]: Σ⁻¹c for each term of the device in hand, its gain included
-    unturned: np.ndarray  # [T, R]: the same for its taps, before they are made orthogonal
-    rivals: np.ndarray  # [N, 4]: the candidates that screening found worth a try
-    rival_counts: np.ndarray  # [N]
+    tap_filters: np.ndarray  # [T, R]: the same for its taps, before they are made orthogonal
+    alternatives: np.ndarray  # [N, 4]: the candidates that screening found worth a try
+    alternative_counts: np.ndarray  # [N]
     small: np.ndarray  # [2, T, T]: CᴴΣ⁻¹C and its eigenvectors
     weights: np.ndarray  # [T]
     # Under Rician fading, all conjugated and padded:
     residual: np.ndarray  # [J, L, M]: W (Y - the active devices' means) / √M
     mean: np.ndarray  # [J, M]: that of the device in hand, at its phase
-    seen: np.ndarray  # [J, M]: uᴴR + m
+    filter_output: np.ndarray  # [J, M]: uᴴR + m
     filtered: np.ndarray  # [M, R]: RᴴΣ⁻¹W, not conjugated
     phases: np.ndarray  # [N, J]
     # For screening offsets and taps, on a strip of pilots with their two parts apart:
@@ -199,16 +197,16 @@ class SignalSpace(NamedTuple):
             candidates=candidates,
             block=np.zeros(1, np.int64),
             filters=aligned(dtype, aps * taps, row),
-            unturned=aligned(dtype, taps, row),
-            rivals=np.zeros((len(work.near), 4), np.int64),
-            rival_counts=np.zeros(len(work.near), np.int64),
+            tap_filters=aligned(dtype, taps, row),
+            alternatives=np.zeros((len(work.in_working_set), 4), np.int64),
+            alternative_counts=np.zeros(len(work.in_working_set), np.int64),
             small=aligned(np.complex128, 2, taps, taps),
             weights=aligned(dtype, taps),
             residual=aligned(dtype, aps, length, antennas),
             mean=aligned(dtype, aps, antennas),
-            seen=aligned(dtype, aps, antennas),
+            filter_output=aligned(dtype, aps, antennas),
             filtered=aligned(dtype, antennas, row),
-            phases=np.ones((len(work.near), aps), np.complex128),
+            phases=np.ones((len(work.in_working_set), aps), np.complex128),
             turns=turns,
             tap_factors=work.tap_powers.astype(real),
             strip=aligned(real, length, 2, STRIP),
