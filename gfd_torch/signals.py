@@ -259,11 +259,11 @@ class SignalModel:
             for d in range(delays):
                 matrix[..., d : d + length, :, d, t] = tap
         if self.max_offset:
-            turns = self.turns(length + delays - 1, pilots.device)
-            return (matrix.unsqueeze(-2) * turns[:, None, None, :, None]).flatten(-4)
+            phase_ramps = self.phase_ramps(length + delays - 1, pilots.device)
+            return (matrix.unsqueeze(-2) * phase_ramps[:, None, None, :, None]).flatten(-4)
         return matrix.flatten(-3)
 
-    def turns(self, rows: int, device: torch.device | str = "cpu") -> Tensor:
+    def phase_ramps(self, rows: int, device: torch.device | str = "cpu") -> Tensor:
         """exp(iωl) for each row l and each offset ω of the grid, [L + D, F]."""
         offsets = self.offsets(rows, device)
         return torch.exp(1j * torch.arange(rows, device=device)[:, None] * offsets)

@@ -116,8 +116,8 @@ class Draws:
         if signal.rician_factor:
             steering = 2j * np.pi * steps * antennas
             self.arrays["line_of_sight"] = np.exp(steering, out=steering)
-            turns = np.stack([rng.random(links) for rng in self._apart(_PHASES)])
-            phases = np.exp(2j * np.pi * of_active(turns) * (signal.rician_phase == "unknown"))
+            cycles = np.stack([rng.random(links) for rng in self._apart(_PHASES)])
+            phases = np.exp(2j * np.pi * of_active(cycles) * (signal.rician_phase == "unknown"))
             self.arrays["direct"] = signal.rician_factor**0.5 * (of_active(steering) * phases)
 
     def _draw_candidates(self) -> None:

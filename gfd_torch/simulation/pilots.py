@@ -30,8 +30,10 @@ def random_pilots(
         return to_gaussian(bits)
     pilots = np.empty((len(rngs), length, count), complex)
     for block, rng in zip(pilots, rngs, strict=True):
-        turns = rng.random((length, count))
-        block[:] = _QPSK[(4 * turns).astype(int)] if name == "qpsk" else np.exp(2j * np.pi * turns)
+        cycles = rng.random((length, count))
+        block[:] = (
+            _QPSK[(4 * cycles).astype(int)] if name == "qpsk" else np.exp(2j * np.pi * cycles)
+        )
     return pilots
 
 

@@ -15,28 +15,34 @@ from gfd_torch.solvers.linalg import energy, real_dot
 
 
 class ExactColumns(NamedTuple):
-    """In double precision and the original basis, where an offset only turns each row."""
+    """In double precision and the original basis, where an offset only rotates each row's phase."""
 
     shifts: Tensor  # [B, N, shifts, T, L]
-    turns: Tensor  # [B, L, F], exp(iωl); the same for every block
+    phase_ramps: Tensor  # [B, L, F], exp(iωl); the same for every block
 
     def chosen(self, candidate: Tensor) -> Tensor:
         """[B, N] to [B, 1, N, T, L]."""
-        turns = self.turns[0].mT
-        shift = (candidate // len(turns))[..., None, None, None]
+        phase_ramps = self.phase_ramps[0].mT
+        shift = (candidate // len(phase_ramps))[..., None, None, None]
         columns = self.shifts.take_along_dim(shift, 2)[:, None, :, 0]
         return (
-            columns * turns[candidate % len(turns)][:, None, :, None] if len(turns) > 1 else columns
+            columns * phase_ramps[candidate % len(phase_ramps)][:, None, :, None]
+            if len(phase_ramps) > 1
+            else columns
         )
 
     def energies(self) -> Tensor:
         """[B, 1, N, Q, T]."""
-        return energy(self.shifts).repeat_interleave(self.turns.shape[-1], 2)[:, None]
+        return energy(self.shifts).repeat_interleave(self.phase_ramps.shape[-1], 2)[:, None]
 
     def forms(self, matrices: Tensor) -> Tensor:
         """cᴴ A c for every tap of every candidate: [B, J, L, L] to [B, J, N, Q, T]."""
-        rows, turns, shape = self.shifts.flatten(1, 3), self.turns[0], self.shifts.shape[1:4]
-        if turns.shape[1] == 1:
+        rows, phase_ramps, shape = (
+            self.shifts.flatten(1, 3),
+            self.phase_ramps[0],
+            self.shifts.shape[1:4],
+        )
+        if phase_ramps.shape[1] == 1:
             return real_dot(rows[:, None], rows[:, None] @ matrices.mT).unflatten(2, shape)
         # Against the offset, this is a trigonometric polynomial whose coefficients are sums along
         # the diagonals of A. So a fine grid costs little more than one point.
@@ -46,21 +52,21 @@ class ExactColumns(NamedTuple):
             for k in range(length)
         ]
         coefficients = torch.stack([lags[0] / 2, *lags[1:]], -1).transpose(1, 2)
-        return 2 * (coefficients @ turns).real.unflatten(2, shape).mT.flatten(3, 4)
+        return 2 * (coefficients @ phase_ramps).real.unflatten(2, shape).mT.flatten(3, 4)
 
     def products(self, vectors: Tensor) -> Tensor:
         """vᴴ c for each device's own K vectors: [B, J, N, K, L] to [B, J, N, Q, T, K]."""
         weighted = self.shifts[:, None, :, :, :, None] * vectors.conj()[:, :, :, None, None]
-        return (weighted @ self.turns[0]).movedim(-1, 4).flatten(3, 4)
+        return (weighted @ self.phase_ramps[0]).movedim(-1, 4).flatten(3, 4)
 
     def whitened(
         self, basis: Tensor, condition_limit: float
     ) -> tuple["WhitenedColumns", Tensor, Tensor]:
         """The same in the basis W, [B, J, L, L], and their energies there and here."""
         rows = self.shifts.movedim(1, 3).contiguous()  # [B, shifts, T, N, L]
-        if self.turns.shape[-1] > 1:
-            turns = self.turns[0].mT.contiguous()[:, None, None]
-            rows = (rows[:, :, None] * turns).flatten(1, 2)
+        if self.phase_ramps.shape[-1] > 1:
+            phase_ramps = self.phase_ramps[0].mT.contiguous()[:, None, None]
+            rows = (rows[:, :, None] * phase_ramps).flatten(1, 2)
         norms = self.energies()
         values, s = whiten_columns(
             rows.flatten(1, 3).mT, norms.movedim(2, -1).flatten(2), basis, condition_limit

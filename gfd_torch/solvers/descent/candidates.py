@@ -104,8 +104,8 @@ def step_alone(grid: Grid, z: Tensor, choice: Choice, device: int) -> tuple[Tens
     current = chosen_model(grid, choice)
     root = inverse_root(current.sigma(without))[:, None]
     assert isinstance(grid.columns, ExactColumns)
-    shifts, turns = grid.columns
-    columns = (shifts[:, device, :, None] * turns[0].mT[:, None]).flatten(1, 2)
+    shifts, phase_ramps = grid.columns
+    columns = (shifts[:, device, :, None] * phase_ramps[0].mT[:, None]).flatten(1, 2)
     whitened = amplitude(model.gains[:, None, :, here, None]) * columns[:, :, None] @ root.mT
     gram = whitened.conj() @ whitened.mT  # [B, Q, J, T, T]
     if arrivals.means is None:

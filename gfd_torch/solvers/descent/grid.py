@@ -31,8 +31,8 @@ class Grid(NamedTuple):
         signal, (blocks, _, rows, _) = problem.arrivals.model, problem.covariance.shape
         shifts = signal.columns(problem.pilots)
         model = Model.of(problem._replace(pilots=shifts[:, :0, 0, 0].mT))
-        turns = signal.turns(rows, shifts.device).expand(blocks, -1, -1)
-        return cls(model, problem.arrivals, ExactColumns(shifts, turns))
+        phase_ramps = signal.phase_ramps(rows, shifts.device).expand(blocks, -1, -1)
+        return cls(model, problem.arrivals, ExactColumns(shifts, phase_ramps))
 
 
 def chosen_model(grid: Grid, choice: Choice) -> Model:

@@ -81,7 +81,7 @@ def _locate(work: Workspace, n: int) -> tuple[int, int, int]:
     """The pilot, the delay and the offset of a device's candidate."""
     if len(work.slopes) == 1:
         return n, 0, 0
-    shift, offset = divmod(work.chosen[n], work.turns.shape[1])
+    shift, offset = divmod(work.chosen[n], work.phase_ramps.shape[1])
     choice, delay = divmod(shift, work.delays)
     return n * work.choices + choice, delay, offset
 
@@ -97,8 +97,8 @@ def _load_column(
     for k in range(length):
         entry = pilots[k - tap, pilot]  # wraps below zero
         column[k + delay] = complex(entry.real * scale, entry.imag * scale)
-    for k in range(len(work.turns) if work.turns.shape[1] > 1 else 0):
-        column[k] *= work.turns[k, offset]
+    for k in range(len(work.phase_ramps) if work.phase_ramps.shape[1] > 1 else 0):
+        column[k] *= work.phase_ramps[k, offset]
 
 
 @compiled

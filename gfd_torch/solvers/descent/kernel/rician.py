@@ -91,7 +91,7 @@ def add_slopes(work: Workspace, space: SignalSpace, j: int, rows: int) -> None:
             pilot, delay = n * work.choices + shift // work.delays, shift % work.delays
             for k in range(rows):
                 weights[k] = matched[k + delay] * work.columns[k, pilot]
-            combine_rows(space.grid, weights, space.turns[delay : delay + rows])
+            combine_rows(space.grid, weights, space.screening_ramps[delay : delay + rows])
             scale = 2 * math.sqrt(work.link_gains[j, n] * work.per_pilot[0, pilot])
             for offset in range(space.offsets):
                 real, imaginary = space.grid[offset].real, space.grid[offset].imag

@@ -53,7 +53,7 @@ class Workspace(NamedTuple):
     delays: int
     taps: int
     tap_powers: np.ndarray  # [T]
-    turns: np.ndarray  # [L, F]: exp(iωl) for each of F offsets
+    phase_ramps: np.ndarray  # [L, F]: exp(iωl) for each of F offsets, always in double precision
     inverse: np.ndarray  # [J, L, R]: (W Σ Wᴴ)⁻¹, transposed; for least squares, Σ - S
     spectrum: np.ndarray  # [J, R]
     solved: np.ndarray  # [J, 2, R]: u and the one before it, in alternate rows
@@ -94,7 +94,7 @@ class Workspace(NamedTuple):
         cls, aps: int, length: int, devices: int, dtype: Any, signal: SignalModel = PLAIN
     ) -> "Workspace":
         row, taps, pilots = padded(length), signal.taps, devices * signal.choices
-        turns = signal.turns(length).numpy()
+        phase_ramps = signal.phase_ramps(length).numpy()
         links = np.zeros((devices + aps, aps), np.int64)
         links[devices:, 0] = np.arange(aps)
         return cls(
@@ -107,7 +107,7 @@ class Workspace(NamedTuple):
             delays=signal.max_delay + 1,
             taps=taps,
             tap_powers=np.array(signal.tap_powers),
-            turns=turns,
+            phase_ramps=phase_ramps,
             inverse=aligned(dtype, aps, length, row),
             spectrum=aligned(dtype, aps, row),
             solved=aligned(dtype, aps, 2, row),
@@ -133,7 +133,7 @@ class Workspace(NamedTuple):
             columns=aligned(dtype, row, padded(pilots) | ROW_MULTIPLE),
             form=aligned(dtype, length + ROW_MULTIPLE, row),
             forms=aligned(dtype, padded(pilots) | ROW_MULTIPLE),
-            slopes=np.zeros((signal.shifts * turns.shape[1], devices)),
+            slopes=np.zeros((signal.shifts * phase_ramps.shape[1], devices)),
             slope_variance=np.zeros(devices),
             exact_basis=aligned(np.complex128, aps, length, row),
             residual=aligned(np.complex128, length, row),
@@ -165,7 +165,8 @@ class SignalSpace(NamedTuple):
     filtered: np.ndarray  # [M, R]: RᴴΣ⁻¹W, not conjugated
     phases: np.ndarray  # [N, J]
     # For screening offsets and taps, on a strip of pilots with their two parts apart:
-    turns: np.ndarray  # [L, F]
+    # [L, F]: `Workspace.phase_ramps`, padded and in the working precision, as vector products need
+    screening_ramps: np.ndarray
     tap_factors: np.ndarray  # [T]
     strip: np.ndarray  # [L, 2, STRIP]
     lags: np.ndarray  # [L, 2, STRIP]
@@ -183,11 +184,11 @@ class SignalSpace(NamedTuple):
         (aps, length, row), dtype, taps = work.inverse.shape, work.inverse.dtype, work.taps
         antennas, offsets, real = (
             padded(signal.shape[-1]),
-            work.turns.shape[1],
+            work.phase_ramps.shape[1],
             work.form.real.dtype,
         )
-        turns = aligned(dtype, length, padded(offsets))
-        turns[:, :offsets] = work.turns
+        phase_ramps = aligned(dtype, length, padded(offsets))
+        phase_ramps[:, :offsets] = work.phase_ramps
         return cls(
             offsets=offsets,
             factor=float(arrivals.factor),
@@ -207,7 +208,7 @@ class SignalSpace(NamedTuple):
             filter_output=aligned(dtype, aps, antennas),
             filtered=aligned(dtype, antennas, row),
             phases=np.ones((len(work.in_working_set), aps), np.complex128),
-            turns=turns,
+            screening_ramps=phase_ramps,
             tap_factors=work.tap_powers.astype(real),
             strip=aligned(real, length, 2, STRIP),
             lags=aligned(real, length, 2, STRIP),
