@@ -209,7 +209,10 @@ class EP(_MessagePassing):
 
     def _iterate(self, blocks: Blocks, marginals: Tensor, posterior: ep.Posterior) -> Solution:
         moments = self.interference_prior.relative_to(blocks.noise_power)
-        (mean, variance), steadies = (m[..., None] for m in moments), self.signal_model.taps > 1
+        (mean, variance), corrects_level = (
+            (m[..., None] for m in moments),
+            self.signal_model.taps > 1,
+        )
         aps, audible = self.aps_per_device, None
         if aps == "auto":
             aps, audible = _EP_APS_PER_DEVICE, _AUDIBLE * (1 + mean)
@@ -217,12 +220,12 @@ class EP(_MessagePassing):
             power = blocks.gains * column_energies(blocks.pilots)[:, None]
             kept, length = modelled_links(power, aps, audible), blocks.pilots.shape[1]
             floor = ep.prior_floor(power * ~kept / length, marginals, mean, variance)
-            for_ep = {"marginals": marginals, "floor": floor, "steadies": steadies}
+            for_ep = {"marginals": marginals, "floor": floor, "corrects_level": corrects_level}
             return self._in_kernel(blocks, power * kept, posterior, **for_ep)
         links = links_of(blocks, aps, audible)
         start = ep.begin(links, marginals, mean, variance, self.damping)
-        if steadies:
-            start = start._replace(steadying=torch.ones_like(start.damping))
+        if corrects_level:
+            start = start._replace(level_correction=torch.ones_like(start.damping))
         step, finish = (
             partial(ep.step, posterior=posterior),
             partial(ep.finish, posterior=posterior),

@@ -50,5 +50,5 @@ def step(
         scale_rows(residual - state.residual, share, plus=state.residual),
     )
     # While a strong device is still being cancelled, τ falls and no belief moves.
-    settling = (effective_noise(new) / noise).log().abs().amax((1, 2))
-    return new, (belief - state.belief).abs().amax(1).maximum(settling)
+    noise_change = (effective_noise(new) / noise).log().abs().amax((1, 2))
+    return new, (belief - state.belief).abs().amax(1).maximum(noise_change)

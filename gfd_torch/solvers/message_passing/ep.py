@@ -16,11 +16,14 @@ from gfd_torch.solvers.message_passing.links import Links
 
 # Matching an undecided device's moments can ask for an infinite or negative variance.
 VARIANCE_CAP = 3.0
-# When successive updates have a cosine below SWING, a block's damping shrinks by BRAKE.
-SWING, BRAKE, LEAST_DAMPING = -0.1, 0.6, 0.2
-FADE = 0.6
-# The floor stays at its mean for this many iterations, or it would follow the sites' swings.
-FLOOR_WAITS = 4
+# A block oscillates if the cosine between its successive updates is below this.
+OSCILLATION_COSINE = -0.1
+# Its damping is then multiplied by the first of these, down to the second.
+DAMPING_DECAY, LEAST_DAMPING = 0.6, 0.2
+# The factor by which the correction of `_level_error` shrinks in each iteration.
+LEVEL_CORRECTION_DECAY = 0.6
+# The noise floor stays at its prior mean for this many iterations, while the sites still oscillate.
+FLOOR_WARM_UP = 4
 # The share of the interference's variance that its covariance is fitted with. What the fit does to
 # a link is undone to first order only, which would not be enough for all of it.
 FITTED_SHARE = 0.5
@@ -32,13 +35,15 @@ class State(NamedTuple):
     belief: Tensor  # [B, N]
     mean: Tensor  # m, [B, J, K, L]
     variance: Tensor  # v, [B, J, K]
-    heading: Tensor  # [B, J, K], the last relative change asked of v
+    variance_step: Tensor  # [B, J, K], the last relative change in v, before damping
     damping: Tensor  # [B, 1, 1]
-    floor: Tensor  # [B, J, 1], the white part of the covariance
+    floor: Tensor  # [B, J, 1], the noise floor: noise plus white interference
     expected_floor: Tensor  # [B, J, 1], its prior mean
     interference_variance: Tensor  # [B, J, 1], the variance of the interference power
-    ceiling: Tensor  # [B, J, K], the most that v may be
-    steadying: Tensor | None = None  # [B, 1, 1], the share of `_level_error` that is corrected
+    max_variance: Tensor  # [B, J, K], the most that v may be
+    level_correction: Tensor | None = (
+        None  # [B, 1, 1], the share of `_level_error` that is corrected
+    )
     iterations: int = 0
 
 
@@ -60,7 +65,7 @@ def begin(
 ) -> State:
     """Starts from the prior."""
     unmodelled = links.unmodelled / links.signal.shape[-2]
-    floor, spread = prior_floor(unmodelled, marginals, interference, interference_variance)
+    floor, floor_variance = prior_floor(unmodelled, marginals, interference, interference_variance)
     # No device can hold far more power than was received, whatever its gain claims.
     received = energy(links.signal).sum(-1, keepdim=True).double() + 1
     power = links.power.minimum(100 * received)
@@ -69,12 +74,12 @@ def begin(
         belief=marginals.expand(len(power), -1),
         mean=links.zeros(),
         variance=variance,
-        heading=variance * 0,
+        variance_step=variance * 0,
         damping=torch.full_like(floor[:, :1], damping),
         floor=floor,
         expected_floor=floor,
-        interference_variance=spread,
-        ceiling=VARIANCE_CAP * power,
+        interference_variance=floor_variance,
+        max_variance=VARIANCE_CAP * power,
     )
 
 
@@ -86,8 +91,8 @@ class _Fit(NamedTuple):
     inverse: Tensor  # Σ⁻¹
     filtered: Tensor  # Σ⁻¹ times what is left
     trace: Tensor  # [B, J, 1], of Σ⁻¹
-    squares: Tensor  # the trace of Σ⁻²
-    seen: Tensor  # ‖filtered‖², which is `trace` where the model fits
+    trace_of_square: Tensor  # the trace of Σ⁻²
+    filtered_energy: Tensor  # ‖filtered‖², which is `trace` where the model fits
 
     @classmethod
     def of(cls, sigma: Tensor, left: Tensor) -> "_Fit":
@@ -105,7 +110,7 @@ def _white_model(links: Links, state: State) -> tuple[Tensor, Tensor]:
 
 
 def _cavity(links: Links, state: State, fit: _Fit, least: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row as the other sites let us see it, and τ, the variance of the noise on it."""
+    """The cavity: each row's observation given all other sites, and τ, its noise variance."""
     whitened = links.exact_conjugates @ fit.root.mH
     s = energy(whitened).clamp(min=1e-30)
     filtered = whitened.to(state.mean) @ fit.residual.to(state.mean)
@@ -114,14 +119,24 @@ def _cavity(links: Links, state: State, fit: _Fit, least: Tensor) -> tuple[Tenso
     return scale_rows(filtered, 1 / s, plus=state.mean), tau
 
 
-def _evidence(links: Links, observed: Tensor, tau: Tensor, blur: Tensor) -> Tensor:
-    """Each device's log-likelihood ratio. Real interference is not white: along any one filter, its
-    power is off by a variance of `blur` · τ², which no number of antennas averages away. So the
-    observed power is taken to be Gamma, with fewer effective antennas when the device is idle."""
-    mean, shown = 1 + links.power / tau, (observed / tau).clamp(min=1e-30)
-    idle, active = (1 / (1 / links.num_antennas + part) for part in (blur, blur / mean.square()))
-    llr = idle * shown - active * (shown / mean + mean.log()) + (active - idle) * (shown.log() + 1)
-    return links.summed(llr + (active / idle).log() / 2)
+def _evidence(links: Links, observed: Tensor, tau: Tensor, relative_variance: Tensor) -> Tensor:
+    """Each device's log-likelihood ratio.
+
+    Real interference is not white. Its power at the output of any one filter has a variance of
+    `relative_variance` · τ², which no number of antennas averages away. So the observed power is
+    taken to be Gamma, with fewer effective antennas when the device is idle.
+    """
+    mean, observed_ratio = 1 + links.power / tau, (observed / tau).clamp(min=1e-30)
+    idle_antennas, active_antennas = (
+        1 / (1 / links.num_antennas + part)
+        for part in (relative_variance, relative_variance / mean.square())
+    )
+    llr = (
+        idle_antennas * observed_ratio
+        - active_antennas * (observed_ratio / mean + mean.log())
+        + (active_antennas - idle_antennas) * (observed_ratio.log() + 1)
+    )
+    return links.summed(llr + (active_antennas / idle_antennas).log() / 2)
 
 
 def step(links: Links, state: State, posterior: Posterior) -> tuple[State, Tensor]:
@@ -129,81 +144,90 @@ def step(links: Links, state: State, posterior: Posterior) -> tuple[State, Tenso
     fit = _Fit.of(*_white_model(links, state))
     rows, tau = _cavity(links, state, fit, state.floor)
     observed = energy(rows).double()
-    blur = state.interference_variance * (fit.squares / fit.trace).square()
-    level = 1.0 if state.steadying is None else _level_error(links, state, observed, tau)
-    belief = posterior(_evidence(links, observed, tau * level, blur))
+    relative_variance = state.interference_variance * (fit.trace_of_square / fit.trace).square()
+    level = 1.0 if state.level_correction is None else _level_error(links, state, observed, tau)
+    belief = posterior(_evidence(links, observed, tau * level, relative_variance))
 
     # One step of Fisher scoring on the floor's posterior.
-    weight = state.interference_variance / (1 / links.num_antennas + blur)
-    slope = weight * (fit.seen - fit.trace) + state.expected_floor - state.floor
-    share = state.damping * float(state.iterations >= FLOOR_WAITS)
-    floor = state.floor + share * slope / (weight * fit.squares + 1)
+    weight = state.interference_variance / (1 / links.num_antennas + relative_variance)
+    slope = weight * (fit.filtered_energy - fit.trace) + state.expected_floor - state.floor
+    share = state.damping * float(state.iterations >= FLOOR_WARM_UP)
+    floor = state.floor + share * slope / (weight * fit.trace_of_square + 1)
     floor = floor.clamp(state.floor / 2, state.floor * 2).clamp(min=1)
 
-    shrink, spread = links.denoise(observed, tau, belief)
-    variance = (tau * spread / (1 - spread).clamp(min=1e-15)).minimum(state.ceiling)
-    pull = shrink - (1 - shrink) * variance / tau
-    heading = (variance - state.variance) / (variance + state.variance + tau)
-    # Parallel updates can swing between too many and too few devices. Damp a block that does.
-    turn = torch.cosine_similarity(heading.flatten(1), state.heading.flatten(1))[:, None, None]
-    braked = (state.damping * BRAKE).clamp(min=LEAST_DAMPING).minimum(state.damping)
-    damping = torch.where(turn < SWING, braked, state.damping)
+    shrink, derivative = links.denoise(observed, tau, belief)
+    variance = (tau * derivative / (1 - derivative).clamp(min=1e-15)).minimum(state.max_variance)
+    mean_gain = shrink - (1 - shrink) * variance / tau
+    variance_step = (variance - state.variance) / (variance + state.variance + tau)
+    # Parallel updates can oscillate between too many and too few devices. Damp a block that does.
+    cosine = torch.cosine_similarity(variance_step.flatten(1), state.variance_step.flatten(1))[
+        :, None, None
+    ]
+    lowered = (state.damping * DAMPING_DECAY).clamp(min=LEAST_DAMPING).minimum(state.damping)
+    damping = torch.where(cosine < OSCILLATION_COSINE, lowered, state.damping)
     new = state._replace(
         belief=belief,
-        mean=scale_rows(rows, damping * pull, plus=scale_rows(state.mean, 1 - damping)),
+        mean=scale_rows(rows, damping * mean_gain, plus=scale_rows(state.mean, 1 - damping)),
         variance=state.variance.lerp(variance, damping),
-        heading=heading,
+        variance_step=variance_step,
         damping=damping,
         floor=floor,
         iterations=state.iterations + 1,
-        steadying=None if state.steadying is None else state.steadying * FADE,
+        level_correction=None
+        if state.level_correction is None
+        else state.level_correction * LEVEL_CORRECTION_DECAY,
     )
     # Beliefs can saturate and stand still while the sites are far from settled.
     change = (new.variance - state.variance) / (state.variance + tau)
-    # In a swing, many sites each move too little to notice, while their sum still moves far.
-    together = change.sum(-1).abs().amax(1) / (2 * links.signal.shape[-2])
-    settling = change.abs().amax((1, 2)).maximum(together)
-    settling = settling.maximum((floor / state.floor * level).log().abs().amax((1, 2)))
-    if state.iterations < FLOOR_WAITS:
-        settling = settling.masked_fill(state.interference_variance.amax((1, 2)) > 0, torch.inf)
-    return new, (belief - state.belief).abs().amax(1).maximum(settling)
+    # In an oscillation each site may move by less than the tolerance, while their sum moves far.
+    net_change = change.sum(-1).abs().amax(1) / (2 * links.signal.shape[-2])
+    site_change = change.abs().amax((1, 2)).maximum(net_change)
+    site_change = site_change.maximum((floor / state.floor * level).log().abs().amax((1, 2)))
+    if state.iterations < FLOOR_WARM_UP:
+        site_change = site_change.masked_fill(
+            state.interference_variance.amax((1, 2)) > 0, torch.inf
+        )
+    return new, (belief - state.belief).abs().amax(1).maximum(site_change)
 
 
 def finish(links: Links, state: State, posterior: Posterior) -> Tensor:
     """The probabilities, through one EM step on the interference's covariance."""
     sigma, left = _white_model(links, state)
     white, antennas = _Fit.of(sigma, left), links.num_antennas
-    vagueness = state.interference_variance / (
+    uncertainty = state.interference_variance / (
         state.interference_variance + state.expected_floor.square()
     )
-    weight = FITTED_SHARE * antennas * vagueness
+    weight = FITTED_SHARE * antennas * uncertainty
     misfit = white.filtered @ white.filtered.mH - white.inverse
     change = scale_rows(misfit, state.floor.square() * weight / (1 + weight))
     fitted = _Fit.of(sigma + change, left)
     rows, tau = _cavity(links, state, fitted, state.floor / (1 + weight))
 
-    # The fit has bent each filter towards the sample, and less so for a link taken to be active.
-    share = (state.floor * white.squares / white.trace).square()
+    # Fitting to the same sample lowers each filter's output, and less so for an active link.
+    share = (state.floor * white.trace_of_square / white.trace).square()
     expected = tau + links.of_devices(state.belief) * links.power
     absorbed, idle_share = weight * share, tau / expected
-    bent = idle_share * (1 + absorbed) / (1 + absorbed * idle_share)
-    loss = ((white.seen / white.trace + 1e-30) / (fitted.seen / fitted.trace + 1e-30)) ** bent
+    loss_exponent = idle_share * (1 + absorbed) / (1 + absorbed * idle_share)
+    loss = (
+        (white.filtered_energy / white.trace + 1e-30)
+        / (fitted.filtered_energy / fitted.trace + 1e-30)
+    ) ** loss_exponent
     observed = energy(rows).double() * loss
     # It has also moved τ towards what the link shows. That is undone by at most a half, since the
     # first-order rule overshoots where the antennas outweigh the prior.
-    undone = absorbed / (1 + 2 * absorbed) * idle_share.square()
-    tau = (tau - undone * (observed - expected)).clamp(tau / 3, 3 * tau)
-    return posterior(_evidence(links, observed, tau, vagueness * share))
+    correction = absorbed / (1 + 2 * absorbed) * idle_share.square()
+    tau = (tau - correction * (observed - expected)).clamp(tau / 3, 3 * tau)
+    return posterior(_evidence(links, observed, tau, uncertainty * share))
 
 
 def _level_error(links: Links, state: State, observed: Tensor, tau: Tensor) -> Tensor:
     """The power that an AP's links show, over what the sites lead it to expect, [B, J, 1].
 
     Evidence that is summed over taps is so sharp that a small error in this level turns every
-    device on, or off, at once. Correcting it steadies the start. The correction fades, because
-    few links measure the level poorly.
+    device on, or off, at once. Correcting it stabilises the start. The correction decays,
+    because few links measure the level poorly.
     """
-    assert state.steadying is not None
+    assert state.level_correction is not None
     expected, modelled = tau + links.of_devices(state.belief) * links.power, links.power > 0
     total = (observed / expected * modelled).sum(-1, keepdim=True)
-    return ((total + 1e-3) / (modelled.sum(-1, keepdim=True) + 1e-3)) ** state.steadying
+    return ((total + 1e-3) / (modelled.sum(-1, keepdim=True) + 1e-3)) ** state.level_correction

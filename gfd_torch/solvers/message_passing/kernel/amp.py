@@ -17,7 +17,7 @@ def _effective_noise(residual: np.ndarray) -> float:
 
 @compiled
 def observe(work: Workspace, b: int, j: int) -> None:
-    state, scratch, count = work.state, work.scratch, links.list_seen(work, b, j)
+    state, scratch, count = work.state, work.scratch, links.list_observed(work, b, j)
     power, residual = work.inputs.power[state.block[b], j], state.residual[b, j]
     state.floor[b, j, 0] = tau = _effective_noise(residual)
     for first in range(0, count, PANEL):
@@ -35,21 +35,21 @@ def observe(work: Workspace, b: int, j: int) -> None:
 def update(work: Workspace, b: int, belief: np.ndarray) -> float:
     """Returns how far τ² moved."""
     state, scratch, share, moved = work.state, work.scratch, work.settings.damping, 0.0
-    for j in range(state.in_play.shape[1]):
+    for j in range(state.is_tracked.shape[1]):
         power, residual = work.inputs.power[state.block[b], j], state.residual[b, j]
         tau, onsager, count = state.floor[b, j, 0], 0.0, 0
         links.load_signal(work, b, j, scratch.residual)
         for n in range(len(power)):
-            if state.is_seen[b, j, n]:
+            if state.is_observed[b, j, n]:
                 observed, estimate = state.observed[b, j, n], state.mean[b, j, n]
                 shrink, derivative = links.denoise(power[n], observed, tau, belief[n])
                 size = max(derivative * tau, shrink * shrink * observed, state.variance[b, j, n])
-                was_in_play, onsager = state.in_play[b, j, n], onsager + derivative
-                state.in_play[b, j, n] = not links.is_negligible(work, size, tau, was_in_play)
+                was_tracked, onsager = state.is_tracked[b, j, n], onsager + derivative
+                state.is_tracked[b, j, n] = not links.is_negligible(work, size, tau, was_tracked)
                 state.variance[b, j, n] = 0
-                if state.in_play[b, j, n]:
+                if state.is_tracked[b, j, n]:
                     links.blend(scratch.rows[count], 0.0, state.rows[b, j, n], shrink)
-                    links.blend(estimate, (1 - share) * was_in_play, scratch.rows[count], share)
+                    links.blend(estimate, (1 - share) * was_tracked, scratch.rows[count], share)
                     state.variance[b, j, n], scratch.listed[count] = real_dot(estimate, estimate), n
                     count += 1
             if count == PANEL or n == len(power) - 1:

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from gfd_torch.solvers.message_passing.ep import (
-    BRAKE,
-    FADE,
+    DAMPING_DECAY,
     FITTED_SHARE,
-    FLOOR_WAITS,
+    FLOOR_WARM_UP,
     LEAST_DAMPING,
-    SWING,
+    LEVEL_CORRECTION_DECAY,
+    OSCILLATION_COSINE,
     VARIANCE_CAP,
 )
 from gfd_torch.solvers.message_passing.kernel import links
@@ -32,12 +32,12 @@ def _bounded_power(work: Workspace, b: int, j: int, n: int) -> float:
 @compiled
 def begin(work: Workspace, b: int) -> None:
     state = work.state
-    for j in range(state.in_play.shape[1]):
+    for j in range(state.is_tracked.shape[1]):
         state.floor[b, j, 0] = work.inputs.floor[state.block[b], j]
-        for n in range(state.in_play.shape[2]):
+        for n in range(state.is_tracked.shape[2]):
             state.variance[b, j, n] = _bounded_power(work, b, j, n) * work.inputs.marginals[n]
-            state.in_play[b, j, n] = state.variance[b, j, n] > 0
-            for k in range(state.mean.shape[3] if state.in_play[b, j, n] else 0):
+            state.is_tracked[b, j, n] = state.variance[b, j, n] > 0
+            for k in range(state.mean.shape[3] if state.is_tracked[b, j, n] else 0):
                 state.mean[b, j, n, k] = 0
 
 
@@ -58,7 +58,7 @@ def _white_model(work: Workspace, b: int, j: int) -> None:
             sigma[k, m] = scratch.gram[k, m] = 0
         sigma[k, k] = floor
     links.load_signal(work, b, j, residual)
-    count = links.list_flagged(work, state.in_play[b, j])
+    count = links.list_flagged(work, state.is_tracked[b, j])
     for first in range(0, count, PANEL):
         listed = scratch.listed[first : min(first + PANEL, count)]
         if state.iterations[b]:
@@ -113,8 +113,8 @@ def _fit(work: Workspace, b: int, j: int, with_sums: bool) -> tuple[float, float
 
 @compiled
 def _cavities(work: Workspace, b: int, j: int, least: float) -> int:
-    """The rows and τ of the links that are seen. Returns their number."""
-    state, scratch, count = work.state, work.scratch, links.list_seen(work, b, j)
+    """The rows and τ of the links that are observed. Returns their number."""
+    state, scratch, count = work.state, work.scratch, links.list_observed(work, b, j)
     length, whitened = len(scratch.whitener), scratch.pilots[1]
     for first in range(0, count, PANEL):
         listed = scratch.listed[first : min(first + PANEL, count)]
@@ -143,104 +143,134 @@ def _cavities(work: Workspace, b: int, j: int, least: float) -> int:
 
 
 @inlined
-def _evidence(power: float, observed: float, tau: float, blur: float, antennas: int) -> float:
-    mean, shown = 1 + power / tau, max(observed / tau, 1e-30)
-    idle, active = 1 / (1 / antennas + blur), 1 / (1 / antennas + blur / (mean * mean))
-    llr = idle * shown - active * (shown / mean + math.log(mean))
-    if blur > 0:
-        llr += (active - idle) * (math.log(shown) + 1) + math.log(active / idle) / 2
+def _evidence(
+    power: float, observed: float, tau: float, relative_variance: float, antennas: int
+) -> float:
+    mean, observed_ratio = 1 + power / tau, max(observed / tau, 1e-30)
+    idle_antennas, active_antennas = (
+        1 / (1 / antennas + relative_variance),
+        1 / (1 / antennas + relative_variance / (mean * mean)),
+    )
+    llr = idle_antennas * observed_ratio - active_antennas * (
+        observed_ratio / mean + math.log(mean)
+    )
+    if relative_variance > 0:
+        llr += (active_antennas - idle_antennas) * (math.log(observed_ratio) + 1) + math.log(
+            active_antennas / idle_antennas
+        ) / 2
     return llr
 
 
 @compiled
 def observe(work: Workspace, b: int, j: int) -> None:
     state, block, antennas = work.state, work.state.block[b], work.settings.antennas
-    power, spread = work.inputs.power[block, j], work.inputs.floor_variance[block, j]
+    power, floor_variance = work.inputs.power[block, j], work.inputs.floor_variance[block, j]
     floor, level = state.floor[b, j, 0], 1.0
     _white_model(work, b, j)
-    trace, squares, seen = _fit(work, b, j, spread > 0)
+    trace, trace_of_square, filtered_energy = _fit(work, b, j, floor_variance > 0)
     listed = work.scratch.listed[: _cavities(work, b, j, floor)]
-    if work.settings.steadies:
+    if work.settings.corrects_level:
         total, count = 1e-3, 1e-3
         for n in range(len(power)):
             if power[n] > 0:
                 expected = state.tau[b, j, n] + state.belief[b, n] * power[n]
                 total, count = total + state.observed[b, j, n] / expected, count + 1
-        level = (total / count) ** (FADE ** float(state.iterations[b]))
-    blur = spread * (squares / trace) ** 2
+        level = (total / count) ** (LEVEL_CORRECTION_DECAY ** float(state.iterations[b]))
+    relative_variance = floor_variance * (trace_of_square / trace) ** 2
     for n in listed:
         tau = state.tau[b, j, n] * level
-        state.evidence[b, j, n] = _evidence(power[n], state.observed[b, j, n], tau, blur, antennas)
-    weight = spread / (1 / antennas + blur)
-    slope = weight * (seen - trace) + work.inputs.floor[block, j] - floor
-    share = state.damping[b] * (state.iterations[b] >= FLOOR_WAITS)
-    step = min(max(share * slope / (weight * squares + 1), -floor / 2), floor)
+        state.evidence[b, j, n] = _evidence(
+            power[n], state.observed[b, j, n], tau, relative_variance, antennas
+        )
+    weight = floor_variance / (1 / antennas + relative_variance)
+    slope = weight * (filtered_energy - trace) + work.inputs.floor[block, j] - floor
+    share = state.damping[b] * (state.iterations[b] >= FLOOR_WARM_UP)
+    step = min(max(share * slope / (weight * trace_of_square + 1), -floor / 2), floor)
     state.floor[b, j, 1], state.level_error[b, j] = max(floor + step, 1.0), level
 
 
 @compiled
-def _aim(work: Workspace, b: int, belief: np.ndarray) -> None:
-    """Finds the new sites, and lowers the damping if they turn back on the last ones."""
-    state, targets, along, now, before = work.state, work.scratch.targets, 0.0, 0.0, 0.0
-    for j in range(state.in_play.shape[1]):
+def _propose_sites(work: Workspace, b: int, belief: np.ndarray) -> None:
+    """Finds the new sites, and lowers the damping if they reverse the last update."""
+    state, targets, inner_product, new_energy, old_energy = (
+        work.state,
+        work.scratch.targets,
+        0.0,
+        0.0,
+        0.0,
+    )
+    for j in range(state.is_tracked.shape[1]):
         power = work.inputs.power[state.block[b], j]
-        for n in work.scratch.listed[: links.list_flagged(work, state.is_seen[b, j])]:
+        for n in work.scratch.listed[: links.list_flagged(work, state.is_observed[b, j])]:
             tau, old = state.tau[b, j, n], state.variance[b, j, n]
-            shrink, spread = links.denoise(power[n], state.observed[b, j, n], tau, belief[n])
-            ceiling = VARIANCE_CAP * _bounded_power(work, b, j, n)
-            variance = min(tau * spread / max(1 - spread, 1e-15), ceiling)
+            shrink, derivative = links.denoise(power[n], state.observed[b, j, n], tau, belief[n])
+            max_variance = VARIANCE_CAP * _bounded_power(work, b, j, n)
+            variance = min(tau * derivative / max(1 - derivative, 1e-15), max_variance)
             targets[0, j, n], targets[1, j, n] = variance, shrink - (1 - shrink) * variance / tau
-            heading, last = (variance - old) / (variance + old + tau), state.heading[b, j, n]
-            along, now, before = along + heading * last, now + heading**2, before + last**2
-            state.heading[b, j, n] = heading
-    if along < SWING * max(math.sqrt(now), 1e-8) * max(math.sqrt(before), 1e-8):
-        state.damping[b] = min(max(state.damping[b] * BRAKE, LEAST_DAMPING), state.damping[b])
+            variance_step, last = (
+                (variance - old) / (variance + old + tau),
+                state.variance_step[b, j, n],
+            )
+            inner_product, new_energy, old_energy = (
+                inner_product + variance_step * last,
+                new_energy + variance_step**2,
+                old_energy + last**2,
+            )
+            state.variance_step[b, j, n] = variance_step
+    if inner_product < OSCILLATION_COSINE * max(math.sqrt(new_energy), 1e-8) * max(
+        math.sqrt(old_energy), 1e-8
+    ):
+        state.damping[b] = min(
+            max(state.damping[b] * DAMPING_DECAY, LEAST_DAMPING), state.damping[b]
+        )
 
 
 @inlined
 def _has_floor(work: Workspace, b: int) -> bool:
-    """Whether there is any to estimate."""
+    """Whether any AP has an uncertain noise floor to estimate."""
     total = 0.0
-    for spread in work.inputs.floor_variance[work.state.block[b]]:
-        total += spread
+    for floor_variance in work.inputs.floor_variance[work.state.block[b]]:
+        total += floor_variance
     return total > 0
 
 
 @compiled
 def update(work: Workspace, b: int, belief: np.ndarray) -> float:
     """Returns how far the sites and the floors moved."""
-    _aim(work, b, belief)
+    _propose_sites(work, b, belief)
     state, targets, damping, moved = work.state, work.scratch.targets, work.state.damping[b], 0.0
-    for j in range(state.in_play.shape[1]):
-        together = 0.0
-        for n in work.scratch.listed[: links.list_flagged(work, state.is_seen[b, j])]:
-            tau, old, kept = state.tau[b, j, n], state.variance[b, j, n], state.in_play[b, j, n]
+    for j in range(state.is_tracked.shape[1]):
+        net_change = 0.0
+        for n in work.scratch.listed[: links.list_flagged(work, state.is_observed[b, j])]:
+            tau, old, kept = state.tau[b, j, n], state.variance[b, j, n], state.is_tracked[b, j, n]
             new = old + damping * (targets[0, j, n] - old)
-            state.in_play[b, j, n] = not links.is_negligible(
+            state.is_tracked[b, j, n] = not links.is_negligible(
                 work, max(new, targets[0, j, n]), tau, kept
             )
-            if state.in_play[b, j, n]:
-                pull = damping * targets[1, j, n]
-                links.blend(state.mean[b, j, n], (1 - damping) * kept, state.rows[b, j, n], pull)
-            state.variance[b, j, n] = new * state.in_play[b, j, n]
-            change = (new - old) / (old + tau) if kept or state.in_play[b, j, n] else 0.0
-            moved, together = max(moved, abs(change)), together + change
+            if state.is_tracked[b, j, n]:
+                mean_gain = damping * targets[1, j, n]
+                links.blend(
+                    state.mean[b, j, n], (1 - damping) * kept, state.rows[b, j, n], mean_gain
+                )
+            state.variance[b, j, n] = new * state.is_tracked[b, j, n]
+            change = (new - old) / (old + tau) if kept or state.is_tracked[b, j, n] else 0.0
+            moved, net_change = max(moved, abs(change)), net_change + change
         ratio = state.floor[b, j, 1] / state.floor[b, j, 0] * state.level_error[b, j]
-        moved = max(moved, abs(together) / (2 * state.residual.shape[2]), abs(math.log(ratio)))
+        moved = max(moved, abs(net_change) / (2 * state.residual.shape[2]), abs(math.log(ratio)))
         state.floor[b, j, 0] = state.floor[b, j, 1]
-    return moved if state.iterations[b] >= FLOOR_WAITS or not _has_floor(work, b) else math.inf
+    return moved if state.iterations[b] >= FLOOR_WARM_UP or not _has_floor(work, b) else math.inf
 
 
 @compiled
 def finish(work: Workspace, b: int, j: int) -> None:
     state, block, antennas = work.state, work.state.block[b], work.settings.antennas
-    power, spread = work.inputs.power[block, j], work.inputs.floor_variance[block, j]
+    power, floor_variance = work.inputs.power[block, j], work.inputs.floor_variance[block, j]
     floor, squares = state.floor[b, j, 0], work.scratch.squares
-    vagueness = spread / (spread + work.inputs.floor[block, j] ** 2)
-    weight, loss = FITTED_SHARE * antennas * vagueness, 1.0
+    uncertainty = floor_variance / (floor_variance + work.inputs.floor[block, j] ** 2)
+    weight, loss = FITTED_SHARE * antennas * uncertainty, 1.0
     _white_model(work, b, j)
-    trace, squared, seen = _fit(work, b, j, spread > 0)
-    if spread > 0:
+    trace, trace_of_square, filtered_energy = _fit(work, b, j, floor_variance > 0)
+    if floor_variance > 0:
         length, rank = state.residual.shape[2:]
         adjoint, scale = squares[_FACTOR, : min(rank, length)], floor**2 * weight / (1 + weight)
         for k in range(length):
@@ -249,16 +279,16 @@ def finish(work: Workspace, b: int, j: int) -> None:
             for m in range(k, length):
                 squares[_SIGMA, k, m] -= scale * squares[_INVERSE, k, m]
         gram(squares[_SIGMA], scale, adjoint, adjoint, True)
-        fitted_trace, _, fitted_seen = _fit(work, b, j, True)
-        loss = (seen / trace + 1e-30) / (fitted_seen / fitted_trace + 1e-30)
-    share = (floor * squared / trace) ** 2
+        fitted_trace, _, fitted_energy = _fit(work, b, j, True)
+        loss = (filtered_energy / trace + 1e-30) / (fitted_energy / fitted_trace + 1e-30)
+    share = (floor * trace_of_square / trace) ** 2
     absorbed, log_loss = weight * share, math.log(loss)
     for n in work.scratch.listed[: _cavities(work, b, j, floor / (1 + weight))]:
         tau = state.tau[b, j, n]
         expected = tau + state.belief[b, n] * power[n]
         idle_share = tau / expected
-        bent = idle_share * (1 + absorbed) / (1 + absorbed * idle_share)
-        observed = state.observed[b, j, n] * math.exp(bent * log_loss)
-        undone = absorbed / (1 + 2 * absorbed) * idle_share**2
-        tau = min(max(tau - undone * (observed - expected), tau / 3), 3 * tau)
-        state.evidence[b, j, n] = _evidence(power[n], observed, tau, vagueness * share, antennas)
+        loss_exponent = idle_share * (1 + absorbed) / (1 + absorbed * idle_share)
+        observed = state.observed[b, j, n] * math.exp(loss_exponent * log_loss)
+        correction = absorbed / (1 + 2 * absorbed) * idle_share**2
+        tau = min(max(tau - correction * (observed - expected), tau / 3), 3 * tau)
+        state.evidence[b, j, n] = _evidence(power[n], observed, tau, uncertainty * share, antennas)

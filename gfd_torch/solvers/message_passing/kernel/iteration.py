@@ -16,17 +16,17 @@ from gfd_torch.solvers.vector.reference import by_reference
 
 @compiled
 def _update(work: Workspace, b: int, belief: np.ndarray) -> None:
-    state, settings, saw_all = work.state, work.settings, links.looks_at_all(work, b)
+    state, settings, observed_all = work.state, work.settings, links.observes_all_links(work, b)
     moved = ep.update(work, b, belief) if settings.is_ep else amp.update(work, b, belief)
     for n in range(len(belief)):
         moved, state.belief[b, n] = max(moved, abs(belief[n] - state.belief[b, n])), belief[n]
     state.iterations[b] += 1
-    if moved < settings.tol and saw_all:
+    if moved < settings.tol and observed_all:
         state.stage[b] = CONVERGED
     elif state.iterations[b] == settings.max_iterations:
         state.stage[b] = EXHAUSTED
     else:
-        # The last iteration looks at every link, whether or not the block has settled.
+        # The last iteration observes every link, whether or not the block has settled.
         is_last = state.iterations[b] == settings.max_iterations - 1
         state.stage[b] = CHECKING if moved < 1.5 * settings.tol or is_last else ITERATING
 

@@ -36,7 +36,7 @@ def solve(
     tol: float,
     marginals: Tensor | None = None,
     floor: tuple[Tensor, Tensor] | None = None,
-    steadies: bool = False,
+    corrects_level: bool = False,
 ) -> Solution:
     """It is EP if given the `marginals`, and the mean and the variance of the `floor`."""
     (blocks, aps, devices), zeros = power.shape, power.new_zeros
@@ -44,7 +44,7 @@ def solve(
     pilots = pilots[:1] if pilots.stride(0) == 0 else pilots
     given = root, pilots, power, zeros(devices) if marginals is None else marginals, *moments
     inputs = Inputs(*map(as_array, given))
-    settings = Settings(floor is not None, antennas, damping, max_iterations, tol, steadies)
+    settings = Settings(floor is not None, antennas, damping, max_iterations, tol, corrects_level)
     kernel = entry_point(advance, "AMP and EP", 10)
     size = min(max(_VALUES_TOGETHER // (aps * devices * root.shape[2]), 1), blocks)
     belief, iterations = np.empty((blocks, devices)), np.empty(blocks, np.int64)

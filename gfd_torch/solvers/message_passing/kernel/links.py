@@ -1,4 +1,4 @@
-"""What the compiled AMP and EP share: which links are in play, and products over those."""
+"""What the compiled AMP and EP share: which links are tracked, and products over those."""
 
 import math
 
@@ -9,11 +9,12 @@ from gfd_torch.solvers.message_passing.links import LEAST_BELIEF
 from gfd_torch.solvers.vector.compiler import compiled, inlined
 from gfd_torch.solvers.vector.simd import multiply, real_dot
 
-# A link leaves play below one share of `tol`, against its τ, and returns above another.
-_LEAVES, _RETURNS = 0.1, 0.3
+# A link is dropped when its power over τ falls below the first share of `tol`, and is tracked again
+# above the second.
+_DROP_BELOW, _RESTORE_ABOVE = 0.1, 0.3
 _CHECK_EVERY = 7
-# EP's last look leaves out the devices whose belief is below this.
-_HOPELESS = 1e-5
+# EP's final pass leaves out the devices whose belief is below this.
+_NEGLIGIBLE_BELIEF = 1e-5
 
 
 @compiled
@@ -29,10 +30,10 @@ def begin(work: Workspace, b: int) -> None:
         scales[n] = scale = 1 / math.sqrt(scales[n]) if scales[n] > 0 else 0.0
         for k in range(len(pilots)):
             state.pilots[b, n, k] = complex(pilots[k, n].real * scale, pilots[k, n].imag * scale)
-    for j in range(state.in_play.shape[1]):
+    for j in range(state.is_tracked.shape[1]):
         for n in range(len(scales)):
-            state.in_play[b, j, n] = False
-            state.variance[b, j, n] = state.heading[b, j, n] = state.evidence[b, j, n] = 0
+            state.is_tracked[b, j, n] = False
+            state.variance[b, j, n] = state.variance_step[b, j, n] = state.evidence[b, j, n] = 0
         load_signal(work, b, j, state.residual[b, j])
         state.received[b, j] = 1 + total_energy(state.residual[b, j])
     state.stage[b], state.iterations[b], state.damping[b] = ITERATING, 0, work.settings.damping
@@ -55,20 +56,20 @@ def total_energy(matrix: np.ndarray) -> float:
 
 
 @inlined
-def looks_at_all(work: Workspace, b: int) -> bool:
+def observes_all_links(work: Workspace, b: int) -> bool:
     return work.state.stage[b] >= CHECKING or work.state.iterations[b] % _CHECK_EVERY == 0
 
 
 @compiled
-def list_seen(work: Workspace, b: int, j: int) -> int:
+def list_observed(work: Workspace, b: int, j: int) -> int:
     """Lists the links that this iteration observes, and returns their number."""
     state, power, count = work.state, work.inputs.power[work.state.block[b], j], 0
-    everyone, least = looks_at_all(work, b), _HOPELESS * (state.stage[b] > CHECKING)
+    all_links, least = observes_all_links(work, b), _NEGLIGIBLE_BELIEF * (state.stage[b] > CHECKING)
     for n in range(len(power)):
-        is_wanted = state.in_play[b, j, n] or (everyone and state.belief[b, n] >= least)
-        state.is_seen[b, j, n] = seen = power[n] > 0 and is_wanted
+        is_wanted = state.is_tracked[b, j, n] or (all_links and state.belief[b, n] >= least)
+        state.is_observed[b, j, n] = is_observed = power[n] > 0 and is_wanted
         work.scratch.listed[count] = n
-        count += seen
+        count += is_observed
     return count
 
 
@@ -82,8 +83,8 @@ def list_flagged(work: Workspace, flags: np.ndarray) -> int:
 
 
 @inlined
-def is_negligible(work: Workspace, power: float, tau: float, was_in_play: bool) -> bool:
-    return power < (_LEAVES if was_in_play else _RETURNS) * work.settings.tol * tau
+def is_negligible(work: Workspace, power: float, tau: float, was_tracked: bool) -> bool:
+    return power < (_DROP_BELOW if was_tracked else _RESTORE_ABOVE) * work.settings.tol * tau
 
 
 @inlined
@@ -112,7 +113,7 @@ def record(work: Workspace, b: int, j: int, n: int, row: np.ndarray, scale: floa
     state = work.state
     own = state.rows[b, j, n]
     blend(own, 0.0, row, scale)
-    if state.in_play[b, j, n]:
+    if state.is_tracked[b, j, n]:
         blend(own, 1.0, state.mean[b, j, n], 1.0)
     state.observed[b, j, n] = real_dot(own, own)
 

@@ -17,7 +17,7 @@ class Settings(NamedTuple):
     damping: float
     max_iterations: int
     tol: float
-    steadies: bool  # whether EP corrects the overall level at the start, as taps need
+    corrects_level: bool  # whether EP corrects the overall level at the start, as taps need
 
 
 class Inputs(NamedTuple):
@@ -32,8 +32,8 @@ class Inputs(NamedTuple):
 
 
 class State(NamedTuple):
-    """For the few blocks that iterate together. A link whose estimate is negligible is taken out
-    of play, at an estimate of zero, and keeps its evidence until it is checked again."""
+    """For the few blocks that iterate together. A link whose estimate is negligible is no longer
+    tracked: its estimate is zero, and it keeps its evidence until it is checked again."""
 
     block: np.ndarray  # [b]: its number among the inputs
     stage: np.ndarray  # [b]
@@ -42,15 +42,15 @@ class State(NamedTuple):
     belief: np.ndarray  # [b, N]: the last that the sites were updated with
     pilots: np.ndarray  # [b, N, R]: unit rows
     scales: np.ndarray  # [b, N]: one over their norms
-    in_play: np.ndarray  # [b, J, N]
-    is_seen: np.ndarray  # [b, J, N]: whether this iteration has observed it
+    is_tracked: np.ndarray  # [b, J, N]
+    is_observed: np.ndarray  # [b, J, N]: whether this iteration has observed it
     evidence: np.ndarray  # [b, J, N]
     observed: np.ndarray  # [b, J, N]: ‖rows‖²
     tau: np.ndarray  # [b, J, N]
     rows: np.ndarray  # [b, J, N, r]
     mean: np.ndarray  # [b, J, N, r]: EP's site means, or AMP's estimates
     variance: np.ndarray  # [b, J, N]: EP's site variances, or the estimates' powers
-    heading: np.ndarray  # [b, J, N]
+    variance_step: np.ndarray  # [b, J, N]
     residual: np.ndarray  # [b, J, L, r]
     damping: np.ndarray  # [b]
     floor: np.ndarray  # [b, J, 2]: EP's floor and its next value, or AMP's τ²
@@ -69,15 +69,15 @@ class State(NamedTuple):
             belief=np.zeros((count, devices)),
             pilots=aligned(single, count, devices, padded(length)),
             scales=np.zeros((count, devices)),
-            in_play=np.zeros(links, np.bool_),
-            is_seen=np.zeros(links, np.bool_),
+            is_tracked=np.zeros(links, np.bool_),
+            is_observed=np.zeros(links, np.bool_),
             evidence=np.zeros(links),
             observed=np.zeros(links),
             tau=np.zeros(links),
             rows=aligned(single, *links, padded(rank)),
             mean=aligned(single, *links, padded(rank)),
             variance=np.zeros(links),
-            heading=np.zeros(links),
+            variance_step=np.zeros(links),
             residual=aligned(single, count, aps, length, padded(rank)),
             damping=np.zeros(count),
             floor=np.zeros((count, aps, 2)),
