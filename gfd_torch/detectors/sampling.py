@@ -141,7 +141,7 @@ class Gibbs(TwoBackends):
             assert found.interference is not None
             # ML lets idle devices soak up part of the interference, so give that part back.
             norms = column_energies(blocks.pilots).unflatten(1, (-1, model.choices)).mean(-1)
-            soaked = found.activity * ~active * norms * sum(model.tap_powers)
-            mean = (blocks.gains @ soaked[..., None])[..., 0] / blocks.covariance.shape[-1]
+            absorbed = found.activity * ~active * norms * sum(model.tap_powers)
+            mean = (blocks.gains @ absorbed[..., None])[..., 0] / blocks.covariance.shape[-1]
             mean = mean + found.interference.mean(-1)
         return candidate.where(active, -1), 1 + mean

@@ -17,12 +17,12 @@ from gfd_torch.solvers.sampling import disturbance, moves
 from gfd_torch.solvers.sampling.disturbance import Disturbance
 from gfd_torch.solvers.sampling.problem import (
     BURN_IN_ROUNDS,
+    FREQUENT_MOVE_RATE,
     FULL_LOAD,
-    IN_PLAY,
     PASSES,
     ROUNDS,
     TALLY,
-    VAGUE_SPARE,
+    VAGUE_EXCESS_DOF,
     Moves,
     Problem,
     Schedule,
@@ -45,7 +45,7 @@ class State(NamedTuple):
     candidate: Tensor  # [B, N + 1], or -1
     rate_odds: Tensor  # [B, 1]
     noise: Disturbance
-    doubt: Tensor  # [B, U]: summed over epochs, the chance that a move changes the state
+    change_rate: Tensor  # [B, U]: summed over epochs, the chance that a move changes the state
     tally: Tally
 
 
@@ -63,10 +63,10 @@ def sample(problem: Problem, schedule: Schedule, seed: int) -> Solution:
         candidate=pad(problem.start, (0, 1), value=-1),
         rate_odds=zeros(blocks, 1),
         noise=Disturbance.white(problem.level, length),
-        doubt=zeros(blocks, len(members)),
+        change_rate=zeros(blocks, len(members)),
         tally=empty,
     )
-    # Epoch -1 finds the moves in play, and epoch 0 forgets the start. Neither is counted.
+    # Epoch -1 finds the frequent moves, and epoch 0 forgets the start. Neither is counted.
     for epoch in (-1, 0):
         state = chains.run_epoch(problem, state, epoch)._replace(tally=empty)
     counter = itertools.count(1)
@@ -94,8 +94,8 @@ def excess_errors(p: Tensor, squares: Tensor, epochs: int) -> Tensor:
     on the wrong side of 0.5 costs |2p - 1|, and each mean is taken to be Gaussian."""
     error = ((squares - p.square()).clamp(min=1e-30) / max(epochs - 1, 1)).sqrt()
     z = (p - 0.5).abs() / error
-    regret = error * (0.8 * (-z.square() / 2).exp() - z * (z / math.sqrt(2)).erfc())
-    return regret.sum(1) / (p.minimum(1 - p).sum(1) + 1)
+    added_errors = error * (0.8 * (-z.square() / 2).exp() - z * (z / math.sqrt(2)).erfc())
+    return added_errors.sum(1) / (p.minimum(1 - p).sum(1) + 1)
 
 
 @dataclass
@@ -113,22 +113,24 @@ class _Chains:
         return Random((self.seed, *key), self.members.device)
 
     def run_epoch(self, problem: Problem, state: State, epoch: int) -> State:
-        playing = state.doubt >= (0 if self.schedule.swaps >= 1 else IN_PLAY * (epoch + 1))
+        frequent = state.change_rate >= (
+            0 if self.schedule.swaps >= 1 else FREQUENT_MOVE_RATE * (epoch + 1)
+        )
         rounds = ROUNDS if epoch > 0 else BURN_IN_ROUNDS if epoch == 0 else 1
         passes, before = PASSES if epoch >= 0 else 1, state.tally.probability
-        for turn in range(rounds if has_values(playing) else 1):
-            state = self._draw_priors(problem, state, epoch, turn)
+        for round_index in range(rounds if has_values(frequent) else 1):
+            state = self._draw_priors(problem, state, epoch, round_index)
             power = state.tally.power + diagonal(state.noise.covariance) / rounds
             state = state._replace(tally=state.tally._replace(power=power))
             how = passes, self.schedule.swaps, 1 / (rounds * passes)
-            state = self._visit(problem, state, playing, (epoch + 1, turn), *how)
-        state = self._visit(problem, state, ~playing, (epoch + 1, rounds), 1, 0.0, 1.0)
+            state = self._visit(problem, state, frequent, (epoch + 1, round_index), *how)
+        state = self._visit(problem, state, ~frequent, (epoch + 1, rounds), 1, 0.0, 1.0)
         squares = state.tally.squares + (state.tally.probability - before).square()
         return state._replace(tally=state.tally._replace(squares=squares))
 
-    def _draw_priors(self, problem: Problem, state: State, epoch: int, turn: int) -> State:
+    def _draw_priors(self, problem: Problem, state: State, epoch: int, round_index: int) -> State:
         """The activity rate, whose prior is uniform, and each AP's X."""
-        random, noise = self._random(epoch + 1, turn, 0), state.noise
+        random, noise = self._random(epoch + 1, round_index, 0), state.noise
         active = (state.candidate >= 0).sum(1, keepdim=True).double()
         if problem.log_prior is None:
             idle = state.candidate.shape[1] - 1 - active
@@ -140,7 +142,7 @@ class _Chains:
         noise = disturbance.redraw(problem, signal, noise, random)
         wanted = active * problem.taps > FULL_LOAD * signal.shape[-1]
         if problem.variance is not None:
-            wanted = wanted & (problem.spares()[..., 0] < VAGUE_SPARE)
+            wanted = wanted & (problem.excess_dofs()[..., 0] < VAGUE_EXCESS_DOF)
         if not has_values(wanted) or wanted.any():
             tries = 1 + int(self.schedule.swaps / 3)
             noise = disturbance.rescale(problem, signal, noise, random, tries).where(wanted, noise)
@@ -165,7 +167,7 @@ class _Chains:
         gumbel = random.gumbel(passes, count, places * problem.candidates)
         noises = torch.cat([gumbel, random.uniform(passes, count, 1)], -1)
         size = chunk_width(problem) // (places * problem.candidates * problem.taps)
-        candidate, doubt, tally = state.candidate, state.doubt, state.tally
+        candidate, change_rate, tally = state.candidate, state.change_rate, state.tally
         for first in range(0, order.shape[1], size):
             own, random = order[:, first : first + size], self._random(*key, 2 + first)
             sigma = moves.signal_covariance(problem, candidate) + state.noise.covariance
@@ -173,18 +175,20 @@ class _Chains:
             chunk = moves.stage(problem, sigma, own, self.members[own], kind)
             devices = chunk.members.flatten(1)
             for noise in noises:
-                chunk, candidate, met = moves.scan(
+                chunk, candidate, outcomes = moves.scan(
                     problem, chunk, candidate, state.rate_odds, noise[own]
                 )
-                found = (weight * met.probability * (kind == TALLY)).repeat_interleave(places, 1)
-                choices = weight * met.choices.flatten(1, 2)
+                found = (weight * outcomes.probability * (kind == TALLY)).repeat_interleave(
+                    places, 1
+                )
+                choices = weight * outcomes.choices.flatten(1, 2)
                 tally = tally._replace(
                     probability=tally.probability.scatter_add(1, devices, found),
                     choices=tally.choices.scatter_add(
                         1, devices[..., None].expand_as(choices), choices
                     ),
                 )
-                doubt = doubt.scatter_add(1, own, weight * met.doubt)
+                change_rate = change_rate.scatter_add(1, own, weight * outcomes.change_rate)
                 for _ in range(int(swaps * min(size / count, 1) + random.rng.random())):
                     chunk, candidate = moves.swap(problem, chunk, candidate, random)
-        return state._replace(candidate=candidate, doubt=doubt, tally=tally)
+        return state._replace(candidate=candidate, change_rate=change_rate, tally=tally)

@@ -32,9 +32,9 @@ class Disturbance(NamedTuple):
         )
 
 
-def _bartlett(random: Random, freedom: Tensor, aps: int, length: int) -> Tensor:
-    """A lower triangle, whose diagonal squares are Gamma(`freedom`) [..., L]."""
-    roots = random.gamma(freedom.clamp(min=1), aps, length).sqrt()
+def _bartlett(random: Random, dof: Tensor, aps: int, length: int) -> Tensor:
+    """A lower triangle, whose diagonal squares are Gamma(`dof`) [..., L]."""
+    roots = random.gamma(dof.clamp(min=1), aps, length).sqrt()
     return random.gaussian(aps, length, length).tril(-1) + torch.diag_embed(roots)
 
 
@@ -48,8 +48,8 @@ def _scatter(problem: Problem, signal: Tensor, x: Tensor, random: Random) -> Ten
     z = math.sqrt(antennas) * whitened.mH @ (whitener @ problem.root)
     z = z + torch.nn.functional.pad(spread @ random.gaussian(aps, length, full), (0, rank - full))
     # The antennas beyond the rank of Y have no mean, and enter by Bartlett's triangle.
-    freedom = antennas - full - torch.arange(length, dtype=torch.float64, device=x.device)
-    rest = spread @ _bartlett(random, freedom, aps, length)[..., : antennas - full]
+    dof = antennas - full - torch.arange(length, dtype=torch.float64, device=x.device)
+    rest = spread @ _bartlett(random, dof, aps, length)[..., : antennas - full]
     return z @ z.mH + rest @ rest.mH
 
 
@@ -65,29 +65,33 @@ def log_prior(problem: Problem, log_level: Tensor) -> Tensor:
 
 
 def _draw_level(problem: Problem, powers: Tensor, random: Random) -> tuple[Tensor, Tensor, Tensor]:
-    """The level, the spare freedom, and whether there is interference, given Z Zᴴ's eigenvalues.
-    For each spare, a grid closes in on the levels that have any weight."""
-    (_, aps, length), antennas, spares = powers.shape, problem.antennas, problem.spares()[..., None]
+    """The level, `excess_dof`, and whether there is interference, given Z Zᴴ's eigenvalues.
+    For each value of `excess_dof`, a grid closes in on the levels that have any weight."""
+    (_, aps, length), antennas, excess_dofs = (
+        powers.shape,
+        problem.antennas,
+        problem.excess_dofs()[..., None],
+    )
     steps = (torch.arange(_POINTS, dtype=powers.dtype, device=powers.device) + 0.5) / _POINTS
-    low, span = torch.zeros_like(spares), torch.full_like(spares, LOG_LEVEL_RANGE)
+    low, span = torch.zeros_like(excess_dofs), torch.full_like(excess_dofs, LOG_LEVEL_RANGE)
     for _ in range(_ZOOMS + 1):
         points, cell = low + span * steps, span / _POINTS
-        scale = spares * points.exp()
+        scale = excess_dofs * points.exp()
         misfit = (powers[:, :, None, None] / scale[..., None]).log1p().sum(-1)
-        weights = -antennas * length * scale.log() - (spares + length + antennas) * misfit
+        weights = -antennas * length * scale.log() - (excess_dofs + length + antennas) * misfit
         weights = weights + log_prior(problem, points)
         matters = weights >= weights.amax(-1, keepdim=True) - 12
         low = (points.where(matters, math.inf).amin(-1, keepdim=True) - cell).clamp(min=0)
         span = points.where(matters, 0.0).amax(-1, keepdim=True) + cell - low
-    weights = (weights + problem.normalisers()[..., None] + (cell / spares.shape[2]).log()).flatten(
-        2
-    )
+    weights = (
+        weights + problem.normalisers()[..., None] + (cell / excess_dofs.shape[2]).log()
+    ).flatten(2)
     best, place = (weights + random.gumbel(aps, weights.shape[-1])).max(-1, keepdim=True)
     level = points.flatten(2).gather(-1, place)[..., 0].exp()
-    spare = spares[..., 0].gather(-1, place // _POINTS)[..., 0]
+    excess_dof = excess_dofs[..., 0].gather(-1, place // _POINTS)[..., 0]
     if problem.variance is not None:
-        return level, spare, problem.variance > 0
-    return level, spare, best[..., 0] > random.gumbel(aps) - powers.sum(-1)
+        return level, excess_dof, problem.variance > 0
+    return level, excess_dof, best[..., 0] > random.gumbel(aps) - powers.sum(-1)
 
 
 def redraw(problem: Problem, signal: Tensor, old: Disturbance, random: Random) -> Disturbance:
@@ -95,10 +99,10 @@ def redraw(problem: Problem, signal: Tensor, old: Disturbance, random: Random) -
     _, aps, length, _ = problem.root.shape
     scatter = _scatter(problem, signal, old.covariance, random)
     powers = torch.linalg.eigvalsh(scatter.nan_to_num()).clamp(min=0)
-    level, spare, is_random = _draw_level(problem, powers, random)
-    scale = torch.linalg.cholesky_ex(add_diagonal(scatter, (level * spare)[..., None])).L
-    freedom = spare[..., None] + problem.antennas + level.new_ones(length).cumsum(0)
-    triangle = _bartlett(random, freedom, aps, length)
+    level, excess_dof, is_random = _draw_level(problem, powers, random)
+    scale = torch.linalg.cholesky_ex(add_diagonal(scatter, (level * excess_dof)[..., None])).L
+    dof = excess_dof[..., None] + problem.antennas + level.new_ones(length).cumsum(0)
+    triangle = _bartlett(random, dof, aps, length)
     root = torch.linalg.solve_triangular(triangle, scale, upper=False, left=False)
     exact = torch.ones_like(level) if problem.mean is None else 1 + problem.mean
     drawn = Disturbance(root @ root.mH, level, is_random)
@@ -109,7 +113,7 @@ def rescale(
     problem: Problem, signal: Tensor, old: Disturbance, random: Random, tries: int
 ) -> Disturbance:
     """Metropolis steps that scale X and its level together, with Z integrated out. Where devices
-    fill every dimension, Z only echoes the level that it was drawn at, and `redraw` crawls."""
+    fill every dimension, Z mostly repeats the level it was drawn at, so `redraw` mixes slowly."""
 
     def log_density(state: Disturbance) -> Tensor:
         whitener = inverse_root(signal + state.covariance)

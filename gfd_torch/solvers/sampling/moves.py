@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
     """Of each move of a chunk, were it made now."""
 
     probability: Tensor  # [B, n], that its devices are on afterwards
-    doubt: Tensor  # [B, n], that anything changes
+    change_rate: Tensor  # [B, n], that anything changes
     choices: Tensor  # [B, n, G, Q], each candidate's share of the probability
     drawn: Tensor  # [B, n, G], the candidates afterwards, or -1
 
@@ -179,25 +179,25 @@ def _make(
 def scan(
     problem: Problem, chunk: Chunk, state: Tensor, rate_odds: Tensor, noise: Tensor
 ) -> tuple[Chunk, Tensor, Outcome]:
-    """One pass, and what each move met when its turn came."""
+    """One pass, and each move's outcome at the time that it was made."""
     places = torch.arange(chunk.moves.shape[1], device=state.device)
-    cursor, met = torch.zeros_like(state[:, :1]), None
+    cursor, outcomes = torch.zeros_like(state[:, :1]), None
     while True:
         now = _weigh(problem, chunk, state, rate_odds, noise)
         ahead, old = places >= cursor, state.gather(1, chunk.members.flatten(1)).view_as(now.drawn)
-        met = Outcome._make(
+        outcomes = Outcome._make(
             new.where(ahead.view(*ahead.shape, *[1] * (new.dim() - 2)), before)
-            for new, before in zip(now, met or now, strict=True)
+            for new, before in zip(now, outcomes or now, strict=True)
         )
         changes, move = (ahead & (now.drawn != old).any(-1)).byte().max(1)
         if has_values(changes) and not changes.any():
-            return chunk, state, met
+            return chunk, state, outcomes
         drawn = now.drawn.where(changes.bool()[:, None, None], old)
         drawn = drawn.take_along_dim(move[:, None, None], 1)[:, 0]
         chunk, state = _make(problem, chunk, state, move, drawn)
         cursor = (move + 1).where(changes.bool(), len(places))[:, None]
         if not has_values(changes):
-            return chunk, state, met
+            return chunk, state, outcomes
 
 
 def swap(problem: Problem, chunk: Chunk, state: Tensor, random: Random) -> tuple[Chunk, Tensor]:

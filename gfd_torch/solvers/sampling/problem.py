@@ -1,8 +1,9 @@
 """What a sampler is given, and how long it runs.
 
 At each AP the columns of Y are CN(0, Σ), with Σ = Σ_active γ c cᴴ + X. The disturbance X is
-inverse-Wishart with L + `spare` degrees of freedom and the mean `level` · I, so each of its entries
-has a variance of about level² / spare. Powers are in units of the noise, and `level` includes it.
+inverse-Wishart with L + `excess_dof` degrees of freedom and the mean `level` · I, so each of its
+entries has a variance of about level² / excess_dof. Powers are in units of the noise, and `level`
+includes the noise.
 """
 
 import math
@@ -23,18 +24,18 @@ TALLY, JOINT, CHOOSE = range(3)
 # Double precision cannot hold more power than this in a dimension, and no signal has it.
 MOST_POWER = 1e13
 
-# Told nothing, the sampler gives even odds to no interference and to a level whose logarithm is
+# With no prior, the sampler gives even odds to no interference and to a level whose logarithm is
 # uniform from 0 to this.
 LOG_LEVEL_RANGE = 30.0
-# A variance that gives less than this may only mean that the level is not known, so `spare` is then
-# inferred. Taken at its word, X could pass for any device.
-_DOUBTED_SPARE = 4
+# With fewer excess degrees of freedom than this, X could imitate any device. So large a prior
+# variance may only mean that the level is unknown, and `excess_dof` is then inferred.
+_LEAST_TRUSTED_DOF = 4
 # The level and the spread of X are drawn in one round of this many.
 LEVEL_EVERY = 3
-# A move is made in every pass while it changes the state this often, and otherwise once an epoch.
-IN_PLAY = 4e-3
+# A move that changes the state this often is made in every pass, and any other once an epoch.
+FREQUENT_MOVE_RATE = 4e-3
 # X is also rescaled where active columns exceed this share of L, and its prior is this vague.
-FULL_LOAD, VAGUE_SPARE = 0.75, 30
+FULL_LOAD, VAGUE_EXCESS_DOF = 0.75, 30
 ROUNDS, PASSES, BURN_IN_ROUNDS = 9, 2, 4
 
 
@@ -62,8 +63,10 @@ def moves_for(
         sizes[tallied[is_real]] = is_real.sum(1).repeat_interleave(is_real.sum(1))
         log_prior = LogPrior.from_linear(prior.marginals(devices).logit() / sizes)
     else:
-        pulls = log_prior.coefficient * terms
-        strongest = pulls.argsort(descending=True, stable=True)[: min(devices, (pulls > 1).sum())]
+        couplings = log_prior.coefficient * terms
+        strongest = couplings.argsort(descending=True, stable=True)[
+            : min(devices, (couplings > 1).sum())
+        ]
         tallied, others = singles, log_prior.members[strongest]
     width = max(tallied.shape[1], others.shape[1] if len(others) else 1)
     members = torch.cat(
@@ -90,21 +93,21 @@ class Problem(NamedTuple):
     start: Tensor  # [B, N], each device's candidate, or -1 if it is idle
     level: Tensor  # [B, J], to start from
 
-    def spares(self) -> Tensor:
-        """The values that `spare` may have, [B, J, V]."""
+    def excess_dofs(self) -> Tensor:
+        """The values that `excess_dof` may have, [B, J, V]."""
         length = self.root.shape[2]
         least = torch.full_like(self.level, length)
         most = 300 * least
         if self.mean is not None and self.variance is not None:
             least = ((1 + self.mean).square() / self.variance + 1).clamp(max=1e9)
-            most = most.where(least < _DOUBTED_SPARE, least)
+            most = most.where(least < _LEAST_TRUSTED_DOF, least)
         steps = torch.linspace(0, 1, 16, dtype=least.dtype, device=least.device)
         return least[..., None] * (most / least)[..., None] ** steps
 
     def normalisers(self) -> Tensor:
-        """The part of log p(disturbance | level, spare) that depends on `spare` alone."""
-        freedom = self.spares()[..., None] + self.level.new_ones(self.root.shape[2]).cumsum(0)
-        return ((freedom + self.antennas).lgamma() - freedom.lgamma()).sum(-1)
+        """The part of log p(disturbance | level, excess_dof) that depends on `excess_dof` alone."""
+        dof = self.excess_dofs()[..., None] + self.level.new_ones(self.root.shape[2]).cumsum(0)
+        return ((dof + self.antennas).lgamma() - dof.lgamma()).sum(-1)
 
 
 def chunk_width(problem: Problem) -> int:
@@ -114,7 +117,7 @@ def chunk_width(problem: Problem) -> int:
 
 
 class Schedule(NamedTuple):
-    """An epoch is ROUNDS draws of X, with PASSES over the moves in play after each, and then one
+    """An epoch is ROUNDS draws of X, with PASSES over the frequent moves after each, and then one
     pass over the other moves. The spread between epochs measures the sampling error."""
 
     least_epochs: int
@@ -128,8 +131,8 @@ class Schedule(NamedTuple):
         # single switch then leads from one state to the other.
         swaps = min((24 / problem.root.shape[2]) ** 3 / 3, 12.0)
         swaps *= problem.taps == 1 and not problem.moves.are_tied
-        # X takes up part of an idle device's signal, which holds the device off. A group is held
-        # far longer, and its epochs then agree without being right.
+        # X absorbs part of the signal of a device that is wrongly off, which keeps it off. A
+        # group stays stuck far longer, and its epochs then agree without being right.
         epochs = 24 if problem.moves.members.shape[1] > 1 else 4 + swaps / 2
         least = max(math.ceil(effort * epochs), 2)
         return cls(least, 4 * least, 0.01 / effort, swaps)

@@ -5,17 +5,17 @@ import math
 import numpy as np
 
 from gfd_torch.solvers.sampling.kernel import columns, disturbance, moves
-from gfd_torch.solvers.sampling.kernel.disturbance import Law
+from gfd_torch.solvers.sampling.kernel.disturbance import DisturbancePrior
 from gfd_torch.solvers.sampling.kernel.randomness import gamma, uniform
 from gfd_torch.solvers.sampling.kernel.workspace import Block, Chain, Random, Workspace
 from gfd_torch.solvers.sampling.problem import (
     BURN_IN_ROUNDS,
+    FREQUENT_MOVE_RATE,
     FULL_LOAD,
-    IN_PLAY,
     LEVEL_EVERY,
     PASSES,
     ROUNDS,
-    VAGUE_SPARE,
+    VAGUE_EXCESS_DOF,
     Schedule,
 )
 from gfd_torch.solvers.vector.compiler import compiled
@@ -41,7 +41,7 @@ def _begin(work: Workspace, block: Block, start: np.ndarray) -> None:
     for n in range(len(start)):
         chain.candidate[n], chain.activity[n] = start[n], start[n] >= 0
         chain.sums[0, n] = chain.sums[1, n] = 0
-    _clear(chain.doubt)
+    _clear(chain.change_rate)
 
 
 @compiled
@@ -61,18 +61,18 @@ def _rebuild_signal(work: Workspace, block: Block) -> None:
 
 
 @compiled
-def _sort_moves(chain: Chain, random: Random, least_doubt: float) -> int:
-    """Lists the moves in play first, in a new order so that chunks vary. Returns their number."""
+def _sort_moves(chain: Chain, random: Random, least_rate: float) -> int:
+    """Lists the frequent moves first, in a new order so that chunks vary. Returns their number."""
     order, count = chain.order, 0
     for move in range(len(order)):
-        if chain.doubt[move] >= least_doubt:
+        if chain.change_rate[move] >= least_rate:
             other = int(uniform(random) * (count + 1))
             order[count] = order[other]
             order[other] = move
             count += 1
     rest = count
     for move in range(len(order)):
-        if not chain.doubt[move] >= least_doubt:
+        if not chain.change_rate[move] >= least_rate:
             order[rest] = move
             rest += 1
     return count
@@ -99,33 +99,37 @@ def _draw_disturbances(
     work: Workspace,
     block: Block,
     random: Random,
-    laws: tuple[np.ndarray, ...],
+    x_priors: tuple[np.ndarray, ...],
     schedule: Schedule,
-    whole: bool,
+    draws_level: bool,
 ) -> None:
     chain, active = work.chain, _count_active(work.chain)
     for j in range(len(chain.drift)):
-        law = Law(laws[0][j], laws[1][j], laws[2][j], laws[3][j], chain.antennas)
-        if law.variance != 0:
-            disturbance.redraw(work.model, work.draw, law, random, block.root[j], j, whole)
-            is_hidden = active * chain.taps > FULL_LOAD * len(block.columns)
-            is_vague = law.variance < 0 or law.spares[0] < VAGUE_SPARE
-            tries = (1 + int(schedule.swaps / 3)) * (is_hidden and is_vague)
-            disturbance.rescale(work.model, work.draw, law, random, block.root[j], j, tries)
+        x_prior = DisturbancePrior(
+            x_priors[0][j], x_priors[1][j], x_priors[2][j], x_priors[3][j], chain.antennas
+        )
+        if x_prior.variance != 0:
+            disturbance.redraw(
+                work.model, work.draw, x_prior, random, block.root[j], j, draws_level
+            )
+            is_fully_loaded = active * chain.taps > FULL_LOAD * len(block.columns)
+            is_vague = x_prior.variance < 0 or x_prior.excess_dofs[0] < VAGUE_EXCESS_DOF
+            tries = (1 + int(schedule.swaps / 3)) * (is_fully_loaded and is_vague)
+            disturbance.rescale(work.model, work.draw, x_prior, random, block.root[j], j, tries)
 
 
 @compiled
 def _has_settled(chain: Chain, epochs: int, tolerance: float) -> bool:
     """By the measure of `sampling.chain.excess_errors`."""
-    forecast, regret = 0.0, 0.0
+    forecast, added_errors = 0.0, 0.0
     for n in range(len(chain.epoch)):
         p = chain.sums[0, n] / epochs
         forecast += min(p, 1 - p)
         error = math.sqrt(max(chain.sums[1, n] / epochs - p * p, 0.0) / (epochs - 1))
         if abs(p - 0.5) < 5 * error:
             z = abs(p - 0.5) / error
-            regret += error * (0.8 * math.exp(-z * z / 2) - z * math.erfc(z / math.sqrt(2)))
-    return regret <= tolerance * (forecast + 1)
+            added_errors += error * (0.8 * math.exp(-z * z / 2) - z * math.erfc(z / math.sqrt(2)))
+    return added_errors <= tolerance * (forecast + 1)
 
 
 def sample_blocks(
@@ -140,7 +144,7 @@ def sample_blocks(
     outputs: tuple[np.ndarray, ...],
 ) -> None:
     work, terms, random = by_reference(workspace), by_reference(prior), by_reference(generator)
-    root, all_columns, gains, start, level, mean, variance, spares, normalisers = inputs
+    root, all_columns, gains, start, level, mean, variance, excess_dofs, normalisers = inputs
     activity, interference, epochs, converged, chosen = outputs
     chain, model, draw, (_, aps, length) = work.chain, work.model, work.draw, interference.shape
     for b in blocks:
@@ -148,33 +152,40 @@ def sample_blocks(
         random.state[0], chain.log_odds[0] = seed, 0.0
         _begin(work, block, start[b])
         for j in range(aps):
-            draw.level[j], draw.spare[j] = level[b, j], spares.shape[2] // 2
+            draw.level[j], draw.dof_index[j] = level[b, j], excess_dofs.shape[2] // 2
             if variance[b, j] < 0 and level[b, j] == 1:
-                draw.spare[j] = -1
+                draw.dof_index[j] = -1
             disturbance.make_white(model, draw, j)
-        # Epoch -1 finds the moves in play, and epoch 0 forgets the start. Neither is counted.
+        # Epoch -1 finds the frequent moves, and epoch 0 forgets the start. Neither is counted.
         for epoch in range(-1, schedule.most_epochs + 1):
             if epoch % 4 == 3:
                 _rebuild_signal(work, block)
             _clear(chain.epoch)
             for n in range(len(chain.epoch) if epoch == 1 else 0):
                 _clear(chain.choices[n])
-            count = _sort_moves(chain, random, 0 if schedule.swaps >= 1 else IN_PLAY * (epoch + 1))
+            count = _sort_moves(
+                chain, random, 0 if schedule.swaps >= 1 else FREQUENT_MOVE_RATE * (epoch + 1)
+            )
             rounds = ROUNDS if epoch > 0 else BURN_IN_ROUNDS if epoch == 0 else 1
             passes = PASSES if epoch >= 0 else 1
-            for turn in range(rounds):
+            for round_index in range(rounds):
                 if infers_rate:
                     _draw_rate(chain, random)
                 if epoch >= 0:
-                    laws = mean[b], variance[b], spares[b], normalisers[b]
+                    x_priors = mean[b], variance[b], excess_dofs[b], normalisers[b]
                     _draw_disturbances(
-                        work, block, random, laws, schedule, epoch == 0 or turn % LEVEL_EVERY == 0
+                        work,
+                        block,
+                        random,
+                        x_priors,
+                        schedule,
+                        epoch == 0 or round_index % LEVEL_EVERY == 0,
                     )
                 for j in range(aps):
                     for k in range(length if epoch > 0 else 0):
                         interference[b, j, k] += model.disturbance[j, k, k].real - 1
-                playing, weight = chain.order[:count], 1 / (rounds * passes)
-                moves.visit(work, block, terms, random, playing, passes, schedule.swaps, weight)
+                frequent, weight = chain.order[:count], 1 / (rounds * passes)
+                moves.visit(work, block, terms, random, frequent, passes, schedule.swaps, weight)
             moves.visit(work, block, terms, random, chain.order[count:], 1, 0.0, 1.0)
             for n in range(len(chain.epoch) if epoch > 0 else 0):
                 chain.sums[0, n] += chain.epoch[n]

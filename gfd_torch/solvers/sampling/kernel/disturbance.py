@@ -22,12 +22,12 @@ from gfd_torch.solvers.vector.hermitian import (
 from gfd_torch.solvers.vector.simd import multiply
 
 
-class Law(NamedTuple):
+class DisturbancePrior(NamedTuple):
     """The prior of one AP's X. A negative variance says that nothing is known of the level."""
 
     mean: float
     variance: float
-    spares: np.ndarray
+    excess_dofs: np.ndarray
     normalisers: np.ndarray
     antennas: int
 
@@ -76,106 +76,118 @@ def _draw_scatter(
 
 
 @inlined
-def _log_prior(law: Law, log_level: float) -> float:
-    if law.variance < 0:
+def _log_prior(x_prior: DisturbancePrior, log_level: float) -> float:
+    if x_prior.variance < 0:
         return -math.log(LOG_LEVEL_RANGE) if 0 <= log_level <= LOG_LEVEL_RANGE else -math.inf
-    gap = math.exp(log_level) - 1 - law.mean
-    return log_level - gap * gap / (2 * law.variance) if log_level >= 0 else -math.inf
+    gap = math.exp(log_level) - 1 - x_prior.mean
+    return log_level - gap * gap / (2 * x_prior.variance) if log_level >= 0 else -math.inf
 
 
 @compiled
-def _log_density(tridiagonal: np.ndarray, law: Law, log_level: float, spare: int) -> float:
-    """log p(Z, log level | spare), up to a constant."""
+def _log_density(
+    tridiagonal: np.ndarray, x_prior: DisturbancePrior, log_level: float, dof_index: int
+) -> float:
+    """log p(Z, log level | excess_dof), up to a constant."""
     level, length = math.exp(log_level), tridiagonal.shape[1]
-    scale = 1 / (level * law.spares[spare])
+    scale = 1 / (level * x_prior.excess_dofs[dof_index])
     pivot, product, total = 1.0, 1.0, 0.0
     for k in range(length):
         pivot = max(1 + scale * (tridiagonal[0, k] - scale * tridiagonal[1, k] / pivot), 1e-3)
         product *= pivot
         if product > 1e200:
             product, total = 1.0, total + math.log(product)
-    total = (total + math.log(product)) * (law.spares[spare] + length + law.antennas)
-    total = law.normalisers[spare] + law.antennas * length * math.log(scale) - total
-    return total + _log_prior(law, log_level)
+    total = (total + math.log(product)) * (
+        x_prior.excess_dofs[dof_index] + length + x_prior.antennas
+    )
+    total = x_prior.normalisers[dof_index] + x_prior.antennas * length * math.log(scale) - total
+    return total + _log_prior(x_prior, log_level)
 
 
 @inlined
-def _width(draw: Draw, law: Law, spare: int) -> float:
+def _width(draw: Draw, x_prior: DisturbancePrior, dof_index: int) -> float:
     """About the deviation of the level's logarithm, given Z."""
-    return math.sqrt((1 / law.antennas + 1 / law.spares[spare]) / draw.tridiagonal.shape[1])
+    return math.sqrt(
+        (1 / x_prior.antennas + 1 / x_prior.excess_dofs[dof_index]) / draw.tridiagonal.shape[1]
+    )
 
 
 @compiled
-def _slice(draw: Draw, law: Law, random: Random, j: int) -> None:
+def _slice(draw: Draw, x_prior: DisturbancePrior, random: Random, j: int) -> None:
     """Neal's slice sampling, with stepping out."""
-    start, spare = math.log(draw.level[j]), draw.spare[j]
-    height = _log_density(draw.tridiagonal, law, start, spare) + math.log(uniform(random))
-    width = 4 * _width(draw, law, spare)
+    start, dof_index = math.log(draw.level[j]), draw.dof_index[j]
+    height = _log_density(draw.tridiagonal, x_prior, start, dof_index) + math.log(uniform(random))
+    width = 4 * _width(draw, x_prior, dof_index)
     low = start - width * uniform(random)
     high = low + width
-    while _log_density(draw.tridiagonal, law, low, spare) > height:
+    while _log_density(draw.tridiagonal, x_prior, low, dof_index) > height:
         low -= width
-    while _log_density(draw.tridiagonal, law, high, spare) > height:
+    while _log_density(draw.tridiagonal, x_prior, high, dof_index) > height:
         high += width
     for _ in range(100):
         point = low + (high - low) * uniform(random)
-        if _log_density(draw.tridiagonal, law, point, spare) > height:
+        if _log_density(draw.tridiagonal, x_prior, point, dof_index) > height:
             draw.level[j] = math.exp(point)
             break
         low, high = (point, high) if point < start else (low, point)
 
 
 @compiled
-def _jump(draw: Draw, law: Law, random: Random, j: int) -> None:
+def _toggle_interference(draw: Draw, x_prior: DisturbancePrior, random: Random, j: int) -> None:
     """A Metropolis step between no interference and some, whose level is proposed near Z's."""
-    trace, is_none = 0.0, draw.spare[j] < 0
+    trace, is_none = 0.0, draw.dof_index[j] < 0
     for value in draw.tridiagonal[0]:
         trace += value
-    centre = math.log(max(trace / (law.antennas * draw.tridiagonal.shape[1]), 1.0))
-    spare = int(uniform(random) * len(law.spares)) if is_none else draw.spare[j]
-    width = 1.5 * _width(draw, law, spare)
+    centre = math.log(max(trace / (x_prior.antennas * draw.tridiagonal.shape[1]), 1.0))
+    dof_index = int(uniform(random) * len(x_prior.excess_dofs)) if is_none else draw.dof_index[j]
+    width = 1.5 * _width(draw, x_prior, dof_index)
     point = abs(centre + width * normal(random)) if is_none else math.log(draw.level[j])
     proposal = -(((point - centre) / width) ** 2) / 2 - math.log(width * math.sqrt(2 * math.pi))
     proposal += math.log1p(math.exp(-2 * point * centre / width**2))
-    for_some = _log_density(draw.tridiagonal, law, point, spare) - proposal + trace
-    if math.log(uniform(random)) < (for_some if is_none else -for_some):
-        draw.level[j], draw.spare[j] = (math.exp(point), spare) if is_none else (1.0, -1)
+    log_odds = _log_density(draw.tridiagonal, x_prior, point, dof_index) - proposal + trace
+    if math.log(uniform(random)) < (log_odds if is_none else -log_odds):
+        draw.level[j], draw.dof_index[j] = (math.exp(point), dof_index) if is_none else (1.0, -1)
 
 
 @compiled
 def redraw(
-    model: Model, draw: Draw, law: Law, random: Random, root: np.ndarray, j: int, whole: bool
+    model: Model,
+    draw: Draw,
+    x_prior: DisturbancePrior,
+    random: Random,
+    root: np.ndarray,
+    j: int,
+    draws_level: bool,
 ) -> None:
     """X is Uᴴ (BᴴB)⁻¹ U, where UᴴU is the posterior's scale and B is Bartlett's lower triangle. Its
-    level and spread are kept unless `whole`. If rounding defeats a factor, X stays as it is."""
-    if draw.spare[j] < 0 and not whole:
+    level and spread are kept unless `draws_level`. If a Cholesky factor fails, X is unchanged."""
+    if draw.dof_index[j] < 0 and not draws_level:
         return
     if model.is_stale[j]:
         columns.factor(model, root, j)
-    if not _draw_scatter(model, draw, random, j, root.shape[1], law.antennas):
+    if not _draw_scatter(model, draw, random, j, root.shape[1], x_prior.antennas):
         return
     length, scatter, bartlett = len(root), draw.squares[0], draw.squares[1]
-    if whole:
+    if draws_level:
         mirror(scatter)
         tridiagonalise(scatter, draw.squares[1], draw.rows[0], draw.tridiagonal)
-        if law.variance < 0:
-            _jump(draw, law, random, j)
-        if draw.spare[j] < 0:
+        if x_prior.variance < 0:
+            _toggle_interference(draw, x_prior, random, j)
+        if draw.dof_index[j] < 0:
             make_white(model, draw, j)
             return
-        _slice(draw, law, random, j)
-        for k in range(len(law.spares)):
-            draw.weights[k] = _log_density(draw.tridiagonal, law, math.log(draw.level[j]), k)
-        draw.spare[j] = pick(random, draw.weights)[0]
-    spare = law.spares[draw.spare[j]]
+        _slice(draw, x_prior, random, j)
+        for k in range(len(x_prior.excess_dofs)):
+            draw.weights[k] = _log_density(draw.tridiagonal, x_prior, math.log(draw.level[j]), k)
+        draw.dof_index[j] = pick(random, draw.weights)[0]
+    excess_dof = x_prior.excess_dofs[draw.dof_index[j]]
     for k in range(length):
-        scatter[k, k] += draw.level[j] * spare
+        scatter[k, k] += draw.level[j] * excess_dof
     if not cholesky(scatter):
         return
     for k in range(length):
         for m in range(k):
             bartlett[k, m] = gaussian(random)
-        bartlett[k, k] = math.sqrt(gamma(random, spare + law.antennas + k + 1))
+        bartlett[k, k] = math.sqrt(gamma(random, excess_dof + x_prior.antennas + k + 1))
     solve_adjoint(bartlett[::-1, length - 1 :: -1], scatter[::-1, :length], False)
     for top in range(0, length, 8):  # as `gram`, but the factor is upper triangular
         band, upper = model.disturbance[j, top : top + 8, top:length], scatter[: top + 8]
@@ -193,18 +205,24 @@ def _scale(model: Model, draw: Draw, j: int, log_ratio: float) -> None:
 
 @compiled
 def rescale(
-    model: Model, draw: Draw, law: Law, random: Random, root: np.ndarray, j: int, tries: int
+    model: Model,
+    draw: Draw,
+    x_prior: DisturbancePrior,
+    random: Random,
+    root: np.ndarray,
+    j: int,
+    tries: int,
 ) -> None:
     """Metropolis steps that scale X and its level together, with Z integrated out. Where devices
-    fill every dimension, Z only echoes the level that it was drawn at, and `redraw` crawls."""
+    fill every dimension, Z mostly repeats the level it was drawn at, so `redraw` mixes slowly."""
     best = 0.0
-    for attempt in range(tries + 1 if tries and draw.spare[j] >= 0 else 0):
+    for attempt in range(tries + 1 if tries and draw.dof_index[j] >= 0 else 0):
         step = normal(random) * 10 ** -uniform(random) if attempt else 0.0
-        prior = _log_prior(law, math.log(draw.level[j]) + step)
+        prior = _log_prior(x_prior, math.log(draw.level[j]) + step)
         if prior > -math.inf:
             _scale(model, draw, j, step)
             columns.factor(model, root, j)
-            value = prior - law.antennas * model.cost[j]
+            value = prior - x_prior.antennas * model.cost[j]
             if not attempt or math.log(uniform(random)) < value - best:
                 best = value
             else:

@@ -24,7 +24,7 @@ def sample(problem: Problem, schedule: Schedule, seed: int) -> Solution:
     unknown = torch.full_like(problem.level, -1.0)
     moments = (unknown if part is None else part for part in (problem.mean, problem.variance))
     given = problem.root, columns, problem.gains, problem.start, problem.level, *moments
-    inputs = tuple(map(as_array, (*given, problem.spares(), problem.normalisers())))
+    inputs = tuple(map(as_array, (*given, problem.excess_dofs(), problem.normalisers())))
     activity, powers = np.zeros((blocks, devices)), np.zeros((blocks, aps, length))
     epochs, converged = np.zeros(blocks, np.int64), np.zeros(blocks, np.bool_)
     outputs = activity, powers, epochs, converged, np.zeros((blocks, devices), np.int64)

@@ -231,14 +231,14 @@ def visit(
                         else columns.evidence(work.chunk, at)
                     )
                 if math.isnan(evidence):
-                    p, doubt = _move(work, block, terms, random, move, at, width, weight)
+                    p, change_rate = _move(work, block, terms, random, move, at, width, weight)
                 else:
                     prior = prior_slope(terms, chain.activity, device) + chain.log_odds[0]
                     p = _sigmoid(chain.antennas * evidence + prior)
-                    doubt = 1 - p if was_on else p
-                    if uniform(random) < doubt:
+                    change_rate = 1 - p if was_on else p
+                    if uniform(random) < change_rate:
                         _set(work, block, device, -1 if was_on else 0, at, width)
-                chain.doubt[move] += weight * doubt
+                chain.change_rate[move] += weight * change_rate
                 for i in range(chain.sizes[move] if chain.kind[move] == TALLY else 0):
                     chain.epoch[chain.members[move, i]] += weight * p
                 at += chain.sizes[move] * each

@@ -71,15 +71,15 @@ class Chain(NamedTuple):
     epoch: np.ndarray  # [N]: this epoch's mean of each device's conditional probability
     sums: np.ndarray  # [2, N]: of the epochs' means, and of their squares
     choices: np.ndarray  # [N, Q]
-    doubt: np.ndarray  # [U]: summed over epochs, the chance that a move changes the state
-    order: np.ndarray  # [U]: the moves in play, and then the others
+    change_rate: np.ndarray  # [U]: summed over epochs, the chance that a move changes the state
+    order: np.ndarray  # [U]: the frequent moves, and then the others
 
 
 class Draw(NamedTuple):
     """For drawing X."""
 
     level: np.ndarray  # [J]
-    spare: np.ndarray  # [J]: its place among the values, or -1 for no interference
+    dof_index: np.ndarray  # [J]: which of `Problem.excess_dofs`, or -1 for no interference
     squares: np.ndarray  # [2, L, R]
     rows: np.ndarray  # [2, up to 2 L, R]
     tridiagonal: np.ndarray  # [2, L]: the diagonal, and the squares of the one beside it
@@ -135,16 +135,16 @@ class Workspace(NamedTuple):
             epoch=np.zeros(devices),
             sums=np.zeros((2, devices)),
             choices=np.zeros((devices, problem.candidates)),
-            doubt=np.zeros(moves),
+            change_rate=np.zeros(moves),
             order=np.zeros(moves, np.int64),
         )
         draw = Draw(
             level=np.zeros(aps),
-            spare=np.zeros(aps, np.int64),
+            dof_index=np.zeros(aps, np.int64),
             squares=aligned(np.complex64, 2, length, row),
             rows=aligned(np.complex64, 2, max(rank, min(2 * length, problem.antennas), 2), row),
             tridiagonal=np.zeros((2, length)),
-            weights=np.zeros(problem.spares().shape[-1]),
+            weights=np.zeros(problem.excess_dofs().shape[-1]),
         )
         trial = Columns.allocate(aps, length, rank, group * each)
         return cls(
