@@ -62,7 +62,7 @@ class RunFolder:
         self.path = folder
         return folder
 
-    def relatives(self, folder: Path) -> list[Path]:
+    def sibling_runs(self, folder: Path) -> list[Path]:
         """Other runs that were named the same way, newest first."""
         others = [] if self.given else folder.parent.glob("*/run.json")
         named = [p for p in others if p.parent.name.rpartition("-")[0] == Path(self.name).name]

@@ -95,7 +95,7 @@ class Inputs:
             if tensor is not None and tensor.device != signal.device:
                 raise ValueError(
                     f"`{name}` is on {signal.device}, but `{label}` is on {tensor.device}. "
-                    "Move them to one device."
+                    "Move them to one device: the CPU, or the same GPU."
                 )
         require_finite(name, signal)
         require_finite("pilots", pilots)
@@ -240,7 +240,7 @@ def _resolvable(noise: Tensor, peak: Tensor) -> Tensor:
 
 
 def _check_powers(blocks: Blocks) -> None:
-    """Warns of the grossest slips in units. `check_data` finds finer ones, at the cost of a fit."""
+    """Warns of gross mistakes in units. `check_data` finds finer ones, at the cost of a fit."""
     length = blocks.covariance.shape[-1]
     if not has_values(blocks.covariance) or length * blocks.num_antennas < 16:
         return
@@ -269,16 +269,16 @@ def _check_powers(blocks: Blocks) -> None:
 
 
 def _checked_covariance(covariance: Tensor, noise: Tensor, dtype: torch.dtype) -> Tensor:
-    """The covariance, Hermitian and lifted clear of the rounding that it came with."""
+    """The covariance, made Hermitian, with diagonal loading if rounding has made it singular."""
     hermitian = (covariance + covariance.mH) / 2
     peak = diagonal(hermitian).detach().abs().amax(-1, keepdim=True)
     rounding = torch.finfo(dtype).eps * math.sqrt(covariance.shape[-1]) * peak
     if not has_values(covariance):
         return hermitian
     # Files and other programs round to single precision, whatever type the values now have.
-    lopsided = (covariance - hermitian).abs().amax((-2, -1)) > 1e-4 * peak[..., 0]
+    is_asymmetric = (covariance - hermitian).abs().amax((-2, -1)) > 1e-4 * peak[..., 0]
     level = typical_level(hermitian.detach(), 4 * rounding + noise[..., None] / 2)[0]
-    if lopsided.any() or level.isnan().any():
+    if is_asymmetric.any() or level.isnan().any():
         raise ValueError(
             "Expected `covariance` to be Hermitian and positive semidefinite. Compute it as "
             "y @ y.mH / M, with the conjugate transpose and in double precision."

@@ -239,7 +239,7 @@ def _one_candidate(prior: ActivityPrior, shape: torch.Size, llr: Tensor) -> Tens
     _, candidates, taps = shape
     evidence = llr.unflatten(1, shape).sum(-1) if taps > 1 else llr.unflatten(1, shape[:2])
     best = evidence.detach().amax(-1, keepdim=True)
-    weights = (evidence - best).clamp(min=-200).exp()  # a CPU crawls where that underflows
+    weights = (evidence - best).clamp(min=-200).exp()  # underflow is very slow on a CPU
     total = weights.sum(-1, keepdim=True)
     active = prior.posterior(((total / candidates).log() + best)[..., 0])
     each = (weights * (active[..., None] / total)).flatten(1)

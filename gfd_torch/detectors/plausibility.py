@@ -26,8 +26,8 @@ _UNITS = (
     "{} is likely an amplitude, such as a standard deviation, or in mW or dBm. Pass a linear power "
     "in the unit of |y|²."
 )
-# Slips that turn the right gain into the stated one, each with the way back.
-_SLIPS: dict[str, Callable[[Tensor], Tensor]] = {
+# Mistakes that turn the right gain into the stated one, each with its inverse.
+_UNIT_MISTAKES: dict[str, Callable[[Tensor], Tensor]] = {
     "an amplitude: square it": lambda stated: stated**2,
     "in mW or from dBm, with `y` in √W: subtract 30 dB": lambda stated: stated / 1e3,
     "in W, with `y` in √mW: add 30 dB": lambda stated: stated * 1e3,
@@ -152,10 +152,10 @@ def pilot_structure(sample: Sample) -> float:
 def _fits_far_better(other: Fit, own: Fit, antennas: int) -> bool:
     """For two descriptions of the same numbers."""
     gain = own.cost - other.cost - 1 / antennas
-    return _most((gain > 0.3) | ((gain > 0.1) & (other.misfit < 0) & (own.misfit > 0.15)))
+    return _majority((gain > 0.3) | ((gain > 0.1) & (other.misfit < 0) & (own.misfit > 0.15)))
 
 
-def _most(votes: Tensor) -> bool:
+def _majority(votes: Tensor) -> bool:
     return 2 * int(votes.sum()) > len(votes)
 
 
@@ -173,7 +173,7 @@ def _findings(sample: Sample, can_fit: bool) -> Iterator[str]:
     if length * antennas < 32:  # too few numbers to rule anything out
         return
     level = _weak_level(sample)
-    if _most(level < sample.noise_power / (4 if min(length, antennas) >= 12 else 12)):
+    if _majority(level < sample.noise_power / (4 if min(length, antennas) >= 12 else 12)):
         yield (
             f"`noise_power` is {sample.noise_power[0]:.3g}, but the weaker part of the signal has "
             f"power {level[0]:.3g}, noise included. {_UNITS.format('It')}"
@@ -184,20 +184,20 @@ def _findings(sample: Sample, can_fit: bool) -> Iterator[str]:
     if not can_fit:
         return
     unknown = sample._replace(gains=None)
-    free = fit_sample(unknown)
-    if _most(free.misfit > 0.1) or antennas < length:
-        for slip, other in _other_orientations(unknown):
-            if _fits_far_better(fit_sample(other), free, antennas):
-                yield f"The pilots explain the signal far better if {slip}. The model is Y = P X."
+    free_fit = fit_sample(unknown)
+    if _majority(free_fit.misfit > 0.1) or antennas < length:
+        for mistake, other in _other_orientations(unknown):
+            if _fits_far_better(fit_sample(other), free_fit, antennas):
+                yield f"The pilots explain the signal far better if {mistake}. The model is Y = P X."
                 return
-    if _most(free.misfit > 1.5 + length / antennas / 2):
+    if _majority(free_fit.misfit > 1.5 + length / antennas / 2):
         yield (
             "No set of active devices fits the signal well, so the result may be wrong. The "
             "pilots may not be the ones that were sent, the devices may not be synchronous, a "
             "strong transmitter may be missing from `pilots`, or the antennas may be correlated."
         )
     elif sample.gains is not None:
-        yield from _gain_findings(sample, sample.gains, free)
+        yield from _gain_findings(sample, sample.gains, free_fit)
 
 
 def _other_orientations(sample: Sample) -> Iterator[tuple[str, Sample]]:
@@ -206,28 +206,32 @@ def _other_orientations(sample: Sample) -> Iterator[tuple[str, Sample]]:
     squares = {"y": sample.y, "pilots": sample.pilots}
     for name, matrix in squares.items():
         if matrix is not None and matrix.shape[-1] == matrix.shape[-2]:
-            for how, turned in (("", matrix.mT), (" and conjugated", matrix.mH.resolve_conj())):
-                change: Any = {"covariance": turned @ turned.mH / sample.num_antennas}
+            for how, transposed in (("", matrix.mT), (" and conjugated", matrix.mH.resolve_conj())):
+                change: Any = {"covariance": transposed @ transposed.mH / sample.num_antennas}
                 yield (
                     f"`{name}` is transposed{how}",
-                    sample._replace(**change if name == "y" else {"pilots": turned}),
+                    sample._replace(**change if name == "y" else {"pilots": transposed}),
                 )
 
 
-def _gain_findings(sample: Sample, gains: Tensor, free: Fit) -> Iterator[str]:
-    """Compares the stated gains with the power of the devices that were plainly active."""
+def _gain_findings(sample: Sample, gains: Tensor, free_fit: Fit) -> Iterator[str]:
+    """Compares the stated gains with the power of the devices that were clearly active."""
     length, antennas = sample.covariance.shape[-1], sample.num_antennas
     # Few antennas or unlisted interferers let idle devices stand out by chance.
-    odds = max(1, length / antennas) ** 2 * torch.where(free.misfit < -0.02, 3, 20)[:, None]
-    plain = free.share > odds / (1 + odds)
-    ratio = (free.power / gains).where(plain, torch.nan).nanmedian(1).values
-    informative = plain.sum(1) >= 2
-    too_high = antennas >= 8 and _most(ratio[informative] < 1 / 7)
-    if not (too_high or _most(fit_sample(sample).cost - free.cost > 0.08 + 2 / antennas)):
+    odds = max(1, length / antennas) ** 2 * torch.where(free_fit.misfit < -0.02, 3, 20)[:, None]
+    clearly_active = free_fit.share > odds / (1 + odds)
+    ratio = (free_fit.power / gains).where(clearly_active, torch.nan).nanmedian(1).values
+    informative = clearly_active.sum(1) >= 2
+    too_high = antennas >= 8 and _majority(ratio[informative] < 1 / 7)
+    if not (too_high or _majority(fit_sample(sample).cost - free_fit.cost > 0.08 + 2 / antennas)):
         return
-    strongest = plain if informative.any() else free.share == free.share.amax(1, keepdim=True)
-    stated, seen = gains[strongest], free.power[strongest]
-    factor, cause = float((seen / stated).median()), _likely_slip(stated, seen)
+    strongest = (
+        clearly_active
+        if informative.any()
+        else free_fit.share == free_fit.share.amax(1, keepdim=True)
+    )
+    stated, estimated = gains[strongest], free_fit.power[strongest]
+    factor, cause = float((estimated / stated).median()), _likely_mistake(stated, estimated)
     if 0.5 < max(factor, 1 / max(factor, 1e-300)) / length < 2:
         cause = (
             "That is near the pilot length or its reciprocal, so the pilots likely have another "
@@ -239,11 +243,11 @@ def _gain_findings(sample: Sample, gains: Tensor, free: Fit) -> Iterator[str]:
     )
 
 
-def _likely_slip(stated: Tensor, seen: Tensor) -> str:
-    """The slip whose undoing comes closest to what was seen, if it comes within 4 dB."""
+def _likely_mistake(stated: Tensor, estimated: Tensor) -> str:
+    """The mistake whose inverse comes closest to the estimated gains, if within 4 dB."""
     gaps = {
-        slip: float((undo(stated) / seen).log10().abs().nan_to_num(torch.inf).median())
-        for slip, undo in _SLIPS.items()
+        mistake: float((undo(stated) / estimated).log10().abs().nan_to_num(torch.inf).median())
+        for mistake, undo in _UNIT_MISTAKES.items()
     }
     best = min(gaps, key=gaps.__getitem__)
     return f"Each gain is likely {best}." if gaps[best] < 0.4 else _UNITS.format("Each gain")

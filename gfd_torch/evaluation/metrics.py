@@ -34,7 +34,7 @@ class _Metric(Metric):
     is_differentiable = False
     higher_is_better: bool | None = False
     full_state_update = False
-    _forgiving = False
+    _allows_undefined = False
 
     def forward(self, *arguments: Any, **keywords: Any) -> Any:
         """Adds a batch to the totals, and returns the batch's own value.
@@ -51,17 +51,17 @@ class _Metric(Metric):
             if not isinstance(error, _Undefined):
                 raise
         self.update(*arguments, **keywords)
-        self._to_sync, self._forgiving = False, True  # the other ranks are not here
+        self._to_sync, self._allows_undefined = False, True  # the other ranks are not here
         try:
             self._forward_cache = self.compute()
         finally:
-            self._to_sync, self._forgiving, self._computed = before["_to_sync"], False, None
+            self._to_sync, self._allows_undefined, self._computed = before["_to_sync"], False, None
         return self._forward_cache
 
     def _ratio(self, total: Tensor, count: Any, of: str) -> Tensor:
         if not count:
             message = f"No {of} device has been seen, so {type(self).__name__} is undefined."
-            if not self._forgiving:
+            if not self._allows_undefined:
                 raise _Undefined(f"{message} Update with more blocks.")
             warnings.warn(f"{message} This batch is given 0.", stacklevel=2)
         return total.double() / max(int(count), 1)

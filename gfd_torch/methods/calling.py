@@ -68,7 +68,7 @@ class Caller:
         self.call, self.label, self.method = call, label, method
         self.trusted, self._ordered = is_library(call), in_usual_order(call)
         self.form: Form | None = None
-        self._steered = _takes_line_of_sight(call)
+        self._passes_line_of_sight = _takes_line_of_sight(call)
         self.batches_differ = False  # whether it takes a batch, and then gives other scores
 
     def prepare(self, batch: Batch) -> None:
@@ -105,10 +105,10 @@ class Caller:
                 self(rows_of(batch, slice(k, k + 1)), first + k, key, of)
             blocks = f"block {first}" if count == 1 else f"blocks {first} to {first + count - 1}"
             raise self._failure(error, f"{of}{blocks}", self.form) from error
-        if (spoilt := found.scores.isnan().any(1)).any():
+        if (has_nan := found.scores.isnan().any(1)).any():
             raise DetectorError(
                 f"The detector {self.label!r} returned NaN on {of}block "
-                f"{first + int(spoilt.int().argmax())}. Look for a division by zero, or an "
+                f"{first + int(has_nan.int().argmax())}. Look for a division by zero, or an "
                 "overflow."
             )
         return found
@@ -127,7 +127,7 @@ class Caller:
             # One that knows of no delay, or of a shorter one, listens for only that long.
             y = y[..., : batch.pilots.shape[-2] + self.call.signal_model.max_delay, :]
         arguments = [y, batch.pilots, batch.gains, batch.noise_power]
-        if self._steered and batch.line_of_sight is not None:
+        if self._passes_line_of_sight and batch.line_of_sight is not None:
             arguments.append(batch.line_of_sight)
         return arguments if self.trusted else [_as_wanted(part, form) for part in arguments]
 

@@ -22,7 +22,7 @@ _BLOCKS = 12
 _OTHER_UNIT = 2.0**-40  # a power of two, which changes no digit
 
 
-class _Unfit(Exception):
+class _CheckFailed(Exception):
     """What a check found."""
 
 
@@ -66,7 +66,7 @@ def check_detector(
     for name in [name for name in named if name not in skip]:
         try:
             named[name](checks)
-        except (_Unfit, DetectorError) as failure:
+        except (_CheckFailed, DetectorError) as failure:
             failures[name] = failure
     if failures:
         lines = "".join(f"\n- {name}: {failure}" for name, failure in failures.items())
@@ -114,18 +114,18 @@ class _Checks:
         count = max(int(self.batch.activity.sum()), 1)
         before, after = (s >= s.flatten().topk(count).values[-1] for s in (self.expected, scores))
         if (changed := int((before != after).sum())) > 2 * allowed * count:
-            raise _Unfit(f"{when}, {changed} decisions about {count} active devices changed.")
+            raise _CheckFailed(f"{when}, {changed} decisions about {count} active devices changed.")
 
     def _require_close(self, scores: Tensor, when: str) -> None:
         typical = self.expected.nan_to_num(0, 0, 0).abs().mean().item()
         if not torch.allclose(scores.to(self.expected), self.expected, 1e-3, 1e-3 * typical):
-            raise _Unfit(f"{when}, the scores changed.")
+            raise _CheckFailed(f"{when}, the scores changed.")
 
     def finds_devices(self) -> None:
         curve = Curve(self.expected.numpy(), self.batch.activity.numpy())
         if (rate := curve.equal_error_rate().value) > 0.4:
             cause = "Larger must mean more likely active." if rate > 0.6 else "That is chance."
-            raise _Unfit(f"Its equal-error rate is {rate:.2f}. {cause}")
+            raise _CheckFailed(f"Its equal-error rate is {rate:.2f}. {cause}")
 
     def conjugate(self) -> None:
         own, other = (
@@ -136,7 +136,7 @@ class _Checks:
             )
         )
         if other < own - 0.1:
-            raise _Unfit(
+            raise _CheckFailed(
                 "It does far better if `y` is conjugated. Look for a .T that should be .conj().T."
             )
 
@@ -145,7 +145,7 @@ class _Checks:
 
     def batches(self) -> None:
         if self.caller.batches_differ:
-            raise _Unfit(
+            raise _CheckFailed(
                 "It takes a batch, but then gives a block other scores than it does alone. If it "
                 "is meant for one block, say so with Method(detector, batched=False)."
             )
@@ -154,14 +154,14 @@ class _Checks:
 
     def keeps_inputs(self) -> None:
         if self.caller.changes_inputs(self.batch):
-            raise _Unfit("It wrote over one of its arguments. Work on a copy.")
+            raise _CheckFailed("It wrote over one of its arguments. Work on a copy.")
 
     def phase(self) -> None:
         steering = self.batch.line_of_sight
-        turned = self.batch._replace(
+        rotated = self.batch._replace(
             y=1j * self.batch.y, line_of_sight=None if steering is None else 1j * steering
         )
-        self._require_same_order(self._scores(turned), "With `y` times i")
+        self._require_same_order(self._scores(rotated), "With `y` times i")
 
     def units(self) -> None:
         y, _, gains, noise, _ = self.batch
@@ -199,7 +199,7 @@ class _Checks:
             self._scores(batch)
         except DetectorError as error:
             legend = "Block 0 is silent, block 1 has a zero gain, and block 2 a huge one."
-            raise _Unfit(f"{error} {legend}") from error
+            raise _CheckFailed(f"{error} {legend}") from error
 
     def covariance(self) -> None:
         detector, (y, pilots, gains, noise, _) = self.caller.call, self.batch

@@ -78,8 +78,8 @@ class Scores:
                 f"The scores are {list(array.shape)}, so either axis may be the blocks. Set "
                 "blocks_first to true or false."
             )
-        if (spoilt := np.isnan(readings[0]).any(1)).any():
-            raise ValueError(f"The scores hold NaN for block {spoilt.argmax()}. Compute it again.")
+        if (has_nan := np.isnan(readings[0]).any(1)).any():
+            raise ValueError(f"The scores hold NaN for block {has_nan.argmax()}. Compute it again.")
         return np.ascontiguousarray(readings[0])
 
 

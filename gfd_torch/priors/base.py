@@ -12,7 +12,7 @@ from gfd_torch.priors.polynomial import LogPrior
 
 
 class Prior(nn.Module):
-    """A module whose buffers follow a detector's device but stay in double precision.
+    """A module whose buffers follow a detector to a CPU or a GPU, but stay in double precision.
 
     A variance in watts squared can be near 1e-40, which `.float()` would flush to zero.
     """

@@ -16,10 +16,10 @@ _IMPOSSIBLE = 1e-300
 
 
 def _mixed_probability(p: Tensor, size: Tensor, epsilon: float | None, exact: bool) -> Tensor:
-    """ε, the probability lent to a group that is partly active.
+    """ε, the probability given to a group that is partly active.
 
-    Descent moves one device at a time, so a smaller ε raises the wall between all-off and
-    all-on until it sticks. Larger groups cross a higher wall. docs/paper.md has the tuning.
+    Descent moves one device at a time, so it must pass through such states. A smaller ε raises the
+    barrier between all-off and all-on, until descent sticks. docs/paper.md has the tuning.
     """
     if exact or epsilon is not None:
         return torch.full_like(p, _IMPOSSIBLE if exact else epsilon or 0.0)

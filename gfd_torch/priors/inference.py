@@ -42,7 +42,7 @@ class TableCache:
         return self._kept[key][2]
 
     def like(self, llr: Tensor, buffers: Iterable[Tensor], build: Callable[[], _Tables]) -> _Tables:
-        """As `get`, for tables that suit the size, precision and device of `llr`."""
+        """As `get`, for tables that suit the size, precision and CPU or GPU of `llr`."""
         buffers = list(buffers)
         tracing = torch.compiler.is_compiling() or torch.jit.is_tracing()
         if tracing or type(llr) is not Tensor or any(buffer.requires_grad for buffer in buffers):
@@ -113,7 +113,7 @@ class Clusters:
         return moved
 
     def posterior(self, llr: Tensor) -> Tensor:
-        """For `llr` on the same device as these tables."""
+        """For `llr` on the same CPU or GPU as these tables."""
         belief = (llr + self.log_prior.linear).sigmoid()
         for colour in self.colours * _MEAN_FIELD_ROUNDS:
             belief = torch.where(colour, (llr + self.log_prior.gradient(belief)).sigmoid(), belief)

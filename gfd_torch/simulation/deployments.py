@@ -20,7 +20,7 @@ class Placement(NamedTuple):
     gains: np.ndarray  # [J, N]
     devices: np.ndarray  # [N], complex, in metres
     aps: np.ndarray  # [J]
-    able: np.ndarray | bool = True  # [N], whether a device can transmit at all
+    can_transmit: np.ndarray | bool = True  # [N], whether a device can transmit at all
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,8 @@ class Scattered:
         gains = self.edge_gain * np.minimum(np.exp(links - power_control * links.max(0)), MAX_GAIN)
         if self.target_gain is None:
             return Placement(gains, devices, aps)
-        spare = gains.max(0) / self.target_gain
-        return Placement(gains / np.maximum(spare, 1), devices, aps, spare >= 1)
+        headroom = gains.max(0) / self.target_gain
+        return Placement(gains / np.maximum(headroom, 1), devices, aps, headroom >= 1)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from gfd_torch.simulation.network import DEPLOYMENT_KEY, Network
 from gfd_torch.simulation.randomness import gaussian_bits, generator, to_gaussian
 from gfd_torch.simulation.tiles import TILE_MULTIPLE, Tiles
 
-# Each impairment draws apart from the block, so a sweep over one keeps the rest of the block.
+# Each impairment has its own random stream, so a sweep over one leaves the rest of a block alone.
 _CANDIDATES, _STEERING, _PHASES, _FADING, _GAIN_ERRORS = range(5)
 
 
@@ -37,7 +37,7 @@ class Draws:
         self.network, self.seed, self.stream, self.blocks = network, seed, stream, blocks
         self._rngs = [generator(seed, stream, index) for index in blocks]
         placements = network.place(self._rngs)
-        self._able = [placement.able for placement in placements]
+        self._can_transmit = [placement.can_transmit for placement in placements]
         self.arrays = {"gains": np.stack([placement.gains for placement in placements])}
         if network.shared_pilots is None:
             self.arrays["pilots"] = network.draw_pilots(self._rngs)
@@ -49,7 +49,7 @@ class Draws:
         network, fading = self.network, self.network.fading
         activity = self.arrays["activity"] = np.empty((len(self.blocks), network.num_devices), bool)
         for k, (index, rng) in enumerate(zip(self.blocks, self._rngs, strict=True)):
-            activity[k] = network.activity.draw(network.num_devices, rng) & self._able[k]
+            activity[k] = network.activity.draw(network.num_devices, rng) & self._can_transmit[k]
             self._active.append(activity[k].nonzero()[0])
             if callable(fading):
                 links = network.num_aps, len(self._active[k]), network.signal.taps
@@ -72,7 +72,7 @@ class Draws:
         if isinstance(network.deployment, Cellular) and network.deployment.density:
             self._draw_interferers(network.deployment, interferer_size)
         if network.gain_error:
-            rngs = self._apart(_GAIN_ERRORS, of_deployment=True)
+            rngs = self._impairment_streams(_GAIN_ERRORS, of_deployment=True)
             for gains, rng in zip(self.arrays["gains"], rngs, strict=True):
                 gains *= np.exp(network.gain_error * rng.standard_normal(gains.shape))
 
@@ -110,19 +110,23 @@ class Draws:
             lists = (value.swapaxes(0, 1)[active] for value, active in pairs)
             return tiles.pack(lists, values.dtype, network.num_aps, values.shape[-1])
 
-        steps = np.stack([rng.random(links) for rng in self._apart(_STEERING, of_deployment=True)])
+        steps = np.stack(
+            [rng.random(links) for rng in self._impairment_streams(_STEERING, of_deployment=True)]
+        )
         if isinstance(network.fading, CorrelatedFading):
             self.arrays["steering"] = np.exp(2j * np.pi * of_active(steps) * antennas)
         if signal.rician_factor:
             steering = 2j * np.pi * steps * antennas
             self.arrays["line_of_sight"] = np.exp(steering, out=steering)
-            cycles = np.stack([rng.random(links) for rng in self._apart(_PHASES)])
+            cycles = np.stack([rng.random(links) for rng in self._impairment_streams(_PHASES)])
             phases = np.exp(2j * np.pi * of_active(cycles) * (signal.rician_phase == "unknown"))
             self.arrays["direct"] = signal.rician_factor**0.5 * (of_active(steering) * phases)
 
     def _draw_candidates(self) -> None:
         signal, shape = self.network.signal, (3, self.network.num_devices)
-        pilot, delay, offset = np.stack([rng.random(shape) for rng in self._apart(_CANDIDATES)], 1)
+        pilot, delay, offset = np.stack(
+            [rng.random(shape) for rng in self._impairment_streams(_CANDIDATES)], 1
+        )
         self.arrays |= {
             "choice": (pilot * signal.choices).astype(np.int64),
             "delay": (delay * (signal.max_delay + 1)).astype(np.int64),
@@ -144,7 +148,9 @@ class Draws:
             "shot_noise": np.stack([own.sum(1) for own in gains]) + white,
         }
 
-    def _apart(self, part: int, *, of_deployment: bool = False) -> Iterator[np.random.Generator]:
+    def _impairment_streams(
+        self, part: int, *, of_deployment: bool = False
+    ) -> Iterator[np.random.Generator]:
         """Each block's stream for one impairment."""
         fixed = self.network.deployment_seed if of_deployment else None
         for index in self.blocks:

@@ -13,7 +13,7 @@ MAX_GAIN = 1e10
 
 class Propagation(NamedTuple):
     exponent: float
-    power_control: float  # the share of its own link's loss, in dB, that a device makes up
+    power_control: float  # a device raises its power by this times its path loss in dB
     shadowing: float  # the standard deviation of the natural log of a link's gain
 
     def gains(

@@ -32,7 +32,7 @@ class StudyFolder:
         for k, tallies in enumerate(points):
             if any(tally.coarse for tally in tallies.values()):
                 self.save(k, tallies)  # version 1 kept its detectors' identities in run.json
-            self._keep_what_holds(k, tallies)
+            self._keep_valid_tallies(k, tallies)
         self.runs.write(self.path, self.identity, measure="errors", **facts)
         return points
 
@@ -68,42 +68,44 @@ class StudyFolder:
             if changed:
                 self.save(k, tallies, final=True)
 
-    def _keep_what_holds(self, point: int, tallies: Tallies) -> None:
+    def _keep_valid_tallies(self, point: int, tallies: Tallies) -> None:
         elsewhere: list[tuple[Path, Tallies]] = []
-        relatives = self._same_blocks(point)
+        sibling_runs = self._same_blocks(point)
         for entry in self.plan.points[point].entries:
             identity = as_stored(entry.revised())
             earlier = [as_stored(entry.revised(k)) for k in range(1, entry.revision)]
             for split in SPLITS:
                 place, origin = (split, entry.label), entry.source.origin(split)
 
-                def holds(tally: Tally | None, wanted: Any = (identity, origin)) -> bool:
+                def is_valid(tally: Tally | None, wanted: Any = (identity, origin)) -> bool:
                     return bool(
                         tally and wanted[0] in tally.identities and wanted[1] == tally.origin
                     )
 
-                if holds(tallies.get(place)):
+                if is_valid(tallies.get(place)):
                     continue
-                if any(holds(tallies.get(place), (old, origin)) for old in earlier):
+                if any(is_valid(tallies.get(place), (old, origin)) for old in earlier):
                     tallies[place].is_outdated = True
                     continue
                 if place in tallies and split == "test":
                     self.notes.append(f"{entry.label} has changed, so it was run again.")
                     self._forget_tables()
-                elsewhere = elsewhere or list(relatives)
-                lent = [
+                elsewhere = elsewhere or list(sibling_runs)
+                reusable = [
                     (f, t[place])
                     for f, t in elsewhere
-                    if holds(t.get(place)) and not t[place].coarse
+                    if is_valid(t.get(place)) and not t[place].coarse
                 ]
-                folder, tallies[place] = lent[0] if lent else (None, Tally([identity], origin))
+                folder, tallies[place] = (
+                    reusable[0] if reusable else (None, Tally([identity], origin))
+                )
                 if folder and split == "test":
                     self.notes.append(f"The counts of {entry.label} come from {folder}.")
 
     def _same_blocks(self, point: int) -> Iterator[tuple[Path, Tallies]]:
         """A folder is named after its detectors too, so one that lacks some may be beside it."""
         found = 0
-        for folder in self.runs.relatives(self.path):
+        for folder in self.runs.sibling_runs(self.path):
             with suppress(ValueError):
                 stored = read_run(folder)["identity"]
                 if found < 4 and not differences(stored, self.identity, blocks_identity):

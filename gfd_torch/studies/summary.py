@@ -74,9 +74,13 @@ class _Measured:
         if self.on_unit_scale:
             row |= _with_interval("error_at_half", self._error(0.5))
         if entry.forecasts:
-            doubt = np.minimum(self.curve.scores, 1 - self.curve.scores).mean(1, dtype=float)
+            expected_error = np.minimum(self.curve.scores, 1 - self.curve.scores).mean(
+                1, dtype=float
+            )
             mean, low, high = (
-                statistics.mean_over_blocks(doubt) if self.blocks > 1 else (doubt[0], 0, 0.5)
+                statistics.mean_over_blocks(expected_error)
+                if self.blocks > 1
+                else (expected_error[0], 0, 0.5)
             )
             row |= _with_interval("forecast", (mean, max(low, 0.0), high))
         if self.active and "channel_error" in arrays:

@@ -13,7 +13,7 @@ from torch import Tensor
 from gfd_torch._checks import has_values
 from gfd_torch.solvers.linalg import square_root, unit_rows
 
-# Keeps the estimates of idle devices out of the subnormal range, where a CPU crawls.
+# Keeps the estimates of idle devices out of the subnormal range, where a CPU is very slow.
 LEAST_BELIEF = 1e-15
 
 
