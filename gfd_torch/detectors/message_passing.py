@@ -60,8 +60,11 @@ class _MessagePassing(TwoBackends):
         self.damping = require_number("damping", damping, 0, 1, above=True)
         self.max_iterations = require_integer("max_iterations", max_iterations)
         self.tol = require_number("tol", tol, 0)
+        self._check_aps_per_device(aps_per_device)
         self.aps_per_device = aps_per_device
-        if aps_per_device is not None and (aps_per_device != "auto" or self.name != "ep"):
+
+    def _check_aps_per_device(self, aps_per_device: Any) -> None:
+        if aps_per_device is not None:
             require_integer("aps_per_device", aps_per_device)
 
     def _uses_kernel(self, given: Inputs | Blocks) -> bool:
@@ -185,6 +188,10 @@ class EP(_MessagePassing):
         self.interference_prior = own_interference_prior(
             InterferencePrior(0.0, 0.0) if interference_prior is None else interference_prior
         )
+
+    def _check_aps_per_device(self, aps_per_device: Any) -> None:
+        if aps_per_device != "auto":
+            super()._check_aps_per_device(aps_per_device)
 
     def solve(self, blocks: Blocks) -> Solution:
         prior, model = self.activity_prior, self.signal_model
