@@ -194,6 +194,10 @@ class SignalModel:
         usual = 2 * math.ceil(_OFFSETS_PER_RESOLUTION * span / 2 - 1e-3) + (not self._wraps)
         return max(self.offset_points or usual, 1) if self.max_offset else 1
 
+    def num_candidates(self, rows: int) -> int:
+        """Of one device, for a `y` of that many rows: each pilot at each delay and offset."""
+        return self.shifts * self.num_offsets(rows)
+
     def offsets(self, rows: int, device: torch.device | str = "cpu") -> Tensor:
         count = self.num_offsets(rows)
         steps = torch.arange(count, dtype=torch.float64, device=device)

@@ -262,7 +262,7 @@ def require_room(model: SignalModel, inputs: Inputs, values: int) -> None:
     """Refuses a grid of candidates that would take `values` complex numbers for one block."""
     if values > _MAX_CANDIDATE_VALUES:
         raise ValueError(
-            f"{inputs.devices:,} devices with {model.shifts * model.num_offsets(inputs.length):,} "
+            f"{inputs.devices:,} devices with {model.num_candidates(inputs.length):,} "
             f"candidates each would take {16 * values / 2**30:,.0f} GiB for one block. Lower "
             "`offset_points`, `max_delay` or `choices`."
         )

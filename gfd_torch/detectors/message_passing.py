@@ -73,7 +73,7 @@ class _MessagePassing(TwoBackends):
 
     def _block_bytes(self, inputs: Inputs) -> int:
         model = self.signal_model
-        columns = model.shifts * model.num_offsets(inputs.length) * model.taps
+        columns = model.num_candidates(inputs.length) * model.taps
         if columns > 1:
             require_room(model, inputs, 8 * inputs.aps * inputs.length * inputs.devices * columns)
         if self._uses_kernel(inputs):
@@ -198,7 +198,7 @@ class EP(_MessagePassing):
         marginals = prior.marginals(blocks.gains.shape[-1], blocks.gains.device)
         posterior: Callable[[Tensor], Tensor] = prior.posterior
         if not model.is_plain:  # each tap of each candidate gets a site of its own
-            candidates = model.shifts * model.num_offsets(blocks.covariance.shape[-1])
+            candidates = model.num_candidates(blocks.covariance.shape[-1])
             shape, each = (
                 torch.Size([len(marginals), candidates, model.taps]),
                 candidates * model.taps,

@@ -84,7 +84,7 @@ class Gibbs(TwoBackends):
 
     def _block_bytes(self, inputs: Inputs) -> int:
         model, kernel = self.signal_model, self._uses_kernel(inputs)
-        each = model.shifts * model.num_offsets(inputs.length) * model.taps
+        each = model.num_candidates(inputs.length) * model.taps
         values = each * inputs.length * inputs.devices * (3 if kernel else 12 * inputs.aps)
         if each > 1:
             require_room(model, inputs, values)
@@ -103,7 +103,7 @@ class Gibbs(TwoBackends):
 
     def _problem(self, blocks: Blocks) -> Problem:
         model, prior, devices = self.signal_model, self.activity_prior, blocks.gains.shape[-1]
-        candidates = model.shifts * model.num_offsets(blocks.covariance.shape[-1])
+        candidates = model.num_candidates(blocks.covariance.shape[-1])
         log_prior, moves = moves_for(prior, devices, candidates, blocks.gains.device)
         mean = variance = None
         if self.interference_prior is not None:

@@ -133,7 +133,7 @@ class Workspace(NamedTuple):
             columns=aligned(dtype, row, padded(pilots) | ROW_MULTIPLE),
             form=aligned(dtype, length + ROW_MULTIPLE, row),
             forms=aligned(dtype, padded(pilots) | ROW_MULTIPLE),
-            slopes=np.zeros((signal.shifts * phase_ramps.shape[1], devices)),
+            slopes=np.zeros((signal.num_candidates(length), devices)),
             slope_variance=np.zeros(devices),
             exact_basis=aligned(np.complex128, aps, length, row),
             residual=aligned(np.complex128, length, row),
