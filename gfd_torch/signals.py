@@ -240,32 +240,29 @@ class SignalModel:
 
     def columns(self, pilots: Tensor) -> Tensor:
         """Every device's candidates, [..., N, Q, T, L + D], at no offset."""
-        length, delays = pilots.shape[-2], self.max_delay + 1
-        own = pilots.mT.unflatten(-2, (-1, self.choices))
-        taps = [power**0.5 * own.roll(t, -1) for t, power in enumerate(self.tap_powers)]
-        stacked = torch.stack(taps, -2)
-        if self.max_delay:
-            padded = torch.nn.functional.pad(stacked, (self.max_delay,) * 2)
-            windows = [
-                padded[..., self.max_delay - d :][..., : length + delays - 1] for d in range(delays)
-            ]
-            stacked = torch.stack(windows, -3).flatten(-4, -3)
-        return stacked
+        by_device = self._shifted(pilots).unflatten(-3, (-1, self.choices)).flatten(-3, -2)
+        return by_device.movedim(-4, -1).contiguous()
 
     def matrix(self, pilots: Tensor) -> Tensor:
         """The same at every offset, side by side as pilots are: [..., L + D, N Q T]."""
         if not (self.max_delay or self.max_offset) and self.tap_powers == (1.0,):
             return pilots
+        shifted = self._shifted(pilots)
+        if self.max_offset:
+            ramps = self.phase_ramps(shifted.shape[-4], pilots.device)
+            return (shifted.unsqueeze(-2) * ramps[:, None, None, :, None]).flatten(-4)
+        return shifted.flatten(-3)
+
+    def _shifted(self, pilots: Tensor) -> Tensor:
+        """Each pilot at each delay and tap, [..., L + D, N · choices, D + 1, T]."""
         (length, count), delays = pilots.shape[-2:], self.max_delay + 1
-        matrix = pilots.new_zeros(*pilots.shape[:-2], length + delays - 1, count, delays, self.taps)
+        shape = (*pilots.shape[:-2], length + self.max_delay, count, delays, self.taps)
+        shifted = pilots.new_zeros(shape)
         for t, power in enumerate(self.tap_powers):
             tap = pilots if (t, power) == (0, 1) else power**0.5 * pilots.roll(t, -2)
             for d in range(delays):
-                matrix[..., d : d + length, :, d, t] = tap
-        if self.max_offset:
-            phase_ramps = self.phase_ramps(length + delays - 1, pilots.device)
-            return (matrix.unsqueeze(-2) * phase_ramps[:, None, None, :, None]).flatten(-4)
-        return matrix.flatten(-3)
+                shifted[..., d : d + length, :, d, t] = tap
+        return shifted
 
     def phase_ramps(self, rows: int, device: torch.device | str = "cpu") -> Tensor:
         """exp(iωl) for each row l and each offset ω of the grid, [L + D, F]."""
