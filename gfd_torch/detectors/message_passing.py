@@ -84,8 +84,17 @@ class _MessagePassing(TwoBackends):
         from gfd_torch.solvers.message_passing.kernel import launch
 
         root = narrow_root(blocks.covariance, blocks.num_antennas)
-        how = blocks.num_antennas, self.damping, self.max_iterations, self.tol
-        return launch.solve(root, blocks.pilots, power, posterior, *how, **for_ep)
+        return launch.solve(
+            root,
+            blocks.pilots,
+            power,
+            posterior,
+            antennas=blocks.num_antennas,
+            damping=self.damping,
+            max_iterations=self.max_iterations,
+            tol=self.tol,
+            **for_ep,
+        )
 
 
 class AMP(_MessagePassing):
@@ -134,8 +143,10 @@ class AMP(_MessagePassing):
             return self._in_kernel(blocks, power, self.activity_prior.posterior)
         links = links_of(blocks, self.aps_per_device)
         step = partial(amp.step, posterior=self.activity_prior.posterior, damping=self.damping)
-        belief, *progress = iterate(step, links, amp.begin(links), self.max_iterations, self.tol)
-        return Solution(belief, None, *progress)
+        belief, iterations, converged = iterate(
+            step, links, amp.begin(links), self.max_iterations, self.tol
+        )
+        return Solution(belief, None, iterations, converged)
 
 
 class EP(_MessagePassing):
@@ -237,8 +248,10 @@ class EP(_MessagePassing):
             partial(ep.step, posterior=posterior),
             partial(ep.finish, posterior=posterior),
         )
-        belief, *progress = iterate(step, links, start, self.max_iterations, self.tol, finish)
-        return Solution(belief, None, *progress)
+        belief, iterations, converged = iterate(
+            step, links, start, self.max_iterations, self.tol, finish
+        )
+        return Solution(belief, None, iterations, converged)
 
 
 def _one_candidate(prior: ActivityPrior, shape: torch.Size, llr: Tensor) -> Tensor:

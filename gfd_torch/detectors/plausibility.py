@@ -118,7 +118,8 @@ def sample_of(
 
 def fit_sample(sample: Sample) -> Fit:
     """Joint ML. Without `gains`, every device's power is free."""
-    covariance, pilots, gains, noise, antennas, _ = sample
+    covariance, pilots, gains = sample.covariance, sample.pilots, sample.gains
+    noise, antennas = sample.noise_power, sample.num_antennas
     length = covariance.shape[-1]
     # A noise power that is far off would otherwise hide everything else.
     peak = diagonal(covariance).amax(-1)

@@ -117,7 +117,8 @@ class _Counts(_Metric):
         return Curve(scores, labels.astype(bool))
 
     def _require_blocks(self) -> None:
-        if not self.totals[2]:
+        _, _, blocks = self.totals
+        if not blocks:
             raise ValueError("No block has been seen. Call update(scores, activity) first.")
 
     def _rate(self, errors: Tensor, kind: int) -> Tensor:

@@ -164,7 +164,7 @@ class _Checks:
         self._require_same_order(self._scores(rotated), "With `y` times i")
 
     def units(self) -> None:
-        y, _, gains, noise, _ = self.batch
+        y, gains, noise = self.batch.y, self.batch.gains, self.batch.noise_power
         scaled = self.batch._replace(
             y=y * _OTHER_UNIT**0.5, gains=gains * _OTHER_UNIT, noise_power=noise * _OTHER_UNIT
         )
@@ -173,7 +173,7 @@ class _Checks:
         self._require_same_order(scores, f"With every power times {_OTHER_UNIT:.0e}")
 
     def device_order(self) -> None:
-        _, pilots, gains, _, activity = self.batch
+        pilots, gains, activity = self.batch.pilots, self.batch.gains, self.batch.activity
         steering = self.batch.line_of_sight
         batch = self.batch._replace(
             pilots=pilots.unflatten(-1, (activity.shape[-1], -1)).flip(-2).flatten(-2),
@@ -183,7 +183,7 @@ class _Checks:
         self._require_same_order(self._scores(batch).flip(-1), "With the devices reversed")
 
     def precision(self) -> None:
-        y, pilots, gains, _, _ = self.batch
+        y, pilots, gains = self.batch.y, self.batch.pilots, self.batch.gains
         caller = Caller(self.caller.call, self.caller.label, self.caller.method)
         single = self.batch._replace(
             y=y.to(torch.complex64), pilots=pilots.to(torch.complex64), gains=gains.float()
@@ -202,12 +202,13 @@ class _Checks:
             raise _CheckFailed(f"{error} {legend}") from error
 
     def covariance(self) -> None:
-        detector, (y, pilots, gains, noise, _) = self.caller.call, self.batch
+        detector, batch = self.caller.call, self.batch
         if isinstance(detector, Detector) and type(detector).forward is Detector.forward:
-            antennas = y.shape[-1]
+            antennas = batch.y.shape[-1]
+            covariance = batch.y @ batch.y.mH / antennas
             try:
                 found = detector.from_covariance(
-                    y @ y.mH / antennas, antennas, pilots, gains, noise
+                    covariance, antennas, batch.pilots, batch.gains, batch.noise_power
                 )
             except ValueError:  # a plain refusal is no fault
                 return

@@ -180,9 +180,10 @@ class Scenario:
         A block depends only on `seed`, `split` ("test", "tune", "train" or "validation") and
         its index. A GPU gives the same blocks as a CPU, to rounding.
         """
-        return self.sample_with_truth(
+        batch, _ = self.sample_with_truth(
             n, seed, start=start, split=split, device=device, dtype=dtype
-        )[0]
+        )
+        return batch
 
     def sample_with_truth(
         self,

@@ -63,7 +63,8 @@ def solve(
         return _State(answer, descent, choice, model, max_changes)
 
     def fast_sweep(grid: Grid, state: _State) -> tuple[_State, Tensor]:
-        _, descent, choice, model, max_changes = state
+        descent, choice, model = state.descent, state.choice, state.model
+        max_changes = state.max_changes
         changed = torch.zeros_like(descent.cost)
         if chooses:
             for _ in range(next(steps_before_choice, 1)):

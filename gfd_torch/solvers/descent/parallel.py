@@ -84,7 +84,9 @@ def capon_guess(
 
 def begin(criterion: Likelihood, model: Model, z: Tensor, warm_up: int = 0) -> State:
     fit = criterion.fit(model, z)
-    return State(z, torch.zeros_like(z), torch.ones_like(z[:, :1]), *fit, warm_up)
+    return State(
+        z, torch.zeros_like(z), torch.ones_like(z[:, :1]), warm_up=warm_up, **fit._asdict()
+    )
 
 
 def survey(criterion: Likelihood, model: Model, state: State) -> Survey:

@@ -83,10 +83,10 @@ def sample(problem: Problem, schedule: Schedule, seed: int) -> Solution:
     limit = schedule.most_epochs if has_values(each) else 1
     # `iterate` would take the moves' rows for blocks.
     data = problem._replace(moves=Moves(each, each, False))
-    answer, *progress = iterate(step, data, state, limit, schedule.tolerance)
+    answer, epochs, converged = iterate(step, data, state, limit, schedule.tolerance)
     activity, chosen, power = answer.split([devices, devices, aps * length], 1)
     interference = (power.unflatten(1, (aps, length)) - 1).clamp(min=0)
-    return Solution(activity, interference, progress[0], progress[1], chosen.long())
+    return Solution(activity, interference, epochs, converged, chosen.long())
 
 
 def excess_errors(p: Tensor, squares: Tensor, epochs: int) -> Tensor:
@@ -122,8 +122,8 @@ class _Chains:
             state = self._draw_priors(problem, state, epoch, round_index)
             power = state.tally.power + diagonal(state.noise.covariance) / rounds
             state = state._replace(tally=state.tally._replace(power=power))
-            how = passes, self.schedule.swaps, 1 / (rounds * passes)
-            state = self._visit(problem, state, frequent, (epoch + 1, round_index), *how)
+            key, weight = (epoch + 1, round_index), 1 / (rounds * passes)
+            state = self._visit(problem, state, frequent, key, passes, self.schedule.swaps, weight)
         state = self._visit(problem, state, ~frequent, (epoch + 1, rounds), 1, 0.0, 1.0)
         squares = state.tally.squares + (state.tally.probability - before).square()
         return state._replace(tally=state.tally._replace(squares=squares))

@@ -139,7 +139,7 @@ class Emitter:
 
 
 def combine_rows(emit: Emitter, addresses: Any, sizes: Any, _: Any) -> None:
-    (out, weights, matrix), (inner, entries, weight_stride, row_stride) = addresses, sizes[:4]
+    (out, weights, matrix), (inner, entries, weight_stride, row_stride) = addresses, sizes
 
     def tile(first: Any, width: int) -> None:
         target, source = (emit.advance(at, first, emit.vector_bytes) for at in (out, matrix))
@@ -152,7 +152,7 @@ def combine_rows(emit: Emitter, addresses: Any, sizes: Any, _: Any) -> None:
 
 
 def add_outer(emit: Emitter, addresses: Any, sizes: Any, scales: Any) -> None:
-    (matrix, left, right), (rows, entries, left_stride, row_stride) = addresses, sizes[:4]
+    (matrix, left, right), (rows, entries, left_stride, row_stride) = addresses, sizes
     builder = emit.builder
 
     def tile(first: Any, width: int) -> None:
@@ -170,7 +170,7 @@ def add_outer(emit: Emitter, addresses: Any, sizes: Any, scales: Any) -> None:
 
 
 def update_and_combine(emit: Emitter, addresses: Any, sizes: Any, scales: Any) -> None:
-    (out, weights, matrix), (rows, entries, distance, row_stride) = addresses, sizes[:4]
+    (out, weights, matrix), (rows, entries, distance, row_stride) = addresses, sizes
     builder, vector, entry = emit.builder, emit.advance(out, distance, 1), 2 * emit.real_bytes
     unit = emit.signed(emit.splat(emit.real(1.0)))
 
@@ -228,7 +228,7 @@ def multiply(emit: Emitter, addresses: Any, sizes: Any, scales: Any) -> None:
 
 
 def quadratic_forms(emit: Emitter, addresses: Any, sizes: Any, _: Any) -> None:
-    (out, upper, columns), (length, entries, upper_stride, row_stride) = addresses, sizes[:4]
+    (out, upper, columns), (length, entries, upper_stride, row_stride) = addresses, sizes
     builder, height = emit.builder, 4 if emit.is_wide else 2
     entry, unit = 2 * emit.real_bytes, emit.signed(emit.splat(emit.real(1.0)))
     bands = builder.udiv(builder.add(length, INDEX(height - 1)), INDEX(height))

@@ -104,9 +104,10 @@ def _draw_disturbances(
     draws_level: bool,
 ) -> None:
     chain, active = work.chain, _count_active(work.chain)
+    means, variances, excess_dofs, normalisers = x_priors
     for j in range(len(chain.drift)):
         x_prior = DisturbancePrior(
-            x_priors[0][j], x_priors[1][j], x_priors[2][j], x_priors[3][j], chain.antennas
+            means[j], variances[j], excess_dofs[j], normalisers[j], chain.antennas
         )
         if x_prior.variance != 0:
             disturbance.redraw(

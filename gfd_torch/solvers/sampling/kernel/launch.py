@@ -27,7 +27,8 @@ def sample(problem: Problem, schedule: Schedule, seed: int) -> Solution:
     inputs = tuple(map(as_array, (*given, problem.excess_dofs(), problem.normalisers())))
     activity, powers = np.zeros((blocks, devices)), np.zeros((blocks, aps, length))
     epochs, converged = np.zeros(blocks, np.int64), np.zeros(blocks, np.bool_)
-    outputs = activity, powers, epochs, converged, np.zeros((blocks, devices), np.int64)
+    chosen = np.zeros((blocks, devices), np.int64)
+    outputs = activity, powers, epochs, converged, chosen
     terms = Terms.of(problem.log_prior or LogPrior.from_linear(unknown.new_zeros(devices)))
     key = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0] >> np.uint64(1))
     kernel, infers_rate = entry_point(sample_blocks, "sampling", 20), problem.log_prior is None
@@ -39,7 +40,8 @@ def sample(problem: Problem, schedule: Schedule, seed: int) -> Solution:
 
     share(np.arange(blocks), run)
     powers = np.maximum(powers / (ROUNDS * epochs[:, None, None]), 0)
-    return Solution(*map(torch.from_numpy, (np.minimum(activity, 1), powers, *outputs[2:])))
+    fields = np.minimum(activity, 1), powers, epochs, converged, chosen
+    return Solution(*map(torch.from_numpy, fields))
 
 
 @cache
