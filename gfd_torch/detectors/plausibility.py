@@ -189,7 +189,9 @@ def _findings(sample: Sample, can_fit: bool) -> Iterator[str]:
     if _majority(free_fit.misfit > 0.1) or antennas < length:
         for mistake, other in _other_orientations(unknown):
             if _fits_far_better(fit_sample(other), free_fit, antennas):
-                yield f"The pilots explain the signal far better if {mistake}. The model is Y = P X."
+                yield (
+                    f"The pilots explain the signal far better if {mistake}. The model is Y = P X."
+                )
                 return
     if _majority(free_fit.misfit > 1.5 + length / antennas / 2):
         yield (

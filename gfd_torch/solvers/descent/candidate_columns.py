@@ -25,11 +25,9 @@ class ExactColumns(NamedTuple):
         phase_ramps = self.phase_ramps[0].mT
         shift = (candidate // len(phase_ramps))[..., None, None, None]
         columns = self.shifts.take_along_dim(shift, 2)[:, None, :, 0]
-        return (
-            columns * phase_ramps[candidate % len(phase_ramps)][:, None, :, None]
-            if len(phase_ramps) > 1
-            else columns
-        )
+        if len(phase_ramps) == 1:
+            return columns
+        return columns * phase_ramps[candidate % len(phase_ramps)][:, None, :, None]
 
     def energies(self) -> Tensor:
         """[B, 1, N, Q, T]."""
@@ -37,11 +35,8 @@ class ExactColumns(NamedTuple):
 
     def forms(self, matrices: Tensor) -> Tensor:
         """cᴴ A c for every tap of every candidate: [B, J, L, L] to [B, J, N, Q, T]."""
-        rows, phase_ramps, shape = (
-            self.shifts.flatten(1, 3),
-            self.phase_ramps[0],
-            self.shifts.shape[1:4],
-        )
+        rows, shape = self.shifts.flatten(1, 3), self.shifts.shape[1:4]
+        phase_ramps = self.phase_ramps[0]
         if phase_ramps.shape[1] == 1:
             return real_dot(rows[:, None], rows[:, None] @ matrices.mT).unflatten(2, shape)
         # Against the offset, this is a trigonometric polynomial whose coefficients are sums along

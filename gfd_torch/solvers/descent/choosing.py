@@ -76,9 +76,8 @@ def _taken_out(
 
     def with_mean(rotation: Tensor) -> Tensor:
         mean = returned + rotation
-        return (q + 2 * (mean.conj() * filter_output).real + factor * mean.abs().square()).clamp(
-            min=0
-        )
+        power = q + 2 * (mean.conj() * filter_output).real + factor * mean.abs().square()
+        return power.clamp(min=0)
 
     return s, with_mean(best), best, with_mean(phase)
 

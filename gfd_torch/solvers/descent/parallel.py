@@ -196,9 +196,8 @@ def abandon_imprecise(model: Model, state: State, moved: Tensor) -> tuple[State,
     if model.whitening is None or state.totals is None:
         return state, moved
     is_precise = (state.totals.condition < model.whitening.condition_limit) & moved.isfinite()
-    return state._replace(z=state.z.where(is_precise[:, None], torch.nan)), moved.where(
-        is_precise, 0.0
-    )
+    z = state.z.where(is_precise[:, None], torch.nan)
+    return state._replace(z=z), moved.where(is_precise, 0.0)
 
 
 def solve(

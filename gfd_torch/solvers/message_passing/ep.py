@@ -41,9 +41,7 @@ class State(NamedTuple):
     expected_floor: Tensor  # [B, J, 1], its prior mean
     interference_variance: Tensor  # [B, J, 1], the variance of the interference power
     max_variance: Tensor  # [B, J, K], the most that v may be
-    level_correction: Tensor | None = (
-        None  # [B, 1, 1], the share of `_level_error` that is corrected
-    )
+    level_correction: Tensor | None = None  # [B, 1, 1], the share of `_level_error` to correct
     iterations: int = 0
 
 
@@ -160,11 +158,9 @@ def step(links: Links, state: State, posterior: Posterior) -> tuple[State, Tenso
     mean_gain = shrink - (1 - shrink) * variance / tau
     variance_step = (variance - state.variance) / (variance + state.variance + tau)
     # Parallel updates can oscillate between too many and too few devices. Damp a block that does.
-    cosine = torch.cosine_similarity(variance_step.flatten(1), state.variance_step.flatten(1))[
-        :, None, None
-    ]
+    cosine = torch.cosine_similarity(variance_step.flatten(1), state.variance_step.flatten(1))
     lowered = (state.damping * DAMPING_DECAY).clamp(min=LEAST_DAMPING).minimum(state.damping)
-    damping = torch.where(cosine < OSCILLATION_COSINE, lowered, state.damping)
+    damping = torch.where(cosine[:, None, None] < OSCILLATION_COSINE, lowered, state.damping)
     new = state._replace(
         belief=belief,
         mean=scale_rows(rows, damping * mean_gain, plus=scale_rows(state.mean, 1 - damping)),

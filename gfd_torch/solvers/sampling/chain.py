@@ -178,9 +178,8 @@ class _Chains:
                 chunk, candidate, outcomes = moves.scan(
                     problem, chunk, candidate, state.rate_odds, noise[own]
                 )
-                found = (weight * outcomes.probability * (kind == TALLY)).repeat_interleave(
-                    places, 1
-                )
+                found = weight * outcomes.probability * (kind == TALLY)
+                found = found.repeat_interleave(places, 1)
                 choices = weight * outcomes.choices.flatten(1, 2)
                 tally = tally._replace(
                     probability=tally.probability.scatter_add(1, devices, found),

@@ -67,11 +67,8 @@ def log_prior(problem: Problem, log_level: Tensor) -> Tensor:
 def _draw_level(problem: Problem, powers: Tensor, random: Random) -> tuple[Tensor, Tensor, Tensor]:
     """The level, `excess_dof`, and whether there is interference, given Z Zᴴ's eigenvalues.
     For each value of `excess_dof`, a grid closes in on the levels that have any weight."""
-    (_, aps, length), antennas, excess_dofs = (
-        powers.shape,
-        problem.antennas,
-        problem.excess_dofs()[..., None],
-    )
+    (_, aps, length), antennas = powers.shape, problem.antennas
+    excess_dofs = problem.excess_dofs()[..., None]
     steps = (torch.arange(_POINTS, dtype=powers.dtype, device=powers.device) + 0.5) / _POINTS
     low, span = torch.zeros_like(excess_dofs), torch.full_like(excess_dofs, LOG_LEVEL_RANGE)
     for _ in range(_ZOOMS + 1):

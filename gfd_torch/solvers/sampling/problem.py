@@ -64,9 +64,8 @@ def moves_for(
         log_prior = LogPrior.from_linear(prior.marginals(devices).logit() / sizes)
     else:
         couplings = log_prior.coefficient * terms
-        strongest = couplings.argsort(descending=True, stable=True)[
-            : min(devices, (couplings > 1).sum())
-        ]
+        count = min(devices, (couplings > 1).sum())
+        strongest = couplings.argsort(descending=True, stable=True)[:count]
         tallied, others = singles, log_prior.members[strongest]
     width = max(tallied.shape[1], others.shape[1] if len(others) else 1)
     members = torch.cat(

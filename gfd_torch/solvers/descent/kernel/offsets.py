@@ -43,10 +43,8 @@ def add_slopes(work: Workspace, space: SignalSpace, j: int, rows: int) -> None:
                 for n in range(STRIP):
                     total[n] = 0
                 for k in range(rows):
-                    cosine, sine = (
-                        space.screening_ramps[k, offset].real,
-                        space.screening_ramps[k, offset].imag,
-                    )
+                    ramp = space.screening_ramps[k, offset]
+                    cosine, sine = ramp.real, ramp.imag
                     for n in range(STRIP):
                         total[n] += cosine * lags[k, 0, n] - sine * lags[k, 1, n]
                 for n in range(count):

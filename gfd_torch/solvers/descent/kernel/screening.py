@@ -138,10 +138,8 @@ def update_working_set(
     """Keeps each device in the working set unless its slope holds it firmly at a bound. An idle
     one takes its steepest candidate, and an active one is given alternatives to try."""
     for n in range(len(activity)):
-        linear_term, slope_margin = (
-            -prior_slope(terms, activity, n),
-            margin * math.sqrt(work.slope_variance[n]),
-        )
+        linear_term = -prior_slope(terms, activity, n)
+        slope_margin = margin * math.sqrt(work.slope_variance[n])
         if activity[n] == 0:
             if space is not None:
                 choose(work, n, steepest(work, n, -1))

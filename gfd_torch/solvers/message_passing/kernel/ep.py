@@ -147,17 +147,13 @@ def _evidence(
     power: float, observed: float, tau: float, relative_variance: float, antennas: int
 ) -> float:
     mean, observed_ratio = 1 + power / tau, max(observed / tau, 1e-30)
-    idle_antennas, active_antennas = (
-        1 / (1 / antennas + relative_variance),
-        1 / (1 / antennas + relative_variance / (mean * mean)),
-    )
-    llr = idle_antennas * observed_ratio - active_antennas * (
-        observed_ratio / mean + math.log(mean)
-    )
+    idle_antennas = 1 / (1 / antennas + relative_variance)
+    active_antennas = 1 / (1 / antennas + relative_variance / (mean * mean))
+    active_cost = observed_ratio / mean + math.log(mean)
+    llr = idle_antennas * observed_ratio - active_antennas * active_cost
     if relative_variance > 0:
-        llr += (active_antennas - idle_antennas) * (math.log(observed_ratio) + 1) + math.log(
-            active_antennas / idle_antennas
-        ) / 2
+        difference, ratio = active_antennas - idle_antennas, active_antennas / idle_antennas
+        llr += difference * (math.log(observed_ratio) + 1) + math.log(ratio) / 2
     return llr
 
 
@@ -192,13 +188,8 @@ def observe(work: Workspace, b: int, j: int) -> None:
 @compiled
 def _propose_sites(work: Workspace, b: int, belief: np.ndarray) -> None:
     """Finds the new sites, and lowers the damping if they reverse the last update."""
-    state, targets, inner_product, new_energy, old_energy = (
-        work.state,
-        work.scratch.targets,
-        0.0,
-        0.0,
-        0.0,
-    )
+    state, targets = work.state, work.scratch.targets
+    inner_product, new_energy, old_energy = 0.0, 0.0, 0.0
     for j in range(state.is_tracked.shape[1]):
         power = work.inputs.power[state.block[b], j]
         for n in work.scratch.listed[: links.list_flagged(work, state.is_observed[b, j])]:
@@ -207,22 +198,16 @@ def _propose_sites(work: Workspace, b: int, belief: np.ndarray) -> None:
             max_variance = VARIANCE_CAP * _bounded_power(work, b, j, n)
             variance = min(tau * derivative / max(1 - derivative, 1e-15), max_variance)
             targets[0, j, n], targets[1, j, n] = variance, shrink - (1 - shrink) * variance / tau
-            variance_step, last = (
-                (variance - old) / (variance + old + tau),
-                state.variance_step[b, j, n],
-            )
-            inner_product, new_energy, old_energy = (
-                inner_product + variance_step * last,
-                new_energy + variance_step**2,
-                old_energy + last**2,
-            )
+            variance_step = (variance - old) / (variance + old + tau)
+            last = state.variance_step[b, j, n]
+            inner_product += variance_step * last
+            new_energy += variance_step**2
+            old_energy += last**2
             state.variance_step[b, j, n] = variance_step
-    if inner_product < OSCILLATION_COSINE * max(math.sqrt(new_energy), 1e-8) * max(
-        math.sqrt(old_energy), 1e-8
-    ):
-        state.damping[b] = min(
-            max(state.damping[b] * DAMPING_DECAY, LEAST_DAMPING), state.damping[b]
-        )
+    new_norm, old_norm = max(math.sqrt(new_energy), 1e-8), max(math.sqrt(old_energy), 1e-8)
+    if inner_product < OSCILLATION_COSINE * new_norm * old_norm:
+        damping = state.damping[b]
+        state.damping[b] = min(max(damping * DAMPING_DECAY, LEAST_DAMPING), damping)
 
 
 @inlined
