@@ -15,7 +15,23 @@ DECIBEL_HINT = "It is a linear power: if yours is in dB, pass 10 ** (value / 10)
 
 
 class DataWarning(UserWarning):
-    """Blocks contradict their own description, so a result from them is probably wrong."""
+    """Blocks contradict their own description, so a result from them is probably wrong.
+
+    The usual cause is a power in dB or in the wrong unit. Detectors warn of gross mistakes, and
+    `check_data` finds finer ones.
+
+    Example:
+        To stop at such a mistake, make the warning an error:
+
+        >>> import warnings
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
+        >>> batch = scenario.sample(2, seed=0)
+        >>> with warnings.catch_warnings(action="error", category=gfd.DataWarning):
+        ...     gfd.JointML()(batch.y, batch.pilots, batch.gains, noise_power=1000.0)
+        Traceback (most recent call last):
+        gfd_torch._checks.DataWarning: ... `noise_power` is too large...
+    """
 
 
 def has_values(tensor: Tensor) -> bool:

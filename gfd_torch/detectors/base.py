@@ -28,17 +28,30 @@ class _DetectionFields(NamedTuple):
 
 
 class Detection(WithExtras, _DetectionFields):
-    """What a detector found. It unpacks to its first four attributes.
+    """What a detector found, for N devices and L pilot symbols.
+
+    It is a named tuple that unpacks to its first four attributes. The last three are None unless
+    the detector's signal model has them, and mean something only for an active device.
 
     Attributes:
-        activity: [..., N], in [0, 1]. With `gains=None`, each device's estimated gain times its
+        activity: `[..., N]`, in [0, 1]. With `gains=None`, each device's estimated gain times its
             activity, in the input's units.
-        interference: [..., L] or [..., J, L] in the input's units, or None if not estimated.
-        iterations: [...], the sweeps or iterations that each block took.
-        converged: [...], whether each block met the tolerance.
-        choice, delay, offset: [..., N], what each device most likely sent, if it was active: the
-            number of its pilot, its delay in symbols and its offset in radians a symbol. None
-            where the signal model has no such thing.
+        interference: The power on each pilot symbol, in the input's units: `[..., L]`, or
+            `[..., J, L]` for J cooperating access points. None if it is not estimated.
+        iterations: `[...]`, the sweeps or iterations that each block took.
+        converged: `[...]`, whether each block met the tolerance.
+        choice: `[..., N]`, which of its pilots each device most likely sent, counted from 0.
+        delay: `[..., N]`, each device's most likely delay, in symbols.
+        offset: `[..., N]`, each device's most likely frequency offset, in radians a symbol.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
+        >>> batch = scenario.sample(2, seed=0)
+        >>> found = gfd.JointML()(batch.y, batch.pilots, batch.gains, batch.noise_power)
+        >>> activity, interference, iterations, converged = found
+        >>> activity.shape, converged.tolist(), found.delay
+        (torch.Size([2, 20]), [True, True], None)
     """
 
     _extras = ("choice", "delay", "offset")
@@ -48,10 +61,30 @@ class Detection(WithExtras, _DetectionFields):
 
 
 class Detector(nn.Module):
-    """A layer that checks its arguments, normalises them, and solves them in chunks.
+    """The base class of every detector: an `nn.Module` from received pilots to device activities.
 
-    To write your own, implement `solve` and set the attributes that differ. Results take the
-    precision and the device of `y`.
+    Call it on the received signal (see `forward`), or use `from_covariance`. It checks its
+    arguments, scales them to units of the noise, and solves them in chunks. Results have the
+    precision of `y`, and are on the same CPU or GPU. A detector keeps its own copy of each prior.
+
+    To write your own, implement `solve` and set the attributes that differ.
+
+    Gradients reach `y`, `pilots`, `gains` and `noise_power` in every built-in detector but `Gibbs`,
+    which refuses. Other features of torch work as follows.
+
+    | Under | A detector |
+    |---|---|
+    | Forward-mode AD; `torch.func.grad`, `jvp`, `jacrev` | Uses torch, with autograd's derivative |
+    | `torch.vmap` | Refuses. It is batched already, so pass the blocks along a leading axis. |
+    | `torch.jit.trace` | Needs `tol=0` or a learned detector, and serves only the traced shapes |
+    | `DataParallel`, `inference_mode`, autocast | Works as usual |
+    | `NUMBA_DISABLE_JIT=1` | Takes the torch backend |
+
+    Args:
+        cooperative: Whether J access points (APs) detect jointly. `y`, `gains` and `noise_power`
+            then have an axis of APs after their leading axes. It is never guessed from a shape.
+        signal: A signal model of a class in `signal_models`, or a list of them. None means
+            synchronous devices in flat Rayleigh fading.
 
     Attributes:
         name: What the commands call it, if it is built in.
@@ -61,13 +94,32 @@ class Detector(nn.Module):
             forecasts the least error that any detector could have. Studies then report it.
         revision: Raised when a built-in one's answers change, so that studies run it again.
         needs_gains: Whether it refuses `gains=None`.
-        infers_priors: Whether it does without a prior that the blocks do not come with.
+        infers_priors: Whether a study may build it without a prior that the blocks' source lacks.
         estimates_interference: Whether `solve` returns the interference powers.
         signal_models: The classes of signal model that it takes as `signal`.
-        threshold: The default for deciding `activity >= threshold`.
-        memory_budget: Roughly the bytes of working memory for one chunk of blocks. None means
-            16 MiB a thread on a CPU (96 with a compiled kernel or candidates), and 2 GiB
-            elsewhere. Autograd keeps every chunk's graph regardless.
+        threshold: The default for deciding `activity >= threshold`. Training validates it, and it
+            is saved in the `state_dict`.
+        memory_budget: Roughly the bytes of working memory that one chunk of blocks may use. None
+            means 16 MiB a thread on a CPU (96 with a compiled kernel, or when it searches delays,
+            offsets or pilots), and 2 GiB on a GPU. Autograd keeps every chunk's graph regardless.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
+        >>> batch = scenario.sample(2, seed=0)
+        >>> class MatchedFilter(gfd.Detector):
+        ...     def solve(self, blocks):
+        ...         return (blocks.pilots.mH @ blocks.y[:, 0]).abs().square().mean(-1)
+        >>> MatchedFilter()(batch.y, batch.pilots, batch.gains, batch.noise_power).activity.shape
+        torch.Size([2, 20])
+
+        The gradient of a built-in detector with respect to the pilots:
+
+        >>> pilots = batch.pilots.clone().requires_grad_()
+        >>> found = gfd.JointML()(batch.y, pilots, batch.gains, batch.noise_power)
+        >>> found.activity.sum().backward()
+        >>> bool(pilots.grad.isfinite().all())
+        True
     """
 
     name = ""
@@ -107,14 +159,29 @@ class Detector(nn.Module):
         noise_power: Tensor | float,
         line_of_sight: Tensor | None = None,
     ) -> Detection:
-        """Detects activity in Y = P diag(a √gains) H + interference + noise.
+        """Detects which of N devices sent their pilots of L symbols to M antennas.
+
+        The model at each access point (AP), with CN(0, 1) fading H and activities a, is
+
+            Y = P diag(a √gains) H + interference + noise.
+
+        Leading axes count blocks and broadcast, so blocks may share their pilots or gains. Any unit
+        of power will do, if |y|², `gains`, `noise_power` and an `InterferencePrior` all use it.
 
         Args:
-            y: [..., L, M] complex, or [..., J, L, M] with cooperation.
-            pilots: [..., L, N], complex or real, in any normalisation.
-            gains: [..., N] or [..., J, N], as linear powers. None where they are unknown.
-            noise_power: A float, [...] or [..., J].
-            line_of_sight: Under `Rician`, the steering rows [..., N, M] or [..., J, N, M].
+            y: The received signal, complex: `[..., L, M]`, or `[..., J, L, M]` for J cooperating
+                APs. Under `Asynchronous` it has `max_delay` more rows.
+            pilots: P, `[..., L, N]`, complex or real, in any normalisation. Under `PilotChoice`
+                each device has `choices` columns.
+            gains: The linear received power for a pilot entry of magnitude 1: `[..., N]` or
+                `[..., J, N]`. None, for unknown gains, works at one AP with `JointML`,
+                `CovarianceML`, `GroupLasso` and `NNLS`.
+            noise_power: The linear noise power in each entry of `y`: a float, `[...]` or
+                `[..., J]`.
+            line_of_sight: Under `Rician`, the steering rows: `[..., N, M]` or `[..., J, N, M]`.
+
+        Returns:
+            A `Detection`, whose `activity` is `[..., N]`.
         """
         if line_of_sight is not None and not takes_line_of_sight(self):
             raise ValueError(
@@ -132,7 +199,32 @@ class Detector(nn.Module):
         gains: Tensor | None,
         noise_power: Tensor | float,
     ) -> Detection:
-        """The same from Y Yᴴ / M: [..., L, L], or [..., J, L, L] with cooperation."""
+        """Detects from the sample covariance Y Yᴴ / M, with the answer that Y itself would give.
+
+        Rician fading needs Y, so it is refused here.
+
+        Args:
+            covariance: `[..., L, L]`, or `[..., J, L, L]` for J cooperating access points. Compute
+                it in complex128 if gains are far apart.
+            num_antennas: M, the number of columns that Y had.
+            pilots: `[..., L, N]`, as for `forward`.
+            gains: `[..., N]`, `[..., J, N]` or None, as for `forward`.
+            noise_power: A float, `[...]` or `[..., J]`, as for `forward`.
+
+        Returns:
+            A `Detection`, whose `activity` is `[..., N]`.
+
+        Example:
+            >>> import gfd_torch as gfd
+            >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
+            >>> batch = scenario.sample(2, seed=0)
+            >>> covariance = batch.y @ batch.y.mH / 64
+            >>> found = gfd.JointML().from_covariance(
+            ...     covariance, 64, batch.pilots, batch.gains, batch.noise_power
+            ... )
+            >>> (found.activity >= 0.5).equal(batch.activity)
+            True
+        """
         inputs = self._inputs(covariance, pilots, gains, noise_power, "covariance")
         return self._detect(inputs, require_integer("num_antennas", num_antennas))
 
@@ -141,6 +233,7 @@ class Detector(nn.Module):
         return torch.tensor(self.threshold, dtype=torch.float64, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
+        """Restores the threshold from a `state_dict`."""
         self.threshold = state.item()
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
@@ -148,10 +241,14 @@ class Detector(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def solve(self, blocks: Blocks) -> Solution | Tensor:
-        """Scores [B, N] for one chunk of checked blocks, or a `Solution` that says more.
+        """Scores one chunk of checked blocks. This is the method that a subclass implements.
 
-        Powers are in units of the noise. Without gains, return each device's power in those
-        units, and the caller gets it in theirs.
+        Args:
+            blocks: B blocks, with powers in units of the noise.
+
+        Returns:
+            Scores `[B, N]`, or a `Solution` that says more. If the gains are unknown, return each
+                device's power in units of the noise; the caller gets it in their own units.
         """
         raise NotImplementedError(f"{type(self).__name__} must implement solve(self, blocks).")
 

@@ -46,7 +46,39 @@ class _Convex(TwoBackends):
 
 
 class NNLS(_Convex):
-    """Minimises ‖Y Yᴴ / M - P diag(gains · a) Pᴴ - noise_power · I‖² over a ≥ 0."""
+    """Non-negative least squares (NNLS): a convex fit to the sample covariance at one access point.
+
+    With pilots P, gains γ and noise power δ², it minimises over a ≥ 0
+
+        ‖Y Yᴴ / M - P diag(a γ) Pᴴ - δ² I‖²,
+
+    and clips a to 1. It has nothing to tune, but does badly when gains are far apart, since a
+    strong device's sampling noise swamps the weak ones. It comes from
+    Haghighatshoar, Jung and Caire, "Improved scaling law for activity detection in massive MIMO
+    systems".
+
+    Call it with `y` `[..., L, M]`, `pilots` `[..., L, N]`, `gains` `[..., N]` and `noise_power`,
+    for L pilot symbols, M antennas and N devices; see `Detector.forward`. It returns a `Detection`.
+    With `gains=None`, `activity` is each device's estimated gain times its activity, unclipped.
+
+    Args:
+        max_sweeps: The most sweeps of coordinate descent over all devices.
+        tol: A block stops once a sweep changes no device's estimate by this much; 0 runs every
+            sweep.
+        signal: Must be None, or a model that changes nothing: this detector supports none.
+        backend: "numba" is the compiled CPU kernel. "torch" runs on a CPU or a GPU, and is
+            differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or a
+            gradient is wanted.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
+        >>> batch = scenario.sample(2, seed=0)
+        >>> detector = gfd.NNLS()
+        >>> found = detector(batch.y, batch.pilots, batch.gains, batch.noise_power)
+        >>> (found.activity >= detector.threshold).equal(batch.activity)
+        True
+    """
 
     name, label = "nnls", "NNLS"
 
@@ -60,16 +92,43 @@ class NNLS(_Convex):
 
 
 class GroupLasso(_Convex):
-    """Minimises ½‖Y - P X‖² + ρ √M Σ_n ‖X_n‖, with the pilots scaled to unit norm.
+    """Group-Lasso: a convex, row-sparse estimate of the channels at one access point.
 
-    A device's score is the amplitude of its row, ‖X_n‖ / √M, over √(gain · ‖pilot‖²). With
-    `gains=None` it is the squared amplitude, over ‖pilot‖².
+    With the pilots P scaled to unit norm, and a row X_n for each device, it minimises
+
+        ½ ‖Y - P X‖² + ρ √M Σ_n ‖X_n‖.
+
+    A device's score is the amplitude of its row, ‖X_n‖ / √M, over √(gain · ‖pilot‖²), clipped to 1.
+    The penalty shrinks it, so the default `threshold` is 0.2. It is solved in the covariance form
+    of
+    Haghighatshoar, Jung and Caire, "Improved scaling law for activity detection in massive MIMO
+    systems".
+
+    Call it with `y` `[..., L, M]`, `pilots` `[..., L, N]`, `gains` `[..., N]` and `noise_power`,
+    for L pilot symbols, M antennas and N devices; see `Detector.forward`. It returns a `Detection`.
+    With `gains=None`, the score is the squared amplitude over ‖pilot‖², unclipped.
 
     Args:
-        regularisation: ρ, in units of the block's typical amplitude: the median
-            singular value of Y over √max(L, M), or the noise's amplitude if that is more. So it
-            has no physical unit, and follows the interference. The default is tuned on the
-            paper's scenarios.
+        regularisation: ρ, in units of the block's typical amplitude: the median singular value of
+            Y over √max(L, M), or the noise's amplitude if that is more. So it has no physical
+            unit, and follows the interference. The default suits `Scenario()`; very short pilots
+            prefer about 0.4.
+        max_sweeps: The most sweeps of coordinate descent over all devices.
+        tol: A block stops once a sweep changes no device's estimate by this much; 0 runs every
+            sweep.
+        signal: Must be None, or a model that changes nothing: this detector supports none.
+        backend: "numba" is the compiled CPU kernel. "torch" runs on a CPU or a GPU, and is
+            differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or a
+            gradient is wanted.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
+        >>> batch = scenario.sample(2, seed=0)
+        >>> detector = gfd.GroupLasso(regularisation=0.4)
+        >>> found = detector(batch.y, batch.pilots, batch.gains, batch.noise_power)
+        >>> (found.activity >= detector.threshold).equal(batch.activity)
+        True
     """
 
     name, label = "group_lasso", "Group-Lasso"

@@ -88,19 +88,6 @@ class _CoordinateDescent(TwoBackends):
         max_sweeps: int = _MAX_SWEEPS,
         tol: float = _TOL,
     ) -> None:
-        """
-        Args:
-            cooperative: Whether the inputs have an AP axis.
-            signal: A signal model, or a list of them. None is synchronous Rayleigh fading.
-            schedule: "cyclic" is Algorithms 1 and 2 to the letter. "fast" descends the same
-                objective to a stationary point, from its own start and in its own order.
-            backend: "torch" runs on any device and is differentiable. "numba" is the compiled
-                CPU kernel. "auto" takes the kernel where it is installed and can serve.
-            max_sweeps: The most sweeps over all devices.
-            tol: A block stops once a sweep moves no activity by this much; 0 runs every sweep.
-                An unknown gain moves relative to 1 / pᴴΣ⁻¹p, the power seen along its pilot.
-                The fast schedule also waits for the interference powers to settle, likewise.
-        """
         super().__init__(cooperative, signal, backend)
         require_choice("schedule", schedule, ("fast", "cyclic"))
         self.schedule = schedule
@@ -161,15 +148,98 @@ class _CoordinateDescent(TwoBackends):
 
 
 class CovarianceML(_CoordinateDescent):
-    """ML with no interference term: minimises Σ_j log|Σ_j| + tr(Σ_j⁻¹ Y_j Y_jᴴ / M) over a in
-    [0, 1], with Σ_j = P diag(gains_j a) Pᴴ + noise_power · I."""
+    """Maximum-likelihood (ML) detection from the sample covariance, with no interference term.
+
+    It minimises the negative log-likelihood over activities 0 ≤ a ≤ 1, by coordinate descent:
+
+        Σ_j [log|Σ_j| + tr(Σ_j⁻¹ Y_j Y_jᴴ / M)],   Σ_j = P diag(a γ_j) Pᴴ + δ² I.
+
+    Here j counts the access points (APs), P holds the pilots, γ the gains, and δ² is the noise
+    power. It needs no prior, and is the baseline that `JointML` extends. It comes from
+    Haghighatshoar, Jung and Caire, "Improved scaling law for activity detection in massive MIMO
+    systems".
+
+    Call it with `y` `[..., L, M]`, `pilots` `[..., L, N]`, `gains` `[..., N]` and `noise_power`,
+    for L pilot symbols, M antennas and N devices; see `Detector.forward`. It returns a `Detection`.
+    At one AP, `gains` may be None. `activity` is then each device's estimated gain times its
+    activity, with no upper bound.
+
+    Args:
+        cooperative: Whether J APs detect jointly. `y`, `gains` and `noise_power`
+            then have an axis of APs after their leading axes.
+        signal: `Asynchronous`, `PilotChoice`, `Multipath` or `Rician`, or a list of them. None
+            means synchronous devices in flat Rayleigh fading.
+        schedule: "cyclic" is the paper's Algorithms 1 and 2 to the letter. "fast" descends the same
+            objective far sooner, from its own start and in its own order. The objective is not
+            convex, so the two can end at different stationary points.
+        backend: "numba" is the compiled CPU kernel. "torch" runs on a CPU or a GPU, and is
+            differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or a
+            gradient is wanted.
+        max_sweeps: The most sweeps over all devices.
+        tol: A block stops once a sweep changes no activity by this much; 0 runs every sweep.
+            An unknown gain has no upper bound, so a change in one is compared with the total power
+            received on its pilot, 1 / pᴴΣ⁻¹p.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
+        >>> batch = scenario.sample(2, seed=0)
+        >>> detector = gfd.CovarianceML()
+        >>> found = detector(batch.y, batch.pilots, batch.gains, batch.noise_power)
+        >>> (found.activity >= detector.threshold).equal(batch.activity)
+        True
+    """
 
     name, label = "covariance_ml", "Covariance ML"
     needs_gains = False
 
 
 class JointML(_CoordinateDescent):
-    """Problems 1 and 3: as `CovarianceML`, with unknown interference powers diag(x_j) in Σ_j."""
+    """Joint maximum-likelihood (ML) estimation of device activities and interference powers.
+
+    It minimises the negative log-likelihood over activities 0 ≤ a ≤ 1 and interference powers
+    x ≥ 0, one for each pilot symbol at each access point (AP) j, by coordinate descent:
+
+        Σ_j [log|Σ_j| + tr(Σ_j⁻¹ Y_j Y_jᴴ / M)],   Σ_j = P diag(a γ_j) Pᴴ + diag(x_j) + δ² I.
+
+    P holds the pilots, γ the gains, and δ² is the noise power. It needs no prior. Its activities
+    are estimates and not probabilities, so tune the threshold. This is Problem 1 (one AP) and
+    Problem 3 (cooperating APs) of
+    Jiang and Cui, "ML and MAP Device Activity Detections for Grant-Free Massive Access in
+    Multi-Cell Networks".
+
+    Call it with `y` `[..., L, M]`, `pilots` `[..., L, N]`, `gains` `[..., N]` and `noise_power`,
+    for L pilot symbols, M antennas and N devices; see `Detector.forward`. It returns a `Detection`.
+    At one AP, `gains` may be None. `activity` is then each device's estimated gain times its
+    activity, with no upper bound.
+
+    Args:
+        cooperative: Whether J APs detect jointly. `y`, `gains` and `noise_power`
+            then have an axis of APs after their leading axes.
+        signal: `Asynchronous`, `PilotChoice`, `Multipath` or `Rician`, or a list of them. None
+            means synchronous devices in flat Rayleigh fading.
+        schedule: "cyclic" is the paper's Algorithms 1 and 2 to the letter. "fast" descends the same
+            objective far sooner, from its own start and in its own order. The objective is not
+            convex, so the two can end at different stationary points.
+        backend: "numba" is the compiled CPU kernel. "torch" runs on a CPU or a GPU, and is
+            differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or a
+            gradient is wanted.
+        max_sweeps: The most sweeps over all devices.
+        tol: A block stops once a sweep changes no activity by this much; 0 runs every sweep.
+            The fast schedule also waits for the interference. Powers have no upper bound, so a
+            change in one is compared with the total power received on its pilot, 1 / pᴴΣ⁻¹p.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
+        >>> batch = scenario.sample(2, seed=0)
+        >>> detector = gfd.JointML()
+        >>> found = detector(batch.y, batch.pilots, batch.gains, batch.noise_power)
+        >>> (found.activity >= detector.threshold).equal(batch.activity)
+        True
+        >>> found.activity.shape, found.interference.shape
+        (torch.Size([2, 20]), torch.Size([2, 8]))
+    """
 
     name, label = "joint_ml", "Joint ML"
     needs_gains = False
@@ -177,9 +247,51 @@ class JointML(_CoordinateDescent):
 
 
 class JointMAP(_CoordinateDescent):
-    """Problems 2 and 4: as `JointML`, less (log p(a) + log p(x)) / M.
+    """Joint maximum a posteriori (MAP) estimation of device activities and interference powers.
 
-    It takes the keywords of `JointML`, and needs known gains.
+    It adds priors to the likelihood of `JointML`. Over activities 0 ≤ a ≤ 1 and interference powers
+    x ≥ 0, one for each pilot symbol at each access point (AP) j, coordinate descent minimises
+
+        Σ_j [log|Σ_j| + tr(Σ_j⁻¹ Y_j Y_jᴴ / M)] - (log p(a) + log p(x)) / M,
+        Σ_j = P diag(a γ_j) Pᴴ + diag(x_j) + δ² I.
+
+    P holds the pilots, γ the gains, and δ² is the noise power. The priors matter most with few
+    antennas. The prior shrinks activities towards zero, so the default `threshold` is 0.3. This is
+    Problem 2 (one AP) and Problem 4 (cooperating APs) of
+    Jiang and Cui, "ML and MAP Device Activity Detections for Grant-Free Massive Access in
+    Multi-Cell Networks".
+
+    Call it with `y` `[..., L, M]`, `pilots` `[..., L, N]`, `gains` `[..., N]` and `noise_power`,
+    for L pilot symbols, M antennas and N devices; see `Detector.forward`. It returns a `Detection`.
+    It needs the gains, since its prior is on activities.
+
+    Args:
+        activity_prior: p(a), over all N devices, such as `IndependentPrior(0.05)`.
+        interference_prior: p(x), in the units of `noise_power`, such as
+            `scenario.interference_prior()`.
+        cooperative: Whether J APs detect jointly. `y`, `gains` and `noise_power`
+            then have an axis of APs after their leading axes.
+        signal: `Asynchronous`, `PilotChoice`, `Multipath` or `Rician`, or a list of them. None
+            means synchronous devices in flat Rayleigh fading.
+        schedule: "cyclic" is the paper's Algorithms 1 and 2 to the letter. "fast" descends the same
+            objective far sooner, from its own start and in its own order. The objective is not
+            convex, so the two can end at different stationary points.
+        backend: "numba" is the compiled CPU kernel. "torch" runs on a CPU or a GPU, and is
+            differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or a
+            gradient is wanted.
+        max_sweeps: The most sweeps over all devices.
+        tol: A block stops once a sweep changes no activity by this much; 0 runs every sweep.
+            The fast schedule also waits for the interference. Powers have no upper bound, so a
+            change in one is compared with the total power received on its pilot, 1 / pᴴΣ⁻¹p.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
+        >>> batch = scenario.sample(2, seed=0)
+        >>> detector = gfd.JointMAP(scenario.activity_prior(), scenario.interference_prior())
+        >>> found = detector(batch.y, batch.pilots, batch.gains, batch.noise_power)
+        >>> (found.activity >= detector.threshold).equal(batch.activity)
+        True
     """
 
     name, label = "joint_map", "Joint MAP"

@@ -21,15 +21,37 @@ def estimate_channels(
     *,
     cooperative: bool = False,
 ) -> Tensor:
-    """The LMMSE estimate of X in Y = P X + disturbance, whose rows are a · √gain · fading.
+    """The linear minimum mean squared error estimate of the channels, given the activities.
+
+    In Y = P X + interference + noise, device n's row of X is a_n √γ_n times its fading. With
+    interference powers x, the estimate is
+
+        diag(a γ) Pᴴ (P diag(a γ) Pᴴ + diag(x) + δ² I)⁻¹ Y.
 
     Args:
-        y, pilots, gains, noise_power: As for a detector.
-        activity: [..., N], decisions or probabilities.
-        interference: Its power: a float, or a `Detection.interference`, [..., L] or [..., J, L].
+        y: The received signal, `[..., L, M]` or `[..., J, L, M]`.
+        pilots: P, `[..., L, N]`.
+        gains: γ, linear powers, `[..., N]` or `[..., J, N]`.
+        noise_power: δ², a linear power: a float, `[...]` or `[..., J]`.
+        activity: a, `[..., N]`: decisions or probabilities.
+        interference: x, as a float or as a `Detection.interference`, `[..., L]` or `[..., J, L]`.
+            None means that there is none.
+        cooperative: Whether the inputs have an axis of J access points.
 
     Returns:
-        [..., N, M], or [..., J, N, M] with cooperation.
+        The estimate of X, `[..., N, M]` or `[..., J, N, M]`. An idle device's row is zero.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
+        >>> batch, truth = scenario.sample_with_truth(2, seed=0, channels=True)
+        >>> arguments = batch.y, batch.pilots, batch.gains, batch.noise_power
+        >>> found = gfd.JointML()(*arguments)
+        >>> channels = gfd.estimate_channels(*arguments, found.activity >= 0.5, found.interference)
+        >>> channels.shape
+        torch.Size([2, 20, 64])
+        >>> bool((channels - truth.channels).norm() < 0.2 * truth.channels.norm())
+        True
     """
     inputs = Inputs(y, pilots, gains, noise_power, cooperative)
     powers = as_power("interference", 0.0 if interference is None else interference)
@@ -57,12 +79,40 @@ def genie_posterior(
     cooperative: bool = False,
     scored_devices: int | None = None,
 ) -> Tensor:
-    """Each device's posterior [..., N], given the true `activity` of all the others and the true
-    `interference` covariance, [..., L, L] or [..., J, L, L].
+    """The genie bound: each device's posterior, given everything else that is unknown.
 
-    Deciding at 0.5 gives an error probability that no detector can beat. Under a group prior it
-    is zero, because a device's group mates give it away. `scored_devices` limits the work and the
-    result to the first that many.
+    A genie reveals the true activity of all other devices and the interference covariance. With Σ
+    the covariance of Y's columns when device n is idle, and p its pilot, the log-likelihood ratio
+
+        γ ‖pᴴΣ⁻¹Y‖² / (1 + γ pᴴΣ⁻¹p) - M log(1 + γ pᴴΣ⁻¹p)
+
+    is summed over access points and added to the prior's log-odds. Deciding at 0.5 gives an error
+    probability that no detector can beat. Under a group prior that is zero, since the rest of a
+    group reveals each member. It assumes synchronous devices in independent Rayleigh fading.
+
+    Args:
+        y: The received signal, `[..., L, M]` or `[..., J, L, M]`.
+        pilots: P, `[..., L, N]`.
+        gains: γ, linear powers, `[..., N]` or `[..., J, N]`.
+        noise_power: δ², a linear power: a float, `[...]` or `[..., J]`.
+        activity: The true activities, `[..., N]`.
+        interference: The true covariance, without the noise: `[..., L, L]` or `[..., J, L, L]`, as
+            in `Truth.interference`.
+        activity_prior: The prior of all N devices.
+        cooperative: Whether the inputs have an axis of J access points.
+        scored_devices: Limits the work and the result to the first that many devices. None means
+            all.
+
+    Returns:
+        Probabilities, `[..., N]` or `[..., scored_devices]`.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
+        >>> batch, truth = scenario.sample_with_truth(2, seed=0)
+        >>> posterior = gfd.genie_posterior(*batch, truth.interference, scenario.activity_prior())
+        >>> (posterior >= 0.5).equal(batch.activity)
+        True
     """
     inputs = Inputs(y, pilots, gains, noise_power, cooperative)
     truth, covariance = _activity(activity, inputs), as_tensor("interference", interference)

@@ -18,19 +18,32 @@ _DYNAMIC_RANGE = 1e13
 
 
 class Blocks(NamedTuple):
-    """What `Detector.solve` is given: B blocks in double precision, with an axis of J APs even
-    if there is one, and each AP's powers in units of its noise.
+    """What `Detector.solve` is given: a flat batch of B checked blocks, in double precision.
+
+    There is always an axis of J access points (APs), even if J is 1, and each AP's powers are in
+    units of its noise. L is the pilot length, M the number of antennas and N that of devices.
 
     Attributes:
-        covariance: Y Yᴴ / M, [B, J, L, L].
-        pilots: [B, L, N].
-        gains: [B, J, N]; ones where they are unknown.
-        noise_power: [B, J], in the caller's units. In everything else here it is 1.
+        covariance: The sample covariance Y Yᴴ / M, `[B, J, L, L]`.
+        pilots: `[B, L, N]`.
+        gains: `[B, J, N]`; ones if they are unknown.
+        noise_power: `[B, J]`, in the caller's units. In `covariance`, `gains` and `y` it is 1.
         num_antennas: M.
         known_gains: False if the caller passed `gains=None`.
         dtype: The caller's complex type.
         signal: Y in the caller's units, or None if the caller gave a covariance. See `y`.
-        line_of_sight: The steering rows under Rician fading, [B, J, N, M].
+        line_of_sight: The steering rows under Rician fading, `[B, J, N, M]`, or else None.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
+        >>> batch = scenario.sample(2, seed=0)
+        >>> class Inspect(gfd.Detector):
+        ...     def solve(self, blocks: gfd.Blocks):
+        ...         print(list(blocks.covariance.shape), list(blocks.gains.shape))
+        ...         return blocks.gains[:, 0]
+        >>> found = Inspect()(batch.y, batch.pilots, batch.gains, batch.noise_power)
+        [2, 1, 8, 8] [2, 1, 20]
     """
 
     covariance: Tensor
@@ -45,7 +58,7 @@ class Blocks(NamedTuple):
 
     @property
     def y(self) -> Tensor:
-        """Y in units of the noise's amplitude, [B, J, L, M]."""
+        """Y in units of the noise's amplitude, `[B, J, L, M]`."""
         if self.signal is None:
             raise ValueError("This detector needs `y` itself. A covariance is not enough for it.")
         return self.signal * self.noise_power.rsqrt()[..., None, None]

@@ -98,17 +98,49 @@ class _MessagePassing(TwoBackends):
 
 
 class AMP(_MessagePassing):
-    """MMV-AMP with the MMSE denoiser. It measures the interference as part of its own noise τ².
+    """Approximate message passing (AMP) for multiple measurement vectors.
 
-    With cooperation, each AP recovers only the devices that it hears best, and the APs sum
+    It estimates the rows of X in Y = P X + noise, where an idle device's row is zero. With
+    unit-norm pilots P, each iteration denoises every row with its posterior mean η:
+
+        X ← η(X + Pᴴ Z; τ²),   Z ← Y - P X + (N / L) · mean(η') · Z.
+
+    τ² is the power of the residual Z, so it includes any interference. `activity` holds posterior
+    probabilities, but they are overconfident at practical sizes, so tune the threshold. It follows
+    Liu and Yu, "Massive connectivity with massive MIMO, Part I", with damping added.
+
+    With cooperation, each access point (AP) recovers only its strongest devices, and the APs sum
     their log-likelihood ratios in every iteration.
 
+    Call it with `y` `[..., L, M]`, `pilots` `[..., L, N]`, `gains` `[..., N]` and `noise_power`,
+    for L pilot symbols, M antennas and N devices; see `Detector.forward`. It returns a `Detection`.
+    It needs the gains.
+
     Args:
-        damping: The share of each update that is taken. Undamped AMP diverges at short pilots.
-        max_iterations, tol: A block stops once no probability, nor log τ², moves by `tol`.
-        aps_per_device: How many APs recover a device, on average. None means all.
-        backend: "torch" runs on a CPU or a GPU, and is differentiable. "numba" is the compiled CPU
-            kernel. "auto" takes the kernel where it can serve, unless `tol` is below 5e-4.
+        activity_prior: The prior of all N devices, such as `IndependentPrior(0.05)`.
+        cooperative: Whether J APs detect jointly. `y`, `gains` and `noise_power`
+            then have an axis of APs after their leading axes.
+        damping: The share of each update that is taken, above 0 and up to 1. Undamped AMP diverges
+            with short pilots.
+        max_iterations: The most iterations for a block.
+        tol: A block stops once no probability, nor log τ², changes by this much; 0 runs every
+            iteration.
+        aps_per_device: How many APs recover a device, on average. None means all, which costs more
+            time for no gain in hexagonal cells.
+        signal: Must be None, or a model that changes nothing: this detector supports none.
+        backend: "numba" is the compiled CPU kernel. "torch" runs on a CPU or a GPU, and is
+            differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or a
+            gradient is wanted. It also takes torch if `tol` is below 5e-4, since the kernel works
+            in single precision.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
+        >>> batch = scenario.sample(2, seed=0)
+        >>> detector = gfd.AMP(scenario.activity_prior())
+        >>> found = detector(batch.y, batch.pilots, batch.gains, batch.noise_power)
+        >>> (found.activity >= detector.threshold).equal(batch.activity)
+        True
     """
 
     name, label = "amp", "AMP"
@@ -150,23 +182,53 @@ class AMP(_MessagePassing):
 
 
 class EP(_MessagePassing):
-    """Expectation propagation: calibrated probabilities, so that 0.5 is the right threshold.
+    """Expectation propagation (EP): approximate posterior probabilities, with a gradient.
+
+    The model is Y = P X + interference + noise, where device n's row at each access point (AP) is
+
+        X_n = 0 if it is idle,   X_n ~ CN(0, γ_n I) if it is active.
+
+    EP replaces that prior with a Gaussian factor, a *site*, for each row, and refines the sites by
+    matching moments. Unlike `AMP`, it inverts the L × L covariance in every iteration, so it does
+    not rely on long pilots. Its probabilities are calibrated, except with very short pilots, so
+    decide at 0.5.
 
     Independent, pair and group priors enter exactly, as do an `MVBPrior`'s clusters of up to 12
     devices. Larger clusters are approximated by mean field.
 
+    Call it with `y` `[..., L, M]`, `pilots` `[..., L, N]`, `gains` `[..., N]` and `noise_power`,
+    for L pilot symbols, M antennas and N devices; see `Detector.forward`. It returns a `Detection`.
+    It needs the gains.
+
     Args:
+        activity_prior: The prior of all N devices, such as `IndependentPrior(0.05)`.
         interference_prior: The prior from which it estimates each block's interference: its level
             as it iterates, and its covariance at the end. None means that there is none.
-        damping: The share of each update that is taken. A block that oscillates lowers its own.
-        max_iterations, tol: A block stops once no probability moves by `tol`, nor any site's
-            variance by that share.
-        aps_per_device: How many APs model a device, on average. Each takes its strongest
-            links, and counts the rest as interference. None means all. "auto" is four, and any
-            other link that stands out of the noise and the interference.
-        signal: `Asynchronous`, `PilotChoice` or `Multipath`, or a list of them.
-        backend: "torch" runs on a CPU or a GPU, and is differentiable. "numba" is the compiled CPU
-            kernel. "auto" takes the kernel where it can serve, unless `tol` is below 5e-4.
+        cooperative: Whether J APs detect jointly. `y`, `gains` and `noise_power`
+            then have an axis of APs after their leading axes.
+        damping: The share of each update that is taken, above 0 and up to 1. A block that
+            oscillates lowers its own.
+        max_iterations: The most iterations for a block.
+        tol: A block stops once no probability changes by this much, nor any site's variance by
+            this share; 0 runs every iteration.
+        aps_per_device: How many APs model a device, on average. Each takes its strongest links,
+            and counts the rest as interference. None means all. "auto" means four, plus any link
+            whose power is above 0.3 of the noise and interference, as cell-free networks need.
+        signal: `Asynchronous`, `PilotChoice` or `Multipath`, or a list of them. None means
+            synchronous devices in flat Rayleigh fading.
+        backend: "numba" is the compiled CPU kernel. "torch" runs on a CPU or a GPU, and is
+            differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or a
+            gradient is wanted. It also takes torch if `tol` is below 5e-4, since the kernel works
+            in single precision.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
+        >>> batch = scenario.sample(2, seed=0)
+        >>> detector = gfd.EP(scenario.activity_prior(), scenario.interference_prior())
+        >>> found = detector(batch.y, batch.pilots, batch.gains, batch.noise_power)
+        >>> (found.activity >= detector.threshold).equal(batch.activity)
+        True
     """
 
     name, label = "ep", "EP"

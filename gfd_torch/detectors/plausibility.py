@@ -71,13 +71,29 @@ def check_data(
     that the pilots do not explain. The commands, `compare` and `fit` run it on your data.
 
     Args:
-        y, pilots, gains, noise_power: As for a detector.
-        cooperative: Whether the inputs have an axis of APs.
-        num_antennas: Give M if `y` is the covariance Y Yᴴ / M.
+        y: The received signal, `[..., L, M]` or `[..., J, L, M]`. With `num_antennas`, the sample
+            covariance Y Yᴴ / M in its place.
+        pilots: `[..., L, N]`.
+        gains: Linear powers, `[..., N]` or `[..., J, N]`. None if they are unknown.
+        noise_power: A linear power: a float, `[...]` or `[..., J]`.
+        cooperative: Whether the inputs have an axis of J access points.
+        num_antennas: M, to be given only if `y` is a covariance.
         signal: The blocks' signal model. With one, only the noise power is checked.
 
     Returns:
-        The text of each `DataWarning` that it gave.
+        The text of each `DataWarning` that it gave. It is empty if nothing was found.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
+        >>> batch = scenario.sample(2, seed=0)
+        >>> gfd.check_data(batch.y, batch.pilots, batch.gains, batch.noise_power)
+        []
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore"):
+        ...     findings = gfd.check_data(batch.y.conj(), batch.pilots, None, batch.noise_power)
+        >>> "conjugated" in findings[0]
+        True
     """
     model = SignalModel.of(signal)
     sample = sample_of(y, pilots, gains, noise_power, cooperative, num_antennas, model)

@@ -19,31 +19,44 @@ _START_SWEEPS, _START_TOL = 10, 0.05
 
 
 class Gibbs(TwoBackends):
-    """The posterior probability of each device, by Gibbs sampling. Decide at 0.5.
+    """The posterior probability that each device is active, by Gibbs sampling. Decide at 0.5.
 
     No detector makes fewer errors where its model holds, and it needs no priors and no tuning. The
-    channels are integrated out. The covariance of each AP's interference is a full random matrix,
-    which is sampled along with the activities. It is not differentiable: `EP` is.
+    channels are integrated out, so at each access point (AP) the columns of Y are
+
+        CN(0, P diag(a γ) Pᴴ + X),
+
+    for pilots P, binary activities a and gains γ. X, the covariance of the noise and interference,
+    is a full inverse-Wishart matrix that is sampled along with a. It refuses to give a gradient;
+    for one, use expectation propagation, `EP`.
+
+    Call it with `y` `[..., L, M]`, `pilots` `[..., L, N]`, `gains` `[..., N]` and `noise_power`,
+    for L pilot symbols, M antennas and N devices; see `Detector.forward`. It returns a `Detection`.
+    It needs the gains. `interference` in the result is the posterior mean.
 
     Args:
-        activity_prior: None takes devices to wake independently, at a rate that it infers from
-            each block.
+        activity_prior: The prior of all N devices. None takes them to wake independently, at a
+            rate that it infers from each block.
         interference_prior: None infers the interference from each block, and whether there is any.
             `InterferencePrior(0, 0)` says that there is none.
-        cooperative: Whether the inputs have an axis of APs.
+        cooperative: Whether J APs detect jointly. `y`, `gains` and `noise_power`
+            then have an axis of APs after their leading axes.
         effort: Trades time for accuracy. At 1 it stops once sampling adds 1 to 2% to the errors,
             and at 4 a quarter of that, in about four times as long. `converged` says whether a
-            block got there, and `iterations` counts epochs of nine draws of the interference.
-        seed: A block's answer depends on the block, this and the backend alone.
-        signal: `Asynchronous`, `PilotChoice` or `Multipath`, or a list of them.
+            block got there, and `iterations` counts epochs, each of nine draws of X.
+        seed: Seeds the sampler. A block's answer depends only on the block, this and the backend.
+        signal: `Asynchronous`, `PilotChoice` or `Multipath`, or a list of them. None means
+            synchronous devices in flat Rayleigh fading.
         backend: "numba" is the compiled CPU kernel, and "torch" runs on a CPU or a GPU. "auto"
-            takes the kernel where it is installed and can serve.
+            takes the kernel for CPU tensors, unless numba is missing.
 
     Example:
         >>> import gfd_torch as gfd
-        >>> y, pilots, gains, noise_power, active = gfd.Scenario().sample(2, seed=0)
-        >>> found = gfd.Gibbs()(y, pilots, gains, noise_power)
-        >>> bool(((found.activity >= 0.5) == active).float().mean() > 0.98)
+        >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
+        >>> batch = scenario.sample(2, seed=0)
+        >>> detector = gfd.Gibbs()
+        >>> found = detector(batch.y, batch.pilots, batch.gains, batch.noise_power)
+        >>> (found.activity >= detector.threshold).equal(batch.activity)
         True
     """
 

@@ -6,14 +6,29 @@ from torch import Tensor
 
 
 class Solution(NamedTuple):
-    """The answer for B blocks, with powers in units of each AP's noise.
+    """What `Detector.solve` may return in place of bare scores, for B blocks of N devices.
 
     Attributes:
-        activity: [B, N].
-        interference: [B, J, L], or None if it is not estimated.
-        iterations: [B], whole numbers.
-        converged: [B], boolean.
-        candidate: [B, N], under a signal model: the number of what each device sent.
+        activity: The scores, `[B, N]`.
+        interference: The power on each of L symbols at each of J access points, `[B, J, L]`, in
+            units of that access point's noise. None if it is not estimated.
+        iterations: `[B]`, whole numbers.
+        converged: `[B]`, boolean.
+        candidate: Under a signal model, `[B, N]`: the index of what each device sent, counted by
+            pilot, then by delay, then by frequency offset.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
+        >>> batch = scenario.sample(2, seed=0)
+        >>> import torch
+        >>> class MatchedFilter(gfd.Detector):
+        ...     def solve(self, blocks):
+        ...         scores = (blocks.pilots.mH @ blocks.y[:, 0]).abs().square().mean(-1)
+        ...         once = torch.ones(len(scores), dtype=torch.long)
+        ...         return gfd.Solution(scores, None, iterations=once, converged=once.bool())
+        >>> MatchedFilter()(batch.y, batch.pilots, batch.gains, batch.noise_power).iterations
+        tensor([1, 1])
     """
 
     activity: Tensor
