@@ -24,14 +24,32 @@ _OFFSETS_PER_RESOLUTION = 4
 class Asynchronous:
     """Each device has an unknown delay and frequency offset, uniform over their ranges.
 
-    A delay of d moves its pilot down by d rows, so `y` has L + `max_delay` rows and `pilots` L.
-    An offset ω multiplies row l of `y` by exp(iωl).
+    With a delay d and an offset ω, row l of `y` receives the pilot p as
+
+        p[l - d] · exp(iωl).
+
+    So `y` has L + `max_delay` rows, while `pilots` has L. A device has the same delay and offset at
+    all access points, and a `Detection` estimates them as `delay` and `offset`.
+
+    Pass it as `signal` to both a `Scenario` and a detector, alone or in a list with other models.
 
     Args:
-        max_delay: The longest delay, in symbols.
-        max_offset: The largest offset, in radians a symbol, up to π.
-        offset_points: How many offsets a detector tries. None is four for every 2π / L. The
-            simulator's offsets lie between them too.
+        max_delay: The longest delay, in whole symbols.
+        max_offset: The largest offset of either sign, in radians a symbol, up to π. That is 2π
+            times the offset in Hz, over the symbol rate.
+        offset_points: How many offsets a detector tries. None means four for every 2π / L, which is
+            a pilot's resolution; a strong device needs more. Simulated offsets are continuous.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> signal = gfd.Asynchronous(max_delay=2)
+        >>> batch = gfd.Scenario.preset("short_pilots", num_devices=20, signal=signal).sample(2)
+        >>> batch.y.shape, batch.pilots.shape
+        (torch.Size([2, 10, 64]), torch.Size([2, 8, 20]))
+        >>> detector = gfd.JointML(signal=signal)
+        >>> found = detector(batch.y, batch.pilots, batch.gains, batch.noise_power)
+        >>> found.delay[batch.activity].equal(batch.delay[batch.activity])
+        True
     """
 
     max_delay: int = 0
@@ -48,9 +66,27 @@ class Asynchronous:
 
 @dataclass(frozen=True)
 class PilotChoice:
-    """An active device sends one of its `choices` pilots, and so carries log₂ `choices` bits.
+    """An active device sends one of its Q pilots, and so carries log₂ Q bits of data.
 
-    `pilots` has N · `choices` columns, with each device's side by side.
+    `pilots` has N · Q columns, with device n's at n Q to n Q + Q - 1. `activity` still has one
+    entry for each device, and a `Detection` says which pilot was sent as `choice`. In a study, an
+    active device with the wrong pilot counts as missed.
+
+    Pass it as `signal` to both a `Scenario` and a detector, alone or in a list with other models.
+
+    Args:
+        choices: Q, the number of pilots that each device has. All are equally likely.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> signal = gfd.PilotChoice(2)
+        >>> batch = gfd.Scenario.preset("short_pilots", num_devices=20, signal=signal).sample(2)
+        >>> batch.pilots.shape
+        torch.Size([2, 8, 40])
+        >>> detector = gfd.JointML(signal=signal)
+        >>> found = detector(batch.y, batch.pilots, batch.gains, batch.noise_power)
+        >>> found.choice[batch.activity].equal(batch.choice[batch.activity])
+        True
     """
 
     choices: int
@@ -61,10 +97,30 @@ class PilotChoice:
 
 @dataclass(frozen=True)
 class Multipath:
-    """Taps behind a cyclic prefix: tap t carries the pilot shifted cyclically by t symbols.
+    """Frequency-selective fading: several taps, behind a cyclic prefix.
+
+    Tap t carries the pilot p shifted cyclically by t symbols, and has its own CN(0, 1) fading row
+    h_t. So an active device with gain γ adds to row l of `y`
+
+        Σ_t √(γ · tap_powers[t]) · p[(l - t) mod L] · h_t.
+
+    No shape changes. It cannot be combined with `Rician`, or with a delay, which behind a cyclic
+    prefix is only a later tap.
+
+    Pass it as `signal` to both a `Scenario` and a detector, alone or in a list with other models.
 
     Args:
-        tap_powers: Each tap's factor on the device's gain. They usually sum to 1.
+        tap_powers: The power delay profile: each tap's linear factor on the device's gain. They
+            usually sum to 1. There may be at most L.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> signal = gfd.Multipath([0.6, 0.4])
+        >>> batch = gfd.Scenario.preset("short_pilots", num_devices=20, signal=signal).sample(2)
+        >>> detector = gfd.JointML(signal=signal)
+        >>> found = detector(batch.y, batch.pilots, batch.gains, batch.noise_power)
+        >>> (found.activity >= detector.threshold).equal(batch.activity)
+        True
     """
 
     tap_powers: Sequence[float]
@@ -81,14 +137,32 @@ class Multipath:
 
 @dataclass(frozen=True)
 class Rician:
-    """A channel is √gain · (√κ · steering + CN(0, 1)) / √(1 + κ).
+    """Rician fading: each channel has a line of sight, whose direction the receiver knows.
 
-    Detectors take the steering rows, of modulus 1, as `line_of_sight=`: [..., N, M], or
-    [..., J, N, M] with cooperation. A simulated batch has them as `batch.line_of_sight`.
+    A device's channel across the M antennas is
+
+        √gain · (√κ · steering + CN(0, I)) / √(1 + κ).
+
+    `CovarianceML`, `JointML` and `JointMAP` support it. They take the steering rows, whose entries
+    have modulus 1, as `line_of_sight`: `[..., N, M]`, or `[..., J, N, M]` for J cooperating access
+    points. A simulated batch has them as `batch.line_of_sight`. They also need `y` and the gains.
+
+    Pass it as `signal` to both a `Scenario` and a detector, alone or in a list with other models.
 
     Args:
         factor: κ, the linear ratio of the direct power to the scattered.
-        phase: "unknown" turns each row by a random phase, which detectors estimate.
+        phase: "known" takes the steering rows as they are. "unknown" multiplies each by a random
+            phase, which detectors estimate.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> signal = gfd.Rician(factor=2.0)
+        >>> batch = gfd.Scenario.preset("short_pilots", num_devices=20, signal=signal).sample(2)
+        >>> detector = gfd.JointML(signal=signal)
+        >>> arguments = batch.y, batch.pilots, batch.gains, batch.noise_power
+        >>> found = detector(*arguments, line_of_sight=batch.line_of_sight)
+        >>> (found.activity >= detector.threshold).equal(batch.activity)
+        True
     """
 
     factor: float

@@ -42,37 +42,103 @@ class Prior(nn.Module):
 
 
 class ActivityPrior(Prior):
-    """A distribution over binary activities, serving the simulator and the detectors alike."""
+    """The base class of distributions over which devices are active.
+
+    One object serves the simulator, which draws from it, and the detectors. A detector keeps its
+    own copy, which is in its `state_dict`, moves with it to a GPU, and stays in double precision.
+
+    Any distribution can be written as an `MVBPrior`, so try that before subclassing. A subclass
+    implements `log_prior`, `posterior`, `draw`, `repeat` and `arguments`.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> prior = gfd.IndependentPrior(0.25)
+        >>> isinstance(prior, gfd.ActivityPrior)
+        True
+        >>> prior.marginals(2).round(decimals=2).tolist()
+        [0.25, 0.25]
+        >>> prior.sample(3, 10, seed=0).shape
+        torch.Size([3, 10])
+    """
 
     def log_prior(self, num_devices: int, *, exact: bool = False) -> LogPrior:
-        """The log-probability. Unless `exact`, impossible patterns get probability ε."""
+        """log p(a) as a polynomial in the activities, which `JointMAP` and `Gibbs` use.
+
+        Args:
+            num_devices: N.
+            exact: If False, impossible patterns get a small probability ε, so that coordinate
+                descent can pass through them.
+
+        Returns:
+            The polynomial, up to a constant, with the methods `value` and `gradient`.
+        """
         raise NotImplementedError
 
     def posterior(self, llr: Tensor) -> Tensor:
-        """Each device's probability of being active, given log-likelihood ratios [..., N]."""
+        """Combines independent evidence on each device with the prior, as `AMP` and `EP` need.
+
+        Args:
+            llr: Log-likelihood ratios of active against idle, `[..., N]`.
+
+        Returns:
+            Each device's probability of being active, `[..., N]`.
+        """
         raise NotImplementedError
 
     def draw(self, num_devices: int, rng: np.random.Generator) -> np.ndarray:
-        """One boolean pattern, [N]."""
+        """Draws the activities of one block, for the simulator.
+
+        Args:
+            num_devices: N.
+            rng: The block's random generator.
+
+        Returns:
+            A boolean array, `[N]`.
+        """
         raise NotImplementedError
 
     def repeat(self, num_devices: int, cells: int) -> "ActivityPrior":
-        """The prior of `cells` independent cells of `num_devices` each, one after another."""
+        """The prior of several independent cells, each of which has this one.
+
+        Args:
+            num_devices: The devices in each cell.
+            cells: The number of cells.
+
+        Returns:
+            A prior over `cells * num_devices` devices, listed cell by cell.
+        """
         raise NotImplementedError
 
     def ties_devices(self) -> bool:
-        """Whether the terms of `log_prior` split the devices into groups that wake only whole."""
+        """Whether each term of `log_prior` is a group whose devices are all active or all idle."""
         return False
 
     def sample(self, num_blocks: int, num_devices: int, *, seed: int) -> Tensor:
-        """Boolean patterns, [num_blocks, num_devices]."""
+        """Draws the activities of several blocks.
+
+        Args:
+            num_blocks: The number of independent draws.
+            num_devices: N.
+            seed: The same seed gives the same draws.
+
+        Returns:
+            A boolean tensor, `[num_blocks, N]`.
+        """
         self.log_prior(num_devices)
         rng = np.random.default_rng(seed)
         patterns = np.array([self.draw(num_devices, rng) for _ in range(num_blocks)], dtype=bool)
         return torch.from_numpy(patterns.reshape(num_blocks, num_devices))
 
     def marginals(self, num_devices: int, device: torch.device | str = "cpu") -> Tensor:
-        """Each device's probability of being active, [N]."""
+        """Each device's prior probability of being active.
+
+        Args:
+            num_devices: N.
+            device: The CPU or GPU on which to put the result.
+
+        Returns:
+            Probabilities, `[N]`.
+        """
         return self.posterior(torch.zeros(num_devices, dtype=torch.float64, device=device))
 
     def _require_size(self, own: int, given: int) -> None:

@@ -12,9 +12,20 @@ from gfd_torch.priors.polynomial import LogPrior
 
 
 class FixedCountPrior(ActivityPrior):
-    """Exactly `count` devices are active, chosen at random, in each of `cells` equal cells.
+    """Exactly K of a cell's N devices are active, chosen uniformly at random.
 
-    Detectors are not told the count. They take each device as active with probability K / N.
+    Only the simulator uses the exact count. Detectors, and the genie bound, take each device as
+    active independently with probability K / N.
+
+    Args:
+        count: K, which must be below N.
+        cells: The number of equal cells that the devices are divided into, in order. Each has K
+            active devices.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> gfd.FixedCountPrior(25).sample(3, 100, seed=0).sum(-1).tolist()
+        [25, 25, 25]
     """
 
     def __init__(self, count: int, cells: int = 1) -> None:

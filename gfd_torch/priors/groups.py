@@ -51,9 +51,26 @@ def _consecutive(num_devices: int, size: int, device: torch.device | str) -> Ten
 
 
 class PairPrior(ActivityPrior):
-    """Devices 2k and 2k+1 are each active with probability `p`, with the given `correlation`.
+    """Devices that are active in correlated pairs: 0 with 1, 2 with 3, and so on.
 
-    At correlation 1 this is `GroupPrior(p, 2, epsilon=epsilon)`; below it `epsilon` is unused.
+    Pairs are independent of each other, and N must be even. With correlation η, a pair has
+
+        P(both) = p² + η p (1 - p),   P(only the first) = P(only the second) = (1 - η) p (1 - p).
+
+    This is one of Jiang and Cui's two instances of correlated activity.
+
+    Args:
+        p: Each device's probability of being active, strictly between 0 and 1.
+        correlation: η, the correlation coefficient within a pair, at most 1. It may be negative, as
+            far as p allows. At 1 this is `GroupPrior(p, 2)`. Coordinate descent can stick just
+            below 1, so use 1 there.
+        epsilon: As for `GroupPrior`. It is used only if `correlation` is 1.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> active = gfd.PairPrior(0.3, correlation=0.5).sample(1, 20_000, seed=0)
+        >>> round(active.view(-1, 2).T.double().corrcoef()[0, 1].item(), 1)
+        0.5
     """
 
     p: Tensor
@@ -113,13 +130,31 @@ class PairPrior(ActivityPrior):
 
 
 class GroupPrior(ActivityPrior):
-    """The devices of a group wake together, with probability `p` (a float, or one per group).
+    """Groups of devices that are all active or all idle, independently of other groups.
+
+    This is one of Jiang and Cui's two instances of correlated activity. Maximum a posteriori (MAP)
+    detection changes one device at a time, so it gives a partly active group a small probability ε.
+    Up to a constant, a group with activities a then has
+
+        log p(a) = log((1 - p) / ε) Π (1 - a_n) + log(p / ε) Π a_n.
+
+    The simulator, `Gibbs`, `AMP` and `EP` use the exact prior, with no ε.
 
     Args:
-        group_size: Groups are consecutive runs of this many devices.
+        p: The probability that a group is active: a float, or one for each group.
+        group_size: Groups are consecutive runs of this many devices. It must divide N.
         groups: In place of `group_size`, lists of device indices that hold each device once.
-        epsilon: What MAP takes as the probability of a partly active group. The default is
-            tuned by group size. Sampling, AMP and EP use the exact prior, with no ε.
+        epsilon: ε, at most min(p, 1 - p). Too small a value traps coordinate descent, and too large
+            a one weakens the prior. None picks one by group size, to suit `schedule="fast"`.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> prior = gfd.GroupPrior(0.5, group_size=4)
+        >>> prior.sample(50, 8, seed=0).view(-1, 4).sum(-1).unique().tolist()
+        [0, 4]
+        >>> unequal = gfd.GroupPrior([0.1, 0.2], groups=[[0, 1, 2], [3, 4]], epsilon=1e-4)
+        >>> unequal.marginals(5).round(decimals=2).tolist()
+        [0.1, 0.1, 0.1, 0.2, 0.2]
     """
 
     p: Tensor

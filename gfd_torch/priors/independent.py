@@ -11,7 +11,23 @@ from gfd_torch.priors.polynomial import LogPrior
 
 
 class IndependentPrior(ActivityPrior):
-    """Each device is active with probability `p`: a float, or one per device."""
+    """Devices that are active independently of each other.
+
+    The probability of a pattern of activities a is
+
+        p(a) = Π_n p_n^a_n (1 - p_n)^(1 - a_n).
+
+    Args:
+        p: The probability of being active, strictly between 0 and 1: a float for any number of
+            devices, or one for each device, `[N]`.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> gfd.IndependentPrior(0.05).sample(4, 100, seed=0).shape
+        torch.Size([4, 100])
+        >>> gfd.IndependentPrior([0.1, 0.5]).marginals(2).round(decimals=2).tolist()
+        [0.1, 0.5]
+    """
 
     p: Tensor
 

@@ -17,10 +17,25 @@ def require_exponent(path_loss_exponent: float) -> float:
 
 
 class InterferencePrior(Prior):
-    """The interference power in each pilot dimension is N(`mean`, `variance`).
+    """A Gaussian prior on the interference power x that an access point (AP) has on each symbol.
 
-    Each is a float or one value per AP, in the units of `noise_power` (squared for the
-    variance). A variance of 0 fixes the power at its mean.
+    For each of the L pilot symbols,
+
+        x_l ~ N(mean, variance).
+
+    This is the approximation of Jiang and Cui's Lemmas 1 and 2. `Scenario.interference_prior` gives
+    the moments of a simulated network, and `disk` those of a round cell. `InterferencePrior(0, 0)`
+    says that there is no interference. A detector keeps its own copy, which is in its `state_dict`,
+    moves with it to a GPU, and stays in double precision.
+
+    Args:
+        mean: A linear power in the units of `noise_power`: a float, or one for each AP, `[J]`.
+        variance: In those units squared: a float, or one for each AP. 0 fixes x at its mean.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> gfd.InterferencePrior(mean=8.7e-6, variance=3.7e-13)
+        InterferencePrior(mean=8.7e-06, variance=3.7e-13)
     """
 
     mean: Tensor
@@ -43,7 +58,25 @@ class InterferencePrior(Prior):
     def disk(
         cls, cell_radius: float, interferer_density: float, path_loss_exponent: float
     ) -> "InterferencePrior":
-        """The closed form for Poisson interferers outside a disk-shaped cell."""
+        """The prior for Poisson interferers outside a round cell, with the gain d^-α at distance d.
+
+        By Campbell's theorem,
+
+            mean = 2πλ R^(2 - α) / (α - 2),   variance = πλ R^(2 - 2α) / (α - 1).
+
+        Args:
+            cell_radius: R.
+            interferer_density: λ, the active interferers per unit area.
+            path_loss_exponent: α, which must be above 2 for the mean to be finite.
+
+        Returns:
+            The prior at the cell's centre.
+
+        Example:
+            >>> import gfd_torch as gfd
+            >>> print(f"{gfd.InterferencePrior.disk(200, 2.5e-4, 3).mean:.2e}")
+            7.85e-06
+        """
         radius = require_number("cell_radius", cell_radius, 0, above=True)
         count = math.pi * radius**2 * require_number("interferer_density", interferer_density, 0)
         alpha = require_exponent(path_loss_exponent)
@@ -54,7 +87,14 @@ class InterferencePrior(Prior):
         return {"mean": self.mean.tolist(), "variance": self.variance.tolist()}
 
     def relative_to(self, noise_power: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the variance in units of `noise_power` [..., J], each [..., J]."""
+        """The moments in units of the noise.
+
+        Args:
+            noise_power: That of each of J access points, `[..., J]`.
+
+        Returns:
+            The mean and the variance, each `[..., J]`.
+        """
         num_aps = noise_power.shape[-1]
         for moment in (self.mean, self.variance):
             if moment.numel() not in (1, num_aps):

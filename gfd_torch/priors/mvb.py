@@ -18,15 +18,26 @@ _LARGEST_PMF = 16
 
 
 class MVBPrior(ActivityPrior):
-    """p(a) ∝ exp(Σ_ω c_ω Π_{i in ω} a_i).
+    """The multivariate Bernoulli (MVB) distribution, which can describe any correlated activity.
 
-    Args:
-        coefficients: A mapping (or pairs) from subsets ω of device indices to c_ω, such as
-            `{(0,): -3.0, (1,): -3.0, (0, 1): 2.5}`. Subsets left out have c_ω = 0.
-        num_devices: The number of devices, if the last ones appear in no subset.
+    It is Jiang and Cui's general prior, with a coefficient c_ω for each subset ω of the devices:
+
+        p(a) ∝ exp(Σ_ω c_ω Π_{n in ω} a_n).
 
     Devices linked by subsets form a cluster. Clusters of up to 12 are sampled and marginalised
-    exactly; larger ones by 200 Gibbs sweeps and by mean field. MAP is exact for any size.
+    exactly; larger ones by 200 Gibbs sweeps and by mean field. `JointMAP` uses the exact prior at
+    any size. `from_pmf` builds one from a table of probabilities, and `fit` from past activity.
+
+    Args:
+        coefficients: A mapping, or a list of pairs, from tuples ω of device indices to c_ω. Subsets
+            that are left out have c_ω = 0, so a device in none is active with probability 0.5.
+        num_devices: N. It is needed only if the last devices appear in no subset.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> prior = gfd.MVBPrior({(0,): -3.0, (1,): -3.0, (0, 1): 2.5})
+        >>> prior.marginals(2).round(decimals=2).tolist()
+        [0.07, 0.07]
     """
 
     values: Tensor
@@ -58,7 +69,21 @@ class MVBPrior(ActivityPrior):
 
     @classmethod
     def from_pmf(cls, pmf: Any) -> "MVBPrior":
-        """From `pmf[a_0, a_1, ...]`: an array of shape [2, 2, ...], or that array flattened."""
+        """The prior with a given probability mass function, for up to 16 devices.
+
+        Args:
+            pmf: Positive probabilities that sum to 1, indexed as `pmf[a_0, a_1, ...]`: an array of
+                shape `[2, 2, ...]`, or that array flattened.
+
+        Returns:
+            The prior, with a coefficient for each subset that needs one.
+
+        Example:
+            >>> import gfd_torch as gfd
+            >>> prior = gfd.MVBPrior.from_pmf([[0.90, 0.02], [0.02, 0.06]])
+            >>> prior.marginals(2).round(decimals=2).tolist()
+            [0.08, 0.08]
+        """
         table = as_real("pmf", pmf).numpy(force=True).astype(float)
         size = table.size.bit_length() - 1
         if not 1 <= size <= _LARGEST_PMF or table.shape not in ((2,) * size, (2**size,)):
@@ -79,10 +104,22 @@ class MVBPrior(ActivityPrior):
 
     @classmethod
     def fit(cls, history: Any, *, significance: float = 0.01, ridge: float = 0.1) -> "MVBPrior":
-        """An Ising model of `history` [blocks, N], by penalised pseudo-likelihood.
+        """Fits a pairwise (Ising) model to past activity, by penalised pseudo-likelihood.
 
-        Only pairs that are dependent at the family-wise level `significance` are coupled.
-        `ridge` is the precision of a Gaussian prior on each coefficient.
+        Args:
+            history: Activities of 0 or 1, `[blocks, N]`.
+            significance: A pair is coupled only if Fisher's exact test finds it dependent at this
+                level, taken over all pairs together.
+            ridge: The precision of a Gaussian prior on each coefficient, which keeps them finite.
+
+        Returns:
+            The prior, with a coefficient for each device and each coupled pair.
+
+        Example:
+            >>> import gfd_torch as gfd
+            >>> history = gfd.PairPrior(0.2, correlation=0.8).sample(300, 4, seed=0)
+            >>> [subset for subset in gfd.MVBPrior.fit(history).coefficients if len(subset) == 2]
+            [(0, 1), (2, 3)]
         """
         from gfd_torch.priors.ising import dependent_pairs, fit_ising
 
@@ -99,6 +136,7 @@ class MVBPrior(ActivityPrior):
 
     @property
     def coefficients(self) -> dict[tuple[int, ...], float]:
+        """c_ω for each listed subset ω of device indices."""
         return dict(zip(self.subsets, self.values.tolist(), strict=True))
 
     def arguments(self) -> dict[str, Any]:
