@@ -18,11 +18,29 @@ OwnFading = Callable[[np.random.Generator, int, int], Any]
 
 @dataclass(frozen=True)
 class CorrelatedFading:
-    """Rayleigh fading in which antennas k apart correlate by (`correlation` · exp(iθ)) ** k.
+    """Rayleigh fading that is correlated across the antennas, by the exponential model.
+
+    On a link whose direction gives the phase step θ, antennas k apart have the correlation
+
+        (correlation · exp(iθ))^k.
+
+    Pass it to a `Scenario` as `fading`. Interferers keep independent fading. The detectors assume
+    uncorrelated antennas, so this tests them under a wrong model.
 
     Args:
+        correlation: The magnitude of the correlation between neighbouring antennas, from 0 to 1.
         same_direction: By default each link has a random θ, as devices lie in different directions.
             True makes every θ zero, which is far harder, since the devices' channels then align.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> fading = gfd.CorrelatedFading(0.8, same_direction=True)
+        >>> scenario = gfd.Scenario.preset("short_pilots", fading=fading)
+        >>> _, truth = scenario.sample_with_truth(8, seed=0, channels=True)
+        >>> h = truth.channels
+        >>> neighbours = (h[..., 1:] * h[..., :-1].conj()).mean().real
+        >>> round((neighbours / h.abs().square().mean()).item(), 1)
+        0.8
     """
 
     correlation: float
@@ -33,7 +51,15 @@ class CorrelatedFading:
         require_flag("same_direction", self.same_direction)
 
     def colour(self, white: Tensor, directions: Tensor) -> Tensor:
-        """Both are [tiles, ..., M], and `directions` holds exp(iθk)."""
+        """Gives independent fading this correlation. The simulator calls it.
+
+        Args:
+            white: Independent CN(0, 1) rows, `[tiles, ..., M]`.
+            directions: exp(iθk) for each link and antenna k, which broadcasts with `white`.
+
+        Returns:
+            Correlated rows, of the same shape.
+        """
         mixing = _mixing(float(self.correlation), white.shape[-1]).to(white)
         # One tall product would round a row differently in a batch of another size.
         coloured = product(white.flatten(1, -2), mixing.expand(len(white), -1, -1)).view_as(white)

@@ -10,35 +10,59 @@ from gfd_torch._checks import as_real, require_finite, require_flag, require_int
 
 @dataclass(frozen=True)
 class Hexagons:
-    """The paper's cells, which `cell_radius`, `interferer_density` and `cooperative` describe."""
+    """Jiang and Cui's layout, and the default: hexagonal cells, each with a central access point.
+
+    Devices are uniform in their cell. The rest of the plane holds Poisson interferers, which no
+    other layout has. It takes no arguments, since the scenario's `cell_radius`,
+    `interferer_density` and `cooperative` describe it.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> gfd.Scenario(layout=gfd.Hexagons(), cooperative=True).num_aps
+        7
+    """
 
 
 class Planar:
     """A layout with all of its devices listed, and no interferers.
 
-    Attributes:
-        reach: A typical longest link. Without a link budget, the default noise is 10 dB below
-            the gain at this distance, and power control aims at that gain.
+    Without a link budget, the default noise is 10 dB below the gain at the distance `reach`, and
+    power control aims at that gain.
     """
 
     num_aps: int = 1
 
     @property
     def reach(self) -> float:
+        """A typical longest link, which stands in for the cell radius."""
         raise NotImplementedError
 
     def place(self, rng: np.random.Generator, devices: int) -> tuple[np.ndarray, np.ndarray]:
-        """The devices [N] and the APs [J]."""
+        """The positions of one block's devices, `[N]`, and access points, `[J]`, as x + iy."""
         raise NotImplementedError
 
     def distances(self, devices: np.ndarray, aps: np.ndarray) -> np.ndarray:
-        """[J, N]."""
+        """The length of each link, `[J, N]`, for the positions that `place` gave."""
         return np.abs(devices - aps[:, None])
 
 
 @dataclass(frozen=True)
 class Disc(Planar):
-    """Devices spread evenly over a ring, from `inner_radius` to `radius`, around one AP."""
+    """A layout with one access point, and devices spread uniformly over a ring around it.
+
+    There are no interferers. With a `LinkBudget`, distances are in metres.
+
+    Args:
+        radius: The greatest distance from a device to the access point.
+        inner_radius: The least such distance.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario(layout=gfd.Disc(1000, inner_radius=50), num_devices=20)
+        >>> gains = scenario.sample(1, seed=0).gains
+        >>> bool(1000**-3 <= gains.min() <= gains.max() <= 50**-3)
+        True
+    """
 
     radius: float
     inner_radius: float = 0.0
@@ -59,13 +83,23 @@ class Disc(Planar):
 
 @dataclass(frozen=True)
 class CellFree(Planar):
-    """APs and devices spread evenly over a square.
+    """A cell-free layout: access points (APs) and devices spread uniformly over a square.
+
+    All devices are scored, and there are no interferers. The defaults follow Ganesan et al. With a
+    `LinkBudget`, distances are in metres.
 
     Args:
-        num_aps: J. Detectors get all of them, so they cooperate if there are several.
-        side: The square's.
-        wrap_around: Joins opposite edges, so that no device is at a border.
-        min_distance: A shorter link counts as this long.
+        num_aps: J. Detectors get all of them, so with several they must be `cooperative`.
+        side: The length of the square's side.
+        wrap_around: Whether to join opposite edges, so that no device is at a border.
+        min_distance: A shorter link counts as this long, which bounds the gains.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> layout = gfd.CellFree(num_aps=4, side=500)
+        >>> scenario = gfd.Scenario(layout=layout, num_devices=20, pilot_length=8, num_antennas=2)
+        >>> scenario.cooperative, scenario.sample(1, seed=0).y.shape
+        (True, torch.Size([1, 4, 8, 2]))
     """
 
     num_aps: int = 20
@@ -97,7 +131,24 @@ class CellFree(Planar):
 
 @dataclass(frozen=True)
 class Positions(Planar):
-    """Your own `devices` [N, 2] and `aps` [J, 2]. A third column is the height."""
+    """A layout with your own fixed positions for the devices and the access points (APs).
+
+    All devices are scored, and there are no interferers. With a `LinkBudget`, distances are in
+    metres.
+
+    Args:
+        devices: Rows of (x, y), `[N, 2]`, or of (x, y, height), `[N, 3]`. N must equal the
+            scenario's `num_devices`.
+        aps: Likewise, `[J, 2]` or `[J, 3]`. Detectors get all of them, so with several they must be
+            `cooperative`.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> layout = gfd.Positions(devices=[[1, 0], [0, 2]], aps=[[0, 0]])
+        >>> gains = gfd.Scenario(layout=layout, num_devices=2).sample(1).gains
+        >>> gains.round(decimals=3).tolist()  # distance ** -3
+        [[1.0, 0.125]]
+    """
 
     devices: Any
     aps: Any

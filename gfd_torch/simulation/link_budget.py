@@ -8,19 +8,32 @@ from gfd_torch._checks import require_number
 
 @dataclass(frozen=True)
 class LinkBudget:
-    """A link of length d loses `path_loss_db` + `slope_db` · log₁₀(d / `reference_distance`).
+    """Transmit power, path loss and noise, in dB, dBm and Hz as papers state them.
 
-    The scenario's gains are then received powers, and its noise a power, in watts. The defaults
-    are 3GPP's urban macro cell.
+    A link of d metres has a loss in dB of
+
+        path_loss_db + slope_db · log₁₀(d / reference_distance).
+
+    The scenario's gains are then received powers in watts, and its noise power is in watts too. The
+    defaults are 3GPP's urban macro cell.
 
     Args:
-        transmit_dbm: Each device's power, or its most under power control.
-        path_loss_db: At `reference_distance`, in metres.
-        slope_db: For each tenfold distance: ten times the path-loss exponent.
-        noise_dbm_per_hz, bandwidth_hz: The noise's density, noise figure included, and its band.
+        transmit_dbm: Each device's power. With `target_snr_db`, its greatest power.
+        path_loss_db: The loss at `reference_distance`.
+        slope_db: The further loss for each tenfold distance: ten times the path-loss exponent.
+        reference_distance: The distance at which the loss is `path_loss_db`, in metres.
+        noise_dbm_per_hz: The noise's power spectral density, noise figure included.
+        bandwidth_hz: The bandwidth over which that noise is received.
         noise_dbm: The noise power itself, in place of those two.
-        target_snr_db: Each device lowers its power to reach its best AP at this SNR. One that
-            cannot reach it at full power stays silent.
+        target_snr_db: Each device lowers its power to reach its best access point at this SNR. One
+            that cannot reach it at full power stays silent. It cannot go with hexagons.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> budget = gfd.LinkBudget(transmit_dbm=13)
+        >>> round(budget.received(500) / budget.noise_power, 2)  # the SNR at 500 m
+        0.33
+        >>> scenario = gfd.Scenario(layout=gfd.Disc(1000, 50), link_budget=budget)
     """
 
     transmit_dbm: float = 23.0
@@ -49,11 +62,19 @@ class LinkBudget:
 
     @property
     def noise_power(self) -> float:
+        """The noise power, in watts."""
         in_band = self.noise_dbm_per_hz + 10 * math.log10(self.bandwidth_hz)
         return _watts(in_band if self.noise_dbm is None else self.noise_dbm)
 
     def received(self, distance: float) -> float:
-        """In watts, at full power and with no shadowing."""
+        """The received power, at full transmit power and with no shadowing.
+
+        Args:
+            distance: The link's length, in metres.
+
+        Returns:
+            The power, in watts.
+        """
         loss = self.path_loss_db + self.slope_db * math.log10(distance / self.reference_distance)
         return _watts(self.transmit_dbm - loss)
 

@@ -19,17 +19,30 @@ class _BatchFields(NamedTuple):
 
 
 class Batch(WithExtras, _BatchFields):
-    """Labelled blocks. It unpacks to five fields, and the first four are a detector's arguments.
+    """B labelled blocks, each with L pilot symbols, M antennas and N devices.
+
+    It is a named tuple that unpacks to its first five attributes, and the first four are a
+    detector's arguments. The others are keywords, and are None unless the signal model has them.
+    The axis of J access points is there only with cooperation.
 
     Attributes:
-        y: [B, L, M] or [B, J, L, M].
-        pilots: [B, L, N].
-        gains: [B, N] or [B, J, N].
-        noise_power: A float. Behind an ADC it includes the distortion, and is [B] or [B, J].
-        activity: [B, N], boolean.
-        line_of_sight: Under `Rician`, the steering rows that detectors take. Otherwise None.
-        choice, delay, offset: What each device sent, or would have, [B, N]. None where the signal
-            model has no such thing.
+        y: The received signal, `[B, L, M]` or `[B, J, L, M]`.
+        pilots: `[B, L, N]`.
+        gains: Linear large-scale gains, `[B, N]` or `[B, J, N]`.
+        noise_power: A linear power, as a float. With `adc_bits` it includes the quantiser's
+            distortion, and is `[B]` or `[B, J]`.
+        activity: Which devices transmitted, `[B, N]`, boolean.
+        line_of_sight: Under `Rician`, the steering rows, `[B, N, M]` or `[B, J, N, M]`.
+        choice: Which of its pilots each device sent, or would have, `[B, N]`.
+        delay: Each device's delay in symbols, `[B, N]`.
+        offset: Each device's frequency offset in radians a symbol, `[B, N]`.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> batch = gfd.Scenario.preset("short_pilots").sample(4, seed=0)
+        >>> y, pilots, gains, noise_power, activity = batch
+        >>> y.shape, pilots.shape, batch.delay
+        (torch.Size([4, 8, 64]), torch.Size([4, 8, 100]), None)
     """
 
     _extras = ("line_of_sight", "choice", "delay", "offset")
@@ -40,8 +53,24 @@ class Batch(WithExtras, _BatchFields):
 
 
 class Truth(NamedTuple):
-    """What the receiver does not know. There is a J axis after B with cooperation."""
+    """What the simulator knows of B blocks and a receiver does not, from `sample_with_truth`.
 
-    interference: Tensor  # [B, L, L], the covariance, without the noise
-    shot_noise: Tensor  # [B], the sum of the interferers' gains, which Lemmas 1 and 2 describe
-    channels: Tensor | None  # [B, N, M], √gain · fading, and zero for a silent device
+    With cooperation, each attribute has an axis of J access points after B.
+
+    Attributes:
+        interference: The covariance of the interference, without the noise, `[B, L, L]`.
+        shot_noise: The sum of the interferers' gains, `[B]`. Jiang and Cui's Lemmas 1 and 2 give
+            its mean and variance.
+        channels: √gain · fading, `[B, N, M]`, with zeros for an idle device. None unless it was
+            asked for.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> batch, truth = gfd.Scenario.preset("fixed_cell").sample_with_truth(2, seed=0)
+        >>> truth.interference.shape, truth.channels
+        (torch.Size([2, 12, 12]), None)
+    """
+
+    interference: Tensor
+    shot_noise: Tensor
+    channels: Tensor | None

@@ -39,28 +39,38 @@ _MAX_SAMPLE_VALUES = 2**32
 class Scenario:
     """A network to simulate, made of parts that can be swapped one at a time.
 
-    The defaults are the paper's: hexagonal cells, Rayleigh fading, and Poisson interferers
-    everywhere else. `Scenario.preset` has other papers' networks.
+    In each block, access point (AP) j receives L pilot symbols from N devices on M antennas:
+
+        Y_j = P diag(a) diag(γ_j)^½ H_j + interference + noise,
+
+    with pilots P, activities a, large-scale gains γ and small-scale fading H. The defaults are
+    hexagonal cells, Rayleigh fading, and Poisson interferers outside the modelled cells, as in
+    Jiang and Cui, "ML and MAP Device Activity Detections for Grant-Free Massive Access in
+    Multi-Cell Networks". `Scenario.preset` has other papers' networks.
+
+    A scenario is frozen, so vary one with `dataclasses.replace`. A setting that another would make
+    irrelevant, such as `noise_power` beside a `link_budget`, is an error.
 
     Args:
         cell_radius: R, the side of a hexagon.
-        interferer_density: λ, active devices per unit area outside the typical cell. None means
-            2.5e-4 in hexagons, and none in any other layout.
-        activity: The prior of one cell's devices.
+        interferer_density: λ, active devices per unit area outside the typical cell, which is the
+            central one. None means 2.5e-4 in hexagons, and none in any other layout.
+        activity: The prior of one cell's devices, by default `IndependentPrior(0.05)`.
+            `activity_prior()` covers every modelled cell.
         num_devices: The devices of the typical cell. They come first, and only they are scored.
-        path_loss_exponent: α, above 2. The gain at distance d is d^-α.
+        path_loss_exponent: α, above 2 in hexagons. The gain at distance d is d^-α.
         pilot_length: L.
         num_antennas: M, at each AP.
-        noise_power: δ². None means R^-α / 10.
-        cooperative: Also model the six neighbouring cells and their APs. Another layout sets it
-            if it has several APs.
-        neighbour_devices: Devices in each of those cells. None means area · λ / p for
+        noise_power: δ², a linear power. None means R^-α / 10, an SNR of 10 dB at the cell edge.
+        cooperative: Also models the six neighbouring cells and their APs, so blocks have an axis of
+            seven APs. Any other layout sets it if it has several APs.
+        neighbour_devices: The devices in each of those cells. None means area · λ / p for
             independent devices with one p, and `num_devices` under any other prior.
         deployment_seed: Fixes locations, shadowing and pilots across blocks. None redraws them.
-        pilots: "gaussian" (or None), "qpsk", "random_phase", "zadoff_chu", or your own [L, N] for
+        pilots: "gaussian" (or None), "qpsk", "random_phase", "zadoff_chu", or your own `[L, N]` for
             all modelled devices. Interferers keep CN(0, 1) ones.
-        power_control: The share, in dB, of its own link's loss that each device makes up. At 1,
-            every device reaches its own AP with the cell edge's gain, R^-α.
+        power_control: With a value c from 0 to 1, a device raises its power by c times its path
+            loss in dB to its own AP. At 1, all arrive there with the cell edge's gain, R^-α.
         shadowing_db: The standard deviation of independent log-normal shadowing on each link.
         normalise_pilots: True scales each pilot to a mean power of exactly 1 an entry. False sends
             them as they are. None does too, but warns if your own are far from that.
@@ -70,8 +80,25 @@ class Scenario:
         fading: None for independent Rayleigh, a `CorrelatedFading`, or your own function
             `(rng, count, antennas)` that returns `count` channel rows of mean power 1 an entry.
         signal: `Asynchronous`, `PilotChoice`, `Multipath` or `Rician`, or a list of them.
-        adc_bits: The resolution of each part of `y`. `noise_power` then includes the distortion.
+        adc_bits: The bits with which the real and imaginary parts of `y` are each quantised. A
+            batch's `noise_power` then includes the distortion. None means no quantisation.
         gain_error_db: The standard deviation of the error in the gains that detectors are given.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario(num_devices=20, pilot_length=8, num_antennas=16)
+        >>> scenario.sample(2, seed=0).y.shape
+        torch.Size([2, 8, 16])
+
+        With seven cooperating APs, the typical cell's devices come first:
+
+        >>> from dataclasses import replace
+        >>> seven = replace(scenario, cooperative=True, neighbour_devices=5)
+        >>> batch = seven.sample(2, seed=0)
+        >>> batch.y.shape, batch.gains.shape
+        (torch.Size([2, 7, 8, 16]), torch.Size([2, 7, 50]))
+        >>> batch.activity[:, : seven.num_devices].shape
+        torch.Size([2, 20])
     """
 
     cell_radius: float = 200
@@ -130,7 +157,27 @@ class Scenario:
     def preset(cls, name: str, **changes: Any) -> "Scenario":
         """A scenario by name, with any of its keywords changed.
 
-        The names are "paper", "short_pilots", "fixed_cell", "disc", "crowded" and "cell_free".
+        | Name | Network | N | L | M |
+        |---|---|---|---|---|
+        | `paper` | Jiang and Cui's hexagons; the same as `Scenario()` | 500 | 40 | 60 |
+        | `fixed_cell` | Less interference; devices keep their places and pilots | 60 | 12 | 60 |
+        | `short_pilots` | One cell, with full power control | 100 | 8 | 64 |
+        | `disc` | After Liu and Yu: a 1 km disc, with 100 devices active | 2,000 | 100 | 32 |
+        | `crowded` | After Fengler et al.: 300 active, at an SNR of 0 dB | 2,000 | 100 | 100 |
+        | `cell_free` | After Ganesan et al.: 20 access points on a 2 km square | 400 | 40 | 2 |
+
+        Args:
+            name: One of the names above.
+            **changes: Keywords of `Scenario`, which replace the preset's.
+
+        Returns:
+            The scenario.
+
+        Example:
+            >>> import gfd_torch as gfd
+            >>> scenario = gfd.Scenario.preset("disc", num_devices=500)
+            >>> scenario.num_devices, scenario.pilot_length
+            (500, 100)
         """
         check.require_choice("name", name, known := presets())
         for key in changes:
@@ -139,6 +186,7 @@ class Scenario:
 
     @property
     def num_aps(self) -> int:
+        """J, the number of access points that detectors are given."""
         if isinstance(self.layout, Planar):
             return self.layout.num_aps
         return 7 if self.cooperative else 1
@@ -149,11 +197,15 @@ class Scenario:
         return sum(self._cell_sizes)
 
     def activity_prior(self) -> ActivityPrior:
-        """The prior of all `total_devices`."""
+        """The prior of all `total_devices`, for a detector. `activity` is that of one cell."""
         return self.activity.repeat(self.num_devices, len(self._cell_sizes))
 
     def interference_prior(self) -> InterferencePrior:
-        """The moments of Lemma 1, or of Lemma 2 with cooperation, in this scenario's units."""
+        """The mean and the variance of the interference power at each access point, for a detector.
+
+        These are Jiang and Cui's Lemma 1, or Lemma 2 with cooperation, in this scenario's units and
+        extended to power control and shadowing. Both are zero in a layout other than hexagons.
+        """
         cells = self._network.deployment
         if isinstance(cells, Scattered):
             return InterferencePrior(0.0, 0.0)
@@ -175,10 +227,28 @@ class Scenario:
         device: torch.device | str = "cpu",
         dtype: torch.dtype = torch.complex128,
     ) -> Batch:
-        """Blocks `start` to `start + n - 1`.
+        """Simulates blocks `start` to `start + n - 1`.
 
-        A block depends only on `seed`, `split` ("test", "tune", "train" or "validation") and
-        its index. A GPU gives the same blocks as a CPU, to rounding.
+        A block depends only on `seed`, `split` and its index, and not on the batch that it is in.
+
+        Args:
+            n: The number of blocks, B.
+            seed: Chooses the sequence of blocks.
+            start: The index of the first block, for drawing a long sequence in batches.
+            split: "test", "tune", "train" or "validation". Splits share no block, whatever their
+                seeds.
+            device: The CPU or GPU on which to build the blocks. Random numbers are always drawn on
+                the CPU, so both give the same blocks, to rounding.
+            dtype: `torch.complex128` or `torch.complex64`.
+
+        Returns:
+            A `Batch`, whose `y` is `[B, L, M]`, or `[B, J, L, M]` with J access points.
+
+        Example:
+            >>> import gfd_torch as gfd
+            >>> scenario = gfd.Scenario.preset("short_pilots")
+            >>> scenario.sample(4, seed=0).y[3].equal(scenario.sample(1, seed=0, start=3).y[0])
+            True
         """
         batch, _ = self.sample_with_truth(
             n, seed, start=start, split=split, device=device, dtype=dtype
@@ -196,7 +266,29 @@ class Scenario:
         dtype: torch.dtype = torch.complex128,
         channels: bool = False,
     ) -> tuple[Batch, Truth]:
-        """The blocks of `sample`, their interference covariance and, if asked, their channels."""
+        """Simulates the same blocks as `sample`, and also returns what a receiver does not know.
+
+        Args:
+            n: The number of blocks, B.
+            seed: Chooses the sequence of blocks.
+            start: The index of the first block, for drawing a long sequence in batches.
+            split: "test", "tune", "train" or "validation". Splits share no block, whatever their
+                seeds.
+            device: The CPU or GPU on which to build the blocks. Random numbers are always drawn on
+                the CPU, so both give the same blocks, to rounding.
+            dtype: `torch.complex128` or `torch.complex64`.
+            channels: Whether to keep the true channels too. It cannot go with `Multipath`.
+
+        Returns:
+            The `Batch`, and its `Truth`: the interference and, on request, the channels.
+
+        Example:
+            >>> import gfd_torch as gfd
+            >>> scenario = gfd.Scenario.preset("short_pilots")
+            >>> batch, truth = scenario.sample_with_truth(2, seed=0, channels=True)
+            >>> truth.channels.shape
+            torch.Size([2, 100, 64])
+        """
         for name, value in (("n", n), ("seed", seed), ("start", start)):
             check.require_integer(name, value, 0)
         check.require_choice("split", split, SPLITS)
@@ -232,7 +324,10 @@ class Scenario:
         return Batch(**given), truth
 
     def to_record(self) -> dict[str, Any]:
-        """Plain values, from which `from_record` rebuilds any scenario but one with own fading."""
+        """The settings as plain values that JSON can hold, for `from_record`.
+
+        A fading function of your own cannot be stored, so such a record cannot be rebuilt.
+        """
         values = {item.name: getattr(self, item.name) for item in fields(self)}
         record = {key: v.item() if isinstance(v, np.generic) else v for key, v in values.items()}
         record["activity"] = prior_to_record(self.activity)
@@ -244,6 +339,20 @@ class Scenario:
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Scenario":
+        """Rebuilds a scenario from plain values.
+
+        Args:
+            record: What `to_record` returned. Keys that are left out keep their defaults.
+
+        Returns:
+            The scenario.
+
+        Example:
+            >>> import gfd_torch as gfd
+            >>> scenario = gfd.Scenario.preset("short_pilots")
+            >>> gfd.Scenario.from_record(scenario.to_record()) == scenario
+            True
+        """
         arguments = dict(record)
         for key in arguments:
             check.require_choice("scenario key", key, [item.name for item in fields(cls)])
