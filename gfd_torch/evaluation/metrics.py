@@ -1,4 +1,8 @@
-"""torchmetrics metrics on raw scores, on any scale. Tensors and NumPy arrays both work."""
+"""torchmetrics metrics on raw scores, on any scale. Tensors and NumPy arrays both work.
+
+Call a metric on a batch for that batch's value, or `update` it with several and then `compute`. A
+call on a batch with nothing to count, such as no active device, returns the value so far.
+"""
 
 import math
 import warnings
@@ -20,8 +24,25 @@ __all__ = ["NMSE", "ROC", "ErrorProbability", "ErrorSummary", "FalseAlarmRate", 
 
 
 class ErrorSummary(NamedTuple):
+    """What `ErrorProbability` returns. Each attribute is a scalar tensor.
+
+    Attributes:
+        value: The error probability.
+        low: The lower end of its 95% interval.
+        high: The upper end of that interval.
+        threshold: The threshold at which it was measured.
+
+    Example:
+        >>> from gfd_torch.evaluation.metrics import ErrorProbability
+        >>> scores = [[0.9, 0.2, 0.6, 0.1], [0.4, 0.0, 0.8, 0.3]]
+        >>> activity = [[1, 0, 0, 0], [1, 0, 1, 0]]
+        >>> summary = ErrorProbability(0.5)(scores, activity)
+        >>> summary.value.item(), summary.threshold.item()
+        (0.25, 0.5)
+    """
+
     value: Tensor
-    low: Tensor  # the 95% interval, over blocks
+    low: Tensor
     high: Tensor
     threshold: Tensor
 
@@ -98,6 +119,12 @@ class _Counts(_Metric):
         self.add_state("threshold_bits", self.thresholds.view(torch.long), dist_reduce_fx="max")
 
     def update(self, scores: Any, activity: Any) -> None:
+        """Adds a batch to the totals.
+
+        Args:
+            scores: `[..., N]`, on any scale. Larger means more likely active.
+            activity: The truth, `[..., N]`, as booleans or as 0 and 1.
+        """
         scores, active = (part.to(self.device) for part in labelled_scores(scores, activity))
         if self.thresholds is None:
             self.scores.append(scores.flatten().clone())
@@ -126,16 +153,36 @@ class _Counts(_Metric):
 
 
 class ErrorProbability(_Counts):
-    """Wrong decisions over all decisions, at the best threshold, with a 95% interval.
+    """The probability of a wrong decision, at the best threshold, with a 95% interval.
+
+    A device is declared active if its score is at least the threshold, and
+
+        error probability = (misses + false alarms) / (blocks · N).
+
+    Errors cluster within a block, so the interval is Korn and Graubard's, over blocks.
+
+    Call it, or `update` it, with `scores` on any scale and the true `activity`, both `[..., N]`.
+    It returns an `ErrorSummary`.
 
     Args:
-        thresholds: Those to choose from; one scores a fixed rule. None tries every threshold.
+        thresholds: Those to choose from; a single one scores a fixed rule. Only counts are then
+            kept. None tries every threshold, and so keeps every score in memory.
+        **kwargs: Passed to `torchmetrics.Metric`.
+
+    Example:
+        >>> from gfd_torch.evaluation.metrics import ErrorProbability
+        >>> scores = [[0.9, 0.2, 0.6, 0.1], [0.4, 0.0, 0.8, 0.3]]
+        >>> activity = [[1, 0, 0, 0], [1, 0, 1, 0]]
+        >>> value, low, high, threshold = ErrorProbability()(scores, activity)
+        >>> value.item(), threshold.item()
+        (0.125, 0.35)
     """
 
     def __init__(self, thresholds: float | Sequence[float] | None = None, **kwargs: Any) -> None:
         super().__init__(thresholds, **kwargs)
 
     def compute(self) -> ErrorSummary:
+        """The error probability of all batches so far, with its interval and threshold."""
         self._require_blocks()
         active, idle, blocks = self.totals.tolist()
         if self.thresholds is None:
@@ -152,7 +199,22 @@ class ErrorProbability(_Counts):
 
 
 class MissRate(_Counts):
-    """The share of active devices that score below `threshold`."""
+    """The share of active devices that are missed, because they score below a threshold.
+
+    Call it, or `update` it, with `scores` on any scale and the true `activity`, both `[..., N]`.
+    It returns a scalar tensor. A call on a batch with no active device returns the rate so far.
+
+    Args:
+        threshold: A device is declared active if its score is at least this.
+        **kwargs: Passed to `torchmetrics.Metric`.
+
+    Example:
+        >>> from gfd_torch.evaluation.metrics import MissRate
+        >>> scores = [[0.9, 0.2, 0.6, 0.1], [0.4, 0.0, 0.8, 0.3]]
+        >>> activity = [[1, 0, 0, 0], [1, 0, 1, 0]]
+        >>> round(MissRate(0.5)(scores, activity).item(), 2)
+        0.33
+    """
 
     _kind = 0
 
@@ -162,20 +224,50 @@ class MissRate(_Counts):
         super().__init__(require_number("threshold", threshold, -math.inf), **kwargs)
 
     def compute(self) -> Tensor:
+        """The rate over all batches so far."""
         return self._rate(self.errors, self._kind)[0]
 
 
 class FalseAlarmRate(MissRate):
-    """The share of idle devices that score `threshold` or more."""
+    """The share of idle devices that are declared active, because they reach a threshold.
+
+    Call it, or `update` it, with `scores` on any scale and the true `activity`, both `[..., N]`.
+    It returns a scalar tensor. A call on a batch with no idle device returns the rate so far.
+
+    Args:
+        threshold: A device is declared active if its score is at least this.
+        **kwargs: Passed to `torchmetrics.Metric`.
+
+    Example:
+        >>> from gfd_torch.evaluation.metrics import FalseAlarmRate
+        >>> scores = [[0.9, 0.2, 0.6, 0.1], [0.4, 0.0, 0.8, 0.3]]
+        >>> activity = [[1, 0, 0, 0], [1, 0, 1, 0]]
+        >>> round(FalseAlarmRate(0.5)(scores, activity).item(), 2)
+        0.2
+    """
 
     _kind = 1
 
 
 class ROC(_Counts):
-    """False-alarm rates, miss rates and thresholds, each by rising threshold.
+    """The receiver operating characteristic (ROC): miss rate against false-alarm rate.
+
+    Call it, or `update` it, with `scores` on any scale and the true `activity`, both `[..., N]`.
+    It returns the false-alarm rates, the miss rates and the thresholds, each `[T]` and in order of
+    rising threshold. A device is declared active if its score is at least the threshold.
 
     Args:
-        thresholds: None takes every score that was seen, and a grid on [0, 1] as well.
+        thresholds: Those at which to count; only the counts are then kept. None keeps every score
+            in memory, and uses each as a threshold, along with a grid from 0 to 1.
+        **kwargs: Passed to `torchmetrics.Metric`.
+
+    Example:
+        >>> from gfd_torch.evaluation.metrics import ROC
+        >>> scores = [[0.9, 0.2, 0.6, 0.1], [0.4, 0.0, 0.8, 0.3]]
+        >>> activity = [[1, 0, 0, 0], [1, 0, 1, 0]]
+        >>> false_alarm_rates, miss_rates, thresholds = ROC([0.25, 0.7])(scores, activity)
+        >>> false_alarm_rates.tolist(), miss_rates.round(decimals=2).tolist()
+        ([0.4, 0.0], [0.0, 0.33])
     """
 
     higher_is_better = None
@@ -184,6 +276,7 @@ class ROC(_Counts):
         super().__init__(thresholds, **kwargs)
 
     def compute(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The false-alarm rates, miss rates and thresholds of all batches so far."""
         if self.thresholds is None:
             curve = self._curve()
             thresholds = np.union1d(GRID, np.append(curve.scores, curve.best().middle()))
@@ -195,10 +288,25 @@ class ROC(_Counts):
 
 
 class NMSE(_Metric):
-    """The mean of ‖x̂ - x‖² / ‖x‖² over active devices. A missed device counts as 1.
+    """The normalised mean squared error (NMSE) of channel estimates, as a linear ratio.
 
-    Each device is normalised alone; a pooled ratio would show only the strongest one. Call
-    `update(estimate, channels)`, both [..., N, M], where silent devices have zero channels.
+    For each active device's channel x and its estimate x̂, it averages
+
+        ‖x̂ - x‖² / ‖x‖².
+
+    A missed device counts as 1. Each device is normalised alone, since a pooled ratio would show
+    only the strongest. Call it, or `update` it, with the `estimate` and the true `channels`, both
+    `[..., N, M]`. It returns a scalar tensor.
+
+    Args:
+        **kwargs: Passed to `torchmetrics.Metric`.
+
+    Example:
+        >>> from gfd_torch.evaluation.metrics import NMSE
+        >>> channels = [[1.0, 1.0], [0.0, 0.0], [10.0, 0.0]]  # the second device is idle
+        >>> estimate = [[0.0, 0.0], [0.0, 0.0], [10.0, 0.0]]  # the first is missed
+        >>> NMSE()(estimate, channels).item()
+        0.5
     """
 
     total: Tensor
@@ -210,8 +318,15 @@ class NMSE(_Metric):
         self.add_state("count", torch.zeros((), dtype=torch.long), dist_reduce_fx="sum")
 
     def update(self, estimate: Any, channels: Any) -> None:
+        """Adds a batch to the totals.
+
+        Args:
+            estimate: The estimated channels, `[..., N, M]`, as from `estimate_channels`.
+            channels: The true ones, with zeros for an idle device, as in `Truth.channels`.
+        """
         self.total = self.total + channel_errors(estimate, channels).sum()
         self.count = self.count + (as_tensor("channels", channels) != 0).any(-1).sum()
 
     def compute(self) -> Tensor:
+        """The NMSE over all batches so far."""
         return self._ratio(self.total, self.count, "active")

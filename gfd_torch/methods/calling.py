@@ -26,10 +26,24 @@ PROBED_BLOCKS = 3
 
 
 class DetectorError(ValueError):
-    """A detector raised an error, or returned something that is not scores.
+    """A detector raised an error, returned something other than scores, or failed a check.
+
+    `compare` raises it once the other detectors have finished, and `check_detector` with a line for
+    each failed check.
 
     Attributes:
-        results: In a study, the `Results` of all the detectors that did not fail.
+        results: From `compare`, the `Results` of all the detectors that did not fail.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
+        >>> def broken(y, pilots, gains, noise_power):
+        ...     return None
+        >>> try:
+        ...     gfd.compare([broken, "joint_ml"], scenario, realizations=4, progress=False)
+        ... except gfd.DetectorError as error:
+        ...     print([row["detector"] for row in error.results.rows])
+        ['joint_ml', 'genie']
     """
 
     results: Any = None

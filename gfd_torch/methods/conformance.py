@@ -48,13 +48,22 @@ def check_detector(
     Args:
         detector: Anything that `compare` takes as one, except stored scores.
         scenario: Where the blocks come from. None is the detector's own, or a small cell.
-        skip: Checks that do not apply, such as `device_order` for a network of one deployment.
+        skip: The names of checks that do not apply, such as `device_order` for a neural network
+            that was trained on one deployment.
 
     Returns:
         The names of the checks that it passed.
 
     Raises:
         DetectorError: With a line for each check that it failed.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> def matched_filter(y, pilots, gains, noise_power):
+        ...     return (pilots.mH @ y).abs().square().mean(-1)
+        >>> passed = gfd.check_detector(matched_filter)
+        >>> "conjugate" in passed
+        True
     """
     method = Method.of(detector)
     scenario = scenario or getattr(method.detector, "scenario", None) or _small_cell(method)

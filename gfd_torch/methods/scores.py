@@ -19,15 +19,25 @@ _TEXT_SUFFIXES = (".csv", ".txt", ".tsv")
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """Scores from another program, to stand in a study beside the detectors that it runs.
+    """Scores from another program, to be listed in `compare` beside the detectors that it runs.
 
     They must be for the study's own blocks, in order: all those of its file, or the first ones of
-    its scenario and seed, as `gfd simulate` writes them.
+    its scenario and seed, as `gfd simulate` writes them. Larger means more likely active.
 
     Args:
-        values: An array, or a file: FILE:NAME, or one that holds `scores` or a single matrix. A
-            .csv or .txt file holds the matrix alone. Larger means more likely active.
-        blocks_first: Whether a row is a block. None goes by the sizes.
+        values: A matrix of B blocks by N devices, or its transpose, as an array or a file. A file
+            is `FILE:NAME`, or one that holds `scores` or a single matrix. A .csv or .txt file holds
+            the matrix alone.
+        blocks_first: Whether each row is a block. None works it out from the sizes.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
+        >>> batch = scenario.sample(4, seed=0)
+        >>> scores = gfd.Scores(batch.activity.double().numpy())  # a perfect detector's
+        >>> results = gfd.compare({"elsewhere": scores}, scenario, seed=0, progress=False)
+        >>> results.rows[0]["blocks"], results.rows[0]["error_probability"]
+        (4, 0.0)
     """
 
     values: Any = field(repr=False)
@@ -36,6 +46,7 @@ class Scores:
 
     @property
     def label(self) -> str:
+        """Its default name in a study: that of the variable or the file, or else "scores"."""
         if not isinstance(self.values, str | os.PathLike):
             return "scores"
         path, name = split_reference(os.fspath(self.values))
@@ -43,7 +54,14 @@ class Scores:
 
     @classmethod
     def recognise(cls, given: Any) -> "Scores | None":
-        """Bare arrays, and files that are not exported detectors, are scores."""
+        """Tells stored scores from other kinds of detector.
+
+        Args:
+            given: An entry of the `detectors` of `compare`.
+
+        Returns:
+            `Scores` for an array, or for a file that is not an exported detector. Otherwise None.
+        """
         if isinstance(given, str | os.PathLike):
             path = split_reference(os.fspath(given))[0]
             is_scores = (
@@ -55,7 +73,15 @@ class Scores:
         return given if isinstance(given, Scores) else None
 
     def matrix(self, devices: set[int], blocks: int | None) -> np.ndarray:
-        """[B, N], where N is one of `devices`, and B is `blocks` if that is given."""
+        """Reads the scores, and checks their shape.
+
+        Args:
+            devices: The numbers of devices N that would fit the study.
+            blocks: The number of blocks B that there must be, or None for any.
+
+        Returns:
+            The scores, `[B, N]`.
+        """
         from_file = isinstance(self.values, str | os.PathLike)
         tensor = as_real("scores", _read(os.fspath(self.values)) if from_file else self.values)
         array = (tensor if tensor.dtype == torch.float32 else tensor.double()).numpy(force=True)

@@ -46,34 +46,58 @@ def compare(
     progress: bool = True,
     distributed: bool = True,
 ) -> Results:
-    """Runs every detector on the same blocks, and measures each with 95% intervals.
+    """Runs a Monte Carlo study: every detector on the same blocks, with 95% intervals.
+
+    Each detector's threshold is tuned over all possible values, so only the order of its scores
+    counts. Each is also scored at a held-out threshold, which is chosen on separate blocks.
 
     Args:
         detectors: A dict from labels to detectors, or a list. Each is a built-in name; a function
-            or module that maps `(y, pilots, gains, noise_power)` to scores on any scale; a function
-            that builds one from each point's scenario; an exported file; `Scores`; or a `Method`.
+            or module that maps `(y, pilots, gains, noise_power)` to scores `[..., N]` on any scale;
+            a function that builds one from each point's scenario; an exported file; `Scores`; or a
+            `Method`. A name that ends in `_coop` uses seven cooperating access points (APs).
         source: A `Scenario`, a `Batch`, the path of a labelled file, a generator, or `Data`.
         realizations: The blocks to score at each point. None means 2,000, or all that are stored.
         seed: Chooses the blocks of a scenario or a generator.
-        sweep: One field and its values, such as `{"activity.p": [0.02, 0.05]}`.
-        only: For a slow detector, the values of the sweep at which it runs.
+        sweep: One field and its values, such as `{"activity.p": [0.02, 0.05]}`. Each value is a
+            *point* of the study. None runs a single point.
+        only: Limits slow detectors to some values of the sweep, by label, such as `{"ep": [0.05]}`.
         output_dir: Where to save tables, plots and progress. The same call then resumes, and runs
             only detectors that are new or have changed. None writes nothing.
-        target_errors: Stops a point, after 20 blocks or more, once each detector has this many.
-        tuning_share: Further blocks, as a share, on which the held-out thresholds are chosen.
-        false_alarm_rate: The rate at which `miss_at_target` is measured.
-        cooperative_realizations: The most blocks for a seven-AP detector in a one-AP scenario.
-        channels: Also estimates channels from each detector's decisions, and gives their NMSE.
-        genie: Adds the genie bound, if the source is a scenario.
-        batch_size: The most blocks in one call. No count depends on it.
-        device: "cpu", or a CUDA device.
+        target_errors: Stops a point early, after 20 blocks or more, once every detector has made
+            this many errors.
+        tuning_share: The number of further blocks on which the held-out thresholds are chosen, as a
+            share of those that are scored.
+        false_alarm_rate: The rate at which the column `miss_at_target` is measured.
+        cooperative_realizations: The most blocks for a seven-AP detector in a one-AP scenario,
+            since those are far slower. None sets no such limit.
+        channels: Whether to estimate channels from each detector's decisions too, and report their
+            normalised mean squared error as `nmse`.
+        genie: Whether to add the bound of `genie_posterior`, if the source is a scenario for which
+            it holds.
+        batch_size: The most blocks in one call of a detector. No count depends on it.
+        device: Where to compute: "cpu", or a GPU such as "cuda".
         precision: "double" or "single", for the blocks.
         progress: Whether to show a progress bar.
         distributed: Under torchrun, every process must make this call, and they share the blocks.
             False runs the whole study in this process.
 
+    Returns:
+        `Results`, with a row for each detector at each point.
+
     Raises:
         DetectorError: If a detector fails. The others finish first, and its `results` has them.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> def matched_filter(y, pilots, gains, noise_power):
+        ...     return (pilots.mH @ y).abs().square().mean(-1)
+        >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
+        >>> detectors = {"mine": matched_filter, "MAP": "joint_map"}
+        >>> results = gfd.compare(detectors, scenario, realizations=8, genie=False, progress=False)
+        >>> errors = {row["detector"]: row["error_probability"] for row in results.rows}
+        >>> errors["MAP"] < errors["mine"]
+        True
     """
     group = launched_group() if distributed else ProcessGroup()
     how = Drawing(
