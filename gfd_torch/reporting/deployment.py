@@ -11,15 +11,39 @@ if TYPE_CHECKING:
 
 
 def plot_deployment(scenario: Scenario, seed: int = 0) -> "Figure":
-    """The first block of `scenario.sample(n, seed)`: its APs, its devices coloured by their SNR at
-    their best AP, and rings on those that are active. Interferers are not shown."""
-    from gfd_torch.reporting.style import new_figure
+    """Draws where one block's devices and access points stand.
 
+    Devices are coloured by their SNR at their best access point, and the active ones are ringed.
+    Interferers are not shown.
+
+    Args:
+        scenario: The network to draw.
+        seed: The block is the first of `scenario.sample(n, seed)`.
+
+    Returns:
+        A matplotlib figure, which `savefig` writes.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> figure = gfd.plot_deployment(gfd.Scenario(num_devices=20))
+        >>> figure.axes[0].get_xlabel()
+        'x (m)'
+    """
+    from gfd_torch.reporting.style import add_legend, drawing, labelled_artists
+
+    with drawing(height=4.2) as figure:
+        _draw(figure, scenario, seed)
+        add_legend(figure, labelled_artists(figure))
+    return figure
+
+
+def _draw(figure: "Figure", scenario: Scenario, seed: int) -> None:
     network, layout = scenario._network, scenario.layout
     active = scenario.sample(1, seed).activity[0].numpy()
     gains, devices, aps, _ = network.placement(seed, 0)
-    figure = new_figure(5.6, 4.8)
-    axes = figure.add_subplot(xlabel="x (m)", ylabel="y (m)", aspect="equal")
+    (axes,) = figure.axes
+    axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
+    axes.grid(False)
     if isinstance(layout, Disc):
         circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
         outlines = [radius * circle for radius in (layout.inner_radius, layout.radius)]
@@ -34,7 +58,7 @@ def plot_deployment(scenario: Scenario, seed: int = 0) -> "Figure":
     dots = axes.scatter(devices.real, devices.imag, 9, snr, cmap="viridis", linewidths=0)
     rings = devices[active]
     axes.scatter(rings.real, rings.imag, 36, "none", edgecolors="#D55E00", label="Active device")
-    axes.scatter(aps.real, aps.imag, 60, "black", marker="^", edgecolors="white", label="AP")
-    figure.colorbar(dots, label="SNR a symbol at the best AP (dB)", shrink=0.8)
-    figure.legend(loc="outside lower center", ncols=2, frameon=False)
-    return figure
+    axes.scatter(
+        aps.real, aps.imag, 60, "black", marker="^", edgecolors="white", label="Access point"
+    )
+    figure.colorbar(dots, label="SNR per symbol at the best access point (dB)", shrink=0.8)

@@ -4,62 +4,46 @@ import html
 import importlib.util
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from gfd_torch import catalogue
 from gfd_torch._checks import DataWarning
-from gfd_torch.detectors import Detector
-from gfd_torch.io.writers import write_csv
-from gfd_torch.learned.export import MODELS, SHIPPED, load_detector
-from gfd_torch.reporting.tables import COLUMNS, Row, Tables, latex_table, read_table, text_table
+from gfd_torch._storage import atomic
+from gfd_torch.io.writers import check_output, write_csv
+from gfd_torch.reporting.description import Description as Description
+from gfd_torch.reporting.latex import latex_table
+from gfd_torch.reporting.tables import (
+    COLUMNS,
+    Row,
+    Tables,
+    at_value,
+    metric_column,
+    read_table,
+    text_table,
+)
 from gfd_torch.runs import LOST_IMAGINARY_PART, read_run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+FIGURE_FORMATS = (".pdf", ".png", ".svg")
 # Below this share of blocks that converged, a table says so in words.
-_SETTLED = 0.9
-
-
-class Description(NamedTuple):
-    """What a report needs to know about a detector."""
-
-    title: str
-    probabilities: bool = False
-    bound: bool = False  # a limit to compare with, and no rival
-    family: int | None = None  # a built-in class's place among them, which fixes its colour
-
-    @classmethod
-    def of(cls, detector: Detector | type[Detector], title: str | None = None) -> "Description":
-        own = detector if isinstance(detector, type) else type(detector)
-        built_in = [*catalogue.CLASSICAL.values(), *MODELS.values()]
-        inherited = own not in built_in and not {"label"} & {*vars(own), *vars(detector)}
-        return cls(
-            title or (not inherited and detector.label) or own.__name__,
-            detector.returns_probabilities,
-            family=built_in.index(own) if own in built_in else None,
-        )
-
-    @classmethod
-    def of_genie(cls) -> "Description":
-        return cls("Genie bound", bound=True)
-
-    @classmethod
-    def of_label(cls, label: str) -> "Description":
-        """For folders of version 1, which stored labels alone."""
-        name = label.removesuffix(catalogue.COOPERATIVE).removesuffix("_one_ap")
-        if name == catalogue.GENIE:
-            return cls.of_genie()
-        if name in SHIPPED:
-            return cls.of(load_detector(name))
-        known = catalogue.CLASSICAL.get(name) or MODELS.get(name)
-        return cls.of(known) if known else cls(label)
+_ENOUGH_CONVERGED = 0.9
 
 
 class Results:
-    """A study's tables, each a list of dicts that `pandas.DataFrame` takes as it is.
+    """What `compare` returns: a study's tables, and the figures and LaTeX made from them.
+
+    Each table is a list of dicts, which `pandas.DataFrame` takes as it is. Printing a `Results`
+    shows the main columns. Get one from `compare` or `load_results`, rather than building it.
+
+    Args:
+        tables: The rows of "results", "differences", "curves" and "roc".
+        descriptions: Each detector's title and kind, by its label.
+        folder: Where the study is saved.
+        notes: Sentences to print under the table.
 
     Attributes:
         rows: One for each detector and point, with the columns of results.csv.
@@ -67,6 +51,13 @@ class Results:
         curves: Misses, false alarms and the error's interval, by threshold.
         roc: Miss and false-alarm rates with their intervals, evenly spaced on log axes.
         folder: Where the study is saved, or None.
+
+    Example:
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario(num_devices=20, pilot_length=4, num_antennas=4)
+        >>> results = gfd.compare(["joint_ml"], scenario, realizations=8, progress=False)
+        >>> [row["detector"] for row in results.rows]
+        ['joint_ml', 'genie']
     """
 
     def __init__(
@@ -88,24 +79,59 @@ class Results:
         metric: str = "error_probability",
         detectors: Sequence[str] | None = None,
         value: float | None = None,
+        size: str | None = None,
+        forecast: bool = True,
+        output: str | os.PathLike[str] | None = None,
     ) -> "Figure":
-        """A matplotlib figure, which `savefig` writes.
+        """Draws the study. Bars and bands are 95% intervals.
+
+        A detector looks the same in every figure of a study. With six lines or more, each number
+        of access points gets a panel of its own.
 
         Args:
-            kind: "sweep" is `metric` against the swept field, and "roc" is misses against false
-                alarms. There are also "threshold", "time" and "reliability". None means "sweep"
-                for a sweep, and otherwise "roc".
-            metric: A column with an interval: "error_probability", "held_out_error",
-                "error_at_half", "equal_error_rate", "miss_at_target", "k_largest_miss_rate" or
-                "forecast".
-            detectors: The labels to show. None shows all.
-            value: In a sweep, the point to show for any other kind.
-        """
-        if not importlib.util.find_spec("matplotlib"):
-            raise ImportError("Plots need matplotlib: install the extra gfd-torch[evaluate].")
-        from gfd_torch.reporting import plots
+            kind: "sweep" is `metric` against the swept field. "roc" is the miss rate against the
+                false-alarm rate. "threshold" is the error against the threshold. "time" is
+                `metric` against the time for one block. "reliability" is the share of devices that
+                were active against the probability that a detector gave them. None means "sweep"
+                for a sweep, and otherwise "roc", or "time" if you choose a `metric`.
+            metric: The column of results.csv that "sweep" and "time" show. These have intervals:
+                "error_probability", "held_out_error", "error_at_half", "equal_error_rate",
+                "miss_at_target", "k_largest_miss_rate" and "forecast". These have none:
+                "miss_rate" (or "miss"), "false_alarm_rate" (or "false_alarm"),
+                "miss_at_1pct_false_alarms", "nmse", "ms_per_block" (or "time") and "converged".
+            detectors: The labels to show, as in the column `detector`, in the legend's order. The
+                first is drawn on top, and the bound is "genie". None shows the bound and up to six
+                curves a panel: all of your own, then joint MAP, Gibbs, EP and the universal
+                detector, then the others. A footnote names those left out; with a `size`, a
+                warning does. "time" has points and no curves, so it shows all.
+            value: The point of a sweep to show, for any kind but "sweep".
+            size: "column" is 3.5 inches wide and "page" 7.16, both with 8 pt text, for an IEEE
+                paper. None suits a screen.
+            forecast: Whether to draw the least possible error beside a detector that forecasts it.
+            output: A .pdf, .png or .svg file to write.
 
-        return plots.draw(self._tables(detectors), self._descriptions, kind, metric, value)
+        Returns:
+            A matplotlib figure, which you can change and then write with `savefig`. A PDF embeds
+            TrueType fonts.
+
+        Example:
+            >>> import gfd_torch as gfd
+            >>> scenario = gfd.Scenario(num_devices=20, pilot_length=4, num_antennas=4)
+            >>> results = gfd.compare(["joint_ml"], scenario, realizations=8, progress=False)
+            >>> figure = results.plot("roc", detectors=["joint_ml"], size="column")
+            >>> float(figure.get_figwidth())
+            3.5
+        """
+        return plot_studies(
+            [self],
+            kind,
+            metric=metric,
+            detectors=detectors,
+            value=value,
+            size=size,
+            forecast=forecast,
+            output=output,
+        )
 
     def to_latex(
         self,
@@ -113,42 +139,113 @@ class Results:
         *,
         detectors: Sequence[str] | None = None,
         intervals: bool = True,
+        value: float | None = None,
+        output: str | os.PathLike[str] | None = None,
     ) -> str:
-        """A `tabular`, with a row for each detector. `metrics` are as for `plot`."""
-        rows = self._tables(detectors)["results"]
-        several = len({row["aps"] for row in rows}) > 1
+        r"""A LaTeX `tabular` that needs no package, with a row for each detector.
+
+        Args:
+            metrics: The table's columns, each a `metric` of `plot`. In a sweep, each has a column
+                for every point.
+            detectors: The labels of the rows, in order. None means all.
+            intervals: Whether 95% intervals follow the figures that have one.
+            value: The one point of a sweep to show. None means all.
+            output: A .tex file to write.
+
+        Returns:
+            The table's source.
+
+        Example:
+            >>> import gfd_torch as gfd
+            >>> scenario = gfd.Scenario(num_devices=20, pilot_length=4, num_antennas=4)
+            >>> results = gfd.compare(["joint_ml"], scenario, realizations=8, progress=False)
+            >>> print(results.to_latex(["miss", "false_alarm"]).splitlines()[2])
+            Detector & Miss rate & False-alarm rate \\
+        """
+        columns = [metric_column(m) for m in ([metrics] if isinstance(metrics, str) else metrics)]
+        labels = self._labels(detectors) or list(self._descriptions)
+        tables = self._tables() if value is None else at_value(self._tables(), value)
+        rows = [row for row in tables["results"] if row["detector"] in labels]
+        if not rows:
+            raise ValueError(f"None of {labels} was run at {value}.")
+        aps = {row["detector"]: row["aps"] for row in self.rows if row["detector"] in labels}
+        several = len(set(aps.values())) > 1
         titles = {
-            row["detector"]: self._descriptions[row["detector"]].title
-            + f", {row['aps']} APs" * (several and row["aps"] > 1)
-            for row in rows
+            k: self._descriptions[k].title + f", {aps[k]} APs" * (several and aps[k] > 1)
+            for k in labels
         }
-        return latex_table(
-            rows, titles, [metrics] if isinstance(metrics, str) else metrics, intervals
-        )
+        table = latex_table(rows, titles, columns, intervals)
+        if output is not None:
+            check_output(Path(output), (".tex",))
+            with atomic(output) as scratch:
+                scratch.write_text(table + "\n", encoding="utf-8")
+        return table
 
     def write_tables(self, folder: str | os.PathLike[str]) -> None:
-        """As results.csv, differences.csv, curves.csv and roc.csv."""
-        for name, rows in self._tables(None, required=False).items():
+        """Writes results.csv, differences.csv, curves.csv and roc.csv.
+
+        Args:
+            folder: Where to write them. It is made if need be.
+
+        Example:
+            >>> import os, tempfile
+            >>> import gfd_torch as gfd
+            >>> scenario = gfd.Scenario(num_devices=20, pilot_length=4, num_antennas=4)
+            >>> results = gfd.compare(["joint_ml"], scenario, realizations=8, progress=False)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     results.write_tables(folder)
+            ...     sorted(os.listdir(folder))
+            ['curves.csv', 'differences.csv', 'results.csv', 'roc.csv']
+        """
+        for name, rows in self._tables().items():
             write_csv(Path(folder) / f"{name}.csv", COLUMNS[name], rows)
 
     def write_plots(self, folder: str | os.PathLike[str]) -> list[Path]:
-        """The usual plots, as PNG and PDF. Returns the PNG paths, or none without matplotlib."""
+        """Writes the figures that a study saves, each as PNG and PDF.
+
+        A sweep has `error`. A single point has `threshold`, `roc`, `time` and, if a detector
+        returns probabilities, `reliability`.
+
+        Args:
+            folder: Where to write them. It is made if need be.
+
+        Returns:
+            The PNG files' paths. Without matplotlib, nothing is written.
+
+        Example:
+            >>> import tempfile
+            >>> import gfd_torch as gfd
+            >>> scenario = gfd.Scenario(num_devices=20, pilot_length=4)
+            >>> sweep = {"num_antennas": [2, 4]}
+            >>> results = gfd.compare(
+            ...     ["joint_ml"], scenario, realizations=8, sweep=sweep, progress=False
+            ... )
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     [path.name for path in results.write_plots(folder)]
+            ['error.png']
+        """
         if not (self.rows and importlib.util.find_spec("matplotlib")):
             return []
-        from gfd_torch.reporting import plots
+        from gfd_torch.reporting import plots, style
 
-        return plots.save(plots.usual(self._tables(None), self._descriptions), Path(folder))
+        kinds = plots.usual_figures(plots.Study(self._tables(), self._descriptions))
+        return style.save(((name, self.plot(kind)) for name, kind in kinds.items()), Path(folder))
 
-    def _tables(self, detectors: Sequence[str] | None, required: bool = True) -> Tables:
-        for label in set(detectors or ()) - self._descriptions.keys():
-            raise ValueError(f"There is no {label!r} here. Choose from {list(self._descriptions)}.")
-        if required and not self.rows:
+    def _tables(self) -> Tables:
+        return dict(zip(COLUMNS, (self.rows, self.differences, self.curves, self.roc), strict=True))
+
+    def _labels(self, detectors: Sequence[str] | None) -> list[str]:
+        """The study's labels for the chosen detectors. A built-in name may have either spelling."""
+        if not self.rows:
             raise ValueError("No detector has finished, so there is nothing to show.")
-        tables = self.rows, self.differences, self.curves, self.roc
-        return {
-            name: [row for row in rows if not detectors or row["detector"] in detectors]
-            for name, rows in zip(COLUMNS, tables, strict=True)
-        }
+        names = [detectors] if isinstance(detectors, str) else detectors or ()
+        labels = [k if k in self._descriptions else catalogue.canonical(str(k)) for k in names]
+        for label in labels:
+            if label not in self._descriptions:
+                raise ValueError(
+                    f"There is no {label!r} here. Choose from {list(self._descriptions)}."
+                )
+        return list(dict.fromkeys(labels))
 
     def __repr__(self) -> str:
         least: dict[str, float] = {}
@@ -158,7 +255,7 @@ class Results:
             f"{label} converged in only {share:.0%} of the blocks, and stopped at its iteration "
             "limit in the rest."
             for label, share in least.items()
-            if share < _SETTLED
+            if share < _ENOUGH_CONVERGED
         ]
         return "\n".join([text_table(self.rows), *notes, *self._notes])
 
@@ -167,7 +264,24 @@ class Results:
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
-    """Reopens the folder of a study, from its tables alone."""
+    """Reopens a finished study, from its tables alone. No detector is run or imported.
+
+    Args:
+        folder: The `output_dir` of `compare` or of `gfd evaluate`.
+
+    Returns:
+        The study's results, ready for `plot` and `to_latex`.
+
+    Example:
+        >>> import tempfile
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario(num_devices=20, pilot_length=4)
+        >>> settings = {"realizations": 8, "sweep": {"num_antennas": [4]}, "progress": False}
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = gfd.compare(["joint_ml"], scenario, output_dir=folder, **settings)
+        ...     gfd.load_results(folder).rows[0]["blocks"]
+        8
+    """
     path = Path(folder)
     run = read_run(path)
     if measure_of(run) != "errors" or not (path / "results.csv").exists():
@@ -210,10 +324,30 @@ def _rates(counts: Row) -> Row:
     )
 
 
+def plot_studies(
+    studies: Sequence[Results],
+    kind: str | None = None,
+    *,
+    detectors: Sequence[str] | None = None,
+    output: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> "Figure":
+    """As `Results.plot`, with several sweeps of the same detectors side by side."""
+    if not importlib.util.find_spec("matplotlib"):
+        raise ImportError("Plots need matplotlib: install the extra gfd-torch[evaluate].")
+    labels = [label for results in studies for label in results._labels(detectors)]
+    if output is not None:
+        check_output(Path(output), FIGURE_FORMATS)
+    from gfd_torch.reporting import plots, style
+
+    drawn = [plots.Study(results._tables(), results._descriptions) for results in studies]
+    figure = plots.draw(drawn, kind, detectors=list(dict.fromkeys(labels)), **options)
+    if output is not None:
+        style.write(figure, Path(output))
+    return figure
+
+
 def write_panels(studies: Sequence[Results], folder: Path) -> list[Path]:
-    from gfd_torch.reporting import plots
+    from gfd_torch.reporting import style
 
-    def figures() -> Iterator[tuple[str, "Figure"]]:
-        yield "error", plots.panels([(one._tables(None), one._descriptions) for one in studies])
-
-    return plots.save(figures(), folder)
+    return style.save([("error", plot_studies(studies))], folder)

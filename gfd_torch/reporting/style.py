@@ -1,53 +1,70 @@
-"""How figures, detectors and axes look, the same in every plot."""
+"""A figure's size, fonts and legend, and writing it to a file."""
 
 import io
-import itertools
-from collections.abc import Iterable, Mapping
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
-from matplotlib.axes import Axes
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.cbook import is_math_text
 from matplotlib.figure import Figure
-from matplotlib.mathtext import MathTextParser
+from matplotlib.font_manager import FontProperties
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.textpath import text_to_path
 
+from gfd_torch._checks import require_choice
 from gfd_torch._storage import atomic
 
-SETTINGS: Any = {"font.size": 9, "legend.fontsize": 8}
-# From Okabe and Ito's and Tol's palettes, which colour-blind readers can tell apart.
-_COLOURS = (
-    *("#999933", "#56B4E9", "#E69F00", "#D55E00", "#0072B2", "#CC79A7", "#009E73"),
-    *("#AA4499", "#44AA99", "#117733", "#332288", "#882255", "#666666", "#CC6677"),
-)
-_MARKERS = "XPvos^D><p*hdH"
-# The order in which a user's own detectors take them, the most distinct first.
-_SPARE = (10, 11, 6, 4, 2, 5, 1, 0, 12, 8, 9, 13, 7, 3)
 
-AXIS_LABELS = {
-    "pilot_length": "Pilot length $L$",
-    "num_antennas": "Antennas $M$",
-    "num_devices": "Devices $N_0$",
-    "interferer_density": r"Density of active interferers $\lambda$",
-    "activity.p": "Activity probability $p_a$",
-    "activity.correlation": r"Pair correlation $\eta$",
-    "activity.group_size": "Group size",
-    "activity.count": "Active devices $K$",
-    "snr_db": "SNR (dB)",
-    "adc_bits": "ADC bits",
-    "gain_error_db": "Error in the gains (dB)",
-    "fading.correlation": "Antenna correlation",
-    "signal.max_delay": "Longest delay (symbols)",
-    "signal.rician_factor": r"Rician factor $\kappa$",
-    "link_budget.transmit_dbm": "Transmit power (dBm)",
+class Size(NamedTuple):
+    width: float  # in inches, as is the height
+    panel_height: float
+    panels_across: int
+    font_points: float
+    dpi: int
+
+
+# The named ones are a column and the whole text width of an IEEE journal.
+SIZES = {
+    None: Size(7.16, 3.4, 2, 10, 160),
+    "column": Size(3.5, 2.2, 1, 8, 300),
+    "page": Size(7.16, 2.6, 2, 8, 300),
 }
+_LONE_PANEL_WIDTH = 5.6
+# A legend's line, the gap after it and the gap between columns, in font sizes.
+_HANDLE, _HANDLE_GAP, _COLUMN_GAP = 3.0, 0.5, 1.2
+
+
+def _settings(font_points: float) -> Any:
+    """STIX comes with matplotlib, and matches the Times of a journal."""
+    sized = ("font.size", "legend.fontsize", "axes.titlesize", "axes.labelsize")
+    return dict.fromkeys((*sized, "xtick.labelsize", "ytick.labelsize"), font_points) | {
+        "font.family": ["STIXGeneral", "DejaVu Sans"],
+        "mathtext.fontset": "stix",
+        "axes.grid": True,
+        "axes.axisbelow": True,
+        "axes.linewidth": 0.6,
+        "axes.titlepad": 4,
+        "grid.color": "#DDDDDD",
+        "grid.linewidth": 0.4,
+        "pdf.fonttype": 42,  # TrueType: publishers refuse the default, Type 3
+        "ps.fonttype": 42,
+        "savefig.bbox": "standard",  # cropping would change the width
+    }
 
 
 class _Figure(Figure):
     """It shows in a notebook without pyplot, and embeds its fonts as publishers ask."""
 
+    size = SIZES[None]
+
     def savefig(self, *arguments: Any, **keywords: Any) -> None:
-        with matplotlib.rc_context({"pdf.fonttype": 42, **SETTINGS}):
-            keywords.setdefault("dpi", 160)
+        with matplotlib.rc_context(_settings(self.size.font_points)):
+            keywords.setdefault("dpi", self.size.dpi)
             super().savefig(*arguments, **keywords)
 
     def _repr_png_(self) -> bytes:
@@ -55,73 +72,109 @@ class _Figure(Figure):
         return picture.getvalue()
 
 
-def new_figure(width: float = 6.6, height: float = 3.7) -> Figure:
-    return _Figure(figsize=(width, height), layout="constrained")
+class _LayoutOnce(ConstrainedLayoutEngine):
+    """Matplotlib would lay a figure out twice for each file, which takes longer than drawing it."""
+
+    def execute(self, fig: Figure) -> None:
+        super().execute(fig)
+        with matplotlib.rc_context(
+            {"figure.autolayout": False, "figure.constrained_layout.use": False}
+        ):
+            fig.set_layout_engine(None)
 
 
-def canvas(x: str, y: str, x_scale: str = "linear", y_scale: str = "log") -> tuple[Figure, Axes]:
-    figure = new_figure()
-    axes = figure.add_subplot(xlabel=x, ylabel=y, xscale=x_scale, yscale=y_scale)
-    axes.grid(which="both", linewidth=0.4, alpha=0.4)
-    return figure, axes
+@contextmanager
+def drawing(
+    panels: int = 1, size: str | None = None, *, share_y: bool = False, height: float | None = None
+) -> Iterator[Figure]:
+    """Yields a figure with that many axes. What is drawn within the block takes its fonts.
+
+    `share_y` gives panels one scale if they stand side by side, where the eye can compare them.
+    """
+    require_choice("size", size, SIZES)
+    chosen = SIZES[size]
+    across = 3 if panels == 3 and chosen.panels_across > 1 else min(panels, chosen.panels_across)
+    down = -(-panels // across)
+    width = _LONE_PANEL_WIDTH if size is None and panels == 1 else chosen.width
+    height = height or chosen.panel_height * down * (0.85 if min(down, across) > 1 else 1)
+    with matplotlib.rc_context(_settings(chosen.font_points)):
+        figure = _Figure(figsize=(width, height), layout="constrained")
+        figure.size = chosen
+        for k in range(panels):
+            first = figure.axes[0] if k and share_y and across > 1 else None
+            figure.add_subplot(down, across, k + 1, sharey=first)
+        yield figure
 
 
-def with_legend(figure: Figure) -> Figure:
-    if figure.axes[0].get_legend_handles_labels()[0]:
-        figure.legend(loc="outside right upper", frameon=False, handlelength=3)
-    return figure
+def add_legend(figure: Figure, entries: Mapping[str, Artist]) -> None:
+    """Above the axes, where it hides no data, in the fewest rows that fit the figure's width."""
+    if not entries:
+        return
+    font = FontProperties()
+    em, room = font.get_size_in_points(), 72 * figure.get_figwidth() - 8
+    names = [name if "$" in name else textwrap.fill(name, int(1.6 * room / em)) for name in entries]
+    widths = [
+        (_HANDLE + _HANDLE_GAP + _COLUMN_GAP) * em
+        + max(
+            text_to_path.get_text_width_height_descent(line, font, is_math_text(line))[0]
+            for line in name.split("\n")
+        )
+        for name in names
+    ]
+
+    def fits(columns: int) -> bool:
+        parts = np.array_split(widths, columns)  # as matplotlib fills them
+        return 1.02 * sum(part.max() for part in parts) - _COLUMN_GAP * em <= room
+
+    options = [columns for columns in range(1, len(names) + 1) if fits(columns)] or [1]
+    columns = min(options, key=lambda columns: -(-len(names) // columns))
+    figure.legend(
+        list(entries.values()),
+        names,
+        loc="outside upper center",
+        ncols=columns,
+        frameon=False,
+        handlelength=_HANDLE,
+        handletextpad=_HANDLE_GAP,
+        columnspacing=_COLUMN_GAP,
+        labelspacing=0.25,
+        borderpad=0,
+        borderaxespad=0.4,
+    )
+    _grow(figure, 1.25 * em * -(-len(names) // columns))
+
+
+def labelled_artists(figure: Figure) -> dict[str, Artist]:
+    """The first artist with each label, over all the axes."""
+    entries: dict[str, Artist] = {}
+    for axes in figure.axes:
+        for artist, name in zip(*axes.get_legend_handles_labels(), strict=True):
+            entries.setdefault(name, artist)
+    return entries
+
+
+def add_footnote(figure: Figure, sentences: Iterable[str]) -> None:
+    letters = int(18 * figure.get_figwidth())
+    lines = [line for sentence in sentences for line in textwrap.wrap(sentence, letters)]
+    figure.supxlabel("\n".join(lines), fontsize=8, color="#555555", parse_math=False)
+    _grow(figure, 10 * len(lines))
+
+
+def _grow(figure: Figure, points: float) -> None:
+    figure.set_figheight(figure.get_figheight() + points / 72)
+
+
+def write(figure: Figure, path: Path) -> None:
+    with atomic(path) as scratch:
+        figure.savefig(scratch)
 
 
 def save(figures: Iterable[tuple[str, Figure]], folder: Path) -> list[Path]:
     """Writes each as PNG and PDF, and returns the PNG paths."""
     paths = []
-    with matplotlib.rc_context(SETTINGS):
-        for name, figure in figures:
-            for suffix in (".pdf", ".png"):
-                with atomic(folder / (name + suffix)) as scratch:
-                    figure.savefig(scratch)
-            paths.append(folder / f"{name}.png")
+    for name, figure in figures:
+        figure.set_layout_engine(_LayoutOnce())
+        for suffix in (".pdf", ".png"):
+            write(figure, folder / (name + suffix))
+        paths.append(folder / f"{name}.png")
     return paths
-
-
-def looks(descriptions: Mapping[str, Any], aps: Mapping[str, int]) -> dict[str, dict[str, Any]]:
-    """Keywords for each detector's line. A built-in class has the same colour in every study, and
-    several APs are dashed, with hollow markers."""
-    places: dict[str, int] = {}
-    for about in descriptions.values():
-        if about.family is not None and about.family not in places.values():
-            places.setdefault(about.title, about.family)
-    spare = itertools.cycle([place for place in _SPARE if place not in places.values()] or _SPARE)
-    styles = {}
-    for label, count in aps.items():
-        about = descriptions[label]
-        if not about.bound and about.title not in places:
-            places[about.title] = next(spare)
-        place = places.get(about.title, 0) % len(_COLOURS)
-        colour, marker = ("#000000", ".") if about.bound else (_COLOURS[place], _MARKERS[place])
-        # An export is known by its folder. Matplotlib hides a label that starts with "_".
-        title = (
-            about.title.removesuffix("/detector.npz").rpartition("/")[2]
-            if ".npz" in label
-            else about.title
-        )
-        title = _drawable(title.lstrip("_") or label)
-        styles[label] = {
-            "label": title if count == 1 else f"{title}, {count} APs",
-            "color": colour,
-            "marker": marker,
-            "markersize": 5,
-            "linewidth": 1.2,
-            "linestyle": "-" if count == 1 else "--",
-            "markerfacecolor": colour if count == 1 else "white",
-        }
-    return styles
-
-
-def _drawable(text: str) -> str:
-    """Mathematics between dollar signs is kept, if matplotlib can set it."""
-    try:
-        MathTextParser("path").parse(text)
-    except ValueError:
-        return text.replace("$", r"\$")
-    return text

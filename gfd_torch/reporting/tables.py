@@ -1,12 +1,13 @@
-"""A study's tables: their columns, and their forms as CSV, text and LaTeX."""
+"""A study's tables: their columns, and their forms as CSV and text."""
 
 import csv
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from gfd_torch._checks import require_choice
 
 Row = dict[str, Any]
 Tables = dict[str, list[Row]]
@@ -26,7 +27,7 @@ METRICS = {
     "error_probability": Metric("Error probability", "ci_low", "ci_high"),
     "held_out_error": Metric("Held-out error probability", "held_out_ci_low", "held_out_ci_high"),
 } | {
-    name: Metric(title, *_interval(name)[1:])
+    name: Metric(title, f"{name}_low", f"{name}_high")
     for name, title in {
         "error_at_half": "Error probability at 0.5",
         "equal_error_rate": "Equal-error rate",
@@ -34,6 +35,25 @@ METRICS = {
         "k_largest_miss_rate": "Miss rate of the K largest",
         "forecast": "Least possible error, as forecast",
     }.items()
+}
+# The titles of the columns that have no interval.
+PLAIN_METRICS = {
+    "miss_rate": "Miss rate",
+    "false_alarm_rate": "False-alarm rate",
+    "miss_at_1pct_false_alarms": "Miss rate at 1% false alarms",
+    "nmse": "Channel NMSE",
+    "ms_per_block": "Time for one block (ms)",
+    "converged": "Share of blocks that converged",
+}
+_SHORT_NAMES = {"miss": "miss_rate", "false_alarm": "false_alarm_rate", "time": "ms_per_block"}
+_WHY_UNMEASURED = {
+    "forecast": "Add the detector gibbs, which makes it.",
+    "nmse": "Run it with channels=true.",
+    "ms_per_block": "Scores from a file have no time.",
+    "error_at_half": "It needs scores between 0 and 1.",
+    "held_out_error": "It needs a `tuning_share` above 0.",
+    "miss_at_target": "A false-alarm rate needs five idle devices above the threshold, so a low "
+    "one takes more blocks.",
 }
 
 # New columns go at the end, for programs that read them by position.
@@ -69,7 +89,6 @@ COLUMNS = {
 }
 _TEXT_COLUMNS = ("detector", "against", "field", "receiver")
 _WHOLE_COLUMNS = ("aps", "value", "errors", "blocks", "tuning_blocks", "misses", "false_alarms")
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 
 
 def read_table(path: Path) -> list[Row]:
@@ -93,11 +112,33 @@ def read_table(path: Path) -> list[Row]:
             ) from None
 
 
+def at_value(tables: Tables, value: Any) -> Tables:
+    """The rows of one point of a sweep."""
+    require_choice("value", value, dict.fromkeys(row["value"] for row in tables["results"]))
+    return {name: [row for row in rows if row["value"] == value] for name, rows in tables.items()}
+
+
+def metric_column(metric: str) -> str:
+    """The column of results.csv that a metric's name stands for."""
+    known = [*METRICS, *PLAIN_METRICS, *_SHORT_NAMES]
+    if metric not in known:
+        raise ValueError(f"Expected `metric` to be one of {', '.join(known)}, but got {metric!r}.")
+    return _SHORT_NAMES.get(metric, metric)
+
+
+def interval_of(metric: str) -> tuple[str, str] | None:
+    return (METRICS[metric].low, METRICS[metric].high) if metric in METRICS else None
+
+
+def require_measured(metric: str, rows: Sequence[Row]) -> None:
+    if all(row[metric] is None for row in rows):
+        cure = _WHY_UNMEASURED.get(metric, "")
+        raise ValueError(f"This study has no `{metric}` for these detectors. {cure}".strip())
+
+
 def metric_title(metric: str, rows: Sequence[Row]) -> str:
-    if metric not in METRICS:
-        raise ValueError(
-            f"Expected `metric` to be one of {', '.join(METRICS)}, but got {metric!r}."
-        )
+    if metric in PLAIN_METRICS:
+        return PLAIN_METRICS[metric]
     target = next(
         (r["target_false_alarm_rate"] for r in rows if r.get("target_false_alarm_rate")), 0
     )
@@ -151,63 +192,3 @@ def aligned(rows: Sequence[Mapping[str, str]]) -> str:
         "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
         for line in lines
     )
-
-
-def latex_table(
-    rows: Sequence[Row], titles: Mapping[str, str], metrics: Sequence[str], intervals: bool
-) -> str:
-    """A column for each metric, or in a sweep for each value. It needs no package."""
-
-    def cell(row: Row | None, metric: str) -> str:
-        if row is None or row.get(metric) is None:
-            return "--"
-        value, low, high = (row[key] for key in (metric, METRICS[metric].low, METRICS[metric].high))
-        if not value:
-            return f"$< {_number(high)}$"
-        return f"${_number(value)}$" + f" $[{_number(low)}, {_number(high)}]$" * intervals
-
-    names = [_escaped(metric_title(metric, rows)) for metric in metrics]
-    values, field = list(dict.fromkeys(row["value"] for row in rows)), rows[0]["field"]
-    by_place = {(row["detector"], row["value"]): row for row in rows}
-    columns = [(metric, value) for metric in metrics for value in values]
-    head = [" & ".join(["Detector", *names])]
-    if field:
-        spans = [rf"\multicolumn{{{len(values)}}}{{c}}{{{name}}}" for name in names]
-        head = [
-            " & ".join(["", *spans]),
-            " & ".join([_escaped(field), *(f"{v:g}" for _, v in columns)]),
-        ]
-    body = [
-        " & ".join([_escaped(title), *(cell(by_place.get((label, v)), m) for m, v in columns)])
-        for label, title in titles.items()
-    ]
-    lines = [
-        r"\hline",
-        *(rf"{line} \\" for line in head),
-        r"\hline",
-        *(rf"{line} \\" for line in body),
-    ]
-    return "\n".join(
-        [rf"\begin{{tabular}}{{l{'c' * len(columns)}}}", *lines, r"\hline", r"\end{tabular}"]
-    )
-
-
-def _number(value: float) -> str:
-    if value >= 1e-4 or not value:
-        return f"{value:#.3g}" if value else "0"
-    mantissa, exponent = f"{value:.1e}".split("e")
-    return rf"{mantissa} \times 10^{{{int(exponent)}}}"
-
-
-def _escaped(text: str) -> str:
-    """What stands between dollar signs is mathematics already."""
-
-    def escape(match: re.Match[str]) -> str:
-        if len(match[0]) > 1:
-            return match[0]
-        words = unicodedata.name(match[0]).lower().replace("lamda", "lambda").split()
-        if words[:3] == ["greek", "small", "letter"]:
-            return rf"$\{words[-1]}$"
-        return f"${match[0]}$" if match[0] in "<>|" else _LATEX.get(match[0], rf"\{match[0]}")
-
-    return re.sub(r"\$[^$]+\$|[\\~^&%$#_{}<>|α-ξπ-ω]", escape, text)

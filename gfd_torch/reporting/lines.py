@@ -1,0 +1,101 @@
+"""Each detector's colour, marker and dashes, and its name in a legend."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from matplotlib.mathtext import MathTextParser
+
+from gfd_torch.reporting.description import Description
+from gfd_torch.reporting.selection import by_prominence
+
+Style = dict[str, Any]
+
+
+class Pen(NamedTuple):
+    colour: str
+    marker: str
+    dashes: tuple[float, ...] = ()  # lengths on and off, in line widths
+
+    def style(self, hollow: bool = False) -> Style:
+        return {
+            "color": self.colour,
+            "marker": self.marker,
+            "markersize": 6 if self.marker == "*" else 4.2,
+            "markeredgewidth": 0.8,
+            "markerfacecolor": "white" if hollow else self.colour,
+            "linewidth": 1.1,
+            "linestyle": (0, self.dashes) if self.dashes else "-",
+        }
+
+
+# Colours from Okabe and Ito's and Tol's palettes, which colour-blind readers can tell apart. The
+# markers and dashes do the same in greyscale. A built-in class takes the pen at its `family`.
+PENS = (
+    Pen("#999933", "X", (1, 1, 1, 3)),
+    Pen("#56B4E9", "P", (3, 1, 1, 1, 1, 1)),
+    Pen("#E69F00", "v", (1, 1.2)),
+    Pen("#D55E00", "o"),
+    Pen("#0072B2", "s", (2.5, 2.5)),
+    Pen("#CC79A7", "^", (4, 1.2, 1, 1.2)),
+    Pen("#009E73", "D", (4, 1.5)),
+    Pen("#332288", ">", (8, 1.5)),
+    Pen("#44AA99", "<", (2, 1)),
+    Pen("#117733", "p", (6, 1, 2, 1)),
+    Pen("#AA4499", "d", (1, 2.5)),
+    Pen("#882255", "h", (6, 3)),
+    Pen("#663300", "H", (8, 1, 1, 1)),
+    Pen("#000000", "*", (7, 1, 1, 1, 1, 1)),
+)
+# The order in which other detectors take the pens that are left, the most distinct first.
+_SPARE = (13, 4, 5, 1, 2, 11, 6, 7, 0, 12, 10, 8, 9, 3)
+GREY = "#666666"
+_BOUND = Pen(GREY, "o")
+# One letter from "AP", which stands beside it in a legend.
+_SPELT_OUT = {"EP": "Expectation propagation (EP)"}
+
+
+def line_styles(
+    descriptions: Mapping[str, Description], aps: Mapping[str, int]
+) -> dict[str, Style]:
+    """Keywords for the line of each of a study's detectors, whichever of them a figure shows.
+
+    A built-in class has the same pen in every study. Where the study has several numbers of APs,
+    all but the fewest have hollow markers.
+    """
+    ranked = [descriptions[label] for label in by_prominence(descriptions)]
+    places: dict[str, int] = {}
+    for about in ranked:
+        free = about.family not in places.values() and not about.users_own
+        if about.family is not None and about.family < len(PENS) and free:
+            places.setdefault(about.title, about.family)
+    spare = itertools.cycle([place for place in _SPARE if place not in places.values()] or _SPARE)
+    for about in ranked:
+        if not about.bound and about.title not in places:
+            places[about.title] = next(spare)
+    styles = {}
+    for label, about in descriptions.items():
+        pen = _BOUND if about.bound else PENS[places[about.title]]
+        styles[label] = pen.style(hollow=aps[label] > min(aps.values()))
+        styles[label]["label"] = _name(label, about.title)
+        if about.bound:
+            styles[label] |= {"linewidth": 0.7, "markersize": 2.5}
+    return styles
+
+
+def spelt_out(name: str) -> str:
+    short, comma, rest = name.partition(",")
+    return _SPELT_OUT.get(short, short) + comma + rest
+
+
+def _name(label: str, title: str) -> str:
+    """Mathematics between dollar signs is kept, if matplotlib can set it."""
+    if ".npz" in label:  # an export is known by its folder
+        title = title.removesuffix("/detector.npz").rpartition("/")[2]
+    title = title.lstrip("_") or label  # matplotlib hides a label that starts with "_"
+    try:
+        if "$" in title:
+            MathTextParser("path").parse(title)
+    except ValueError:
+        return title.replace("$", r"\$")
+    return title
