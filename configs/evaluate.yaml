@@ -1,4 +1,4 @@
-# gfd evaluate, or python train/evaluate.py. docs/studies.md explains the keys.
+# gfd evaluate, or python train/evaluate.py. Its --help shows the comments below.
 defaults:
   - own_data
   - _self_
@@ -6,24 +6,31 @@ defaults:
   - experiment: null
   - commands
 
-name: comparison
-output_dir: null  # outputs/<name>-<hash of the config>
-measure: errors  # or interference
+name: comparison  # the start of the default folder's name
+output_dir: null  # the folder for the results; null means outputs/<name>-<hash of the config>
+# errors compares detectors; interference measures the simulated interference instead
+measure: errors
+# names that `gfd detectors` lists, mine.py:function, trained files or files of scores. A name
+# ending in _coop uses seven access points (APs), and {name:amp,damping:0.3} passes options
 detectors: [covariance_ml, joint_ml, joint_map, joint_ml_coop, joint_map_coop]
-extra_detectors: []  # added to an experiment's own, such as your trained files
-realizations: null  # 2,000, or all the blocks of a file
-cooperative_realizations: 300  # the most for a _coop detector in a one-AP scenario
-target_errors: null  # stop a point once every detector has made this many
-tuning_share: 0.25  # further blocks, on which the held-out threshold is chosen
-false_alarm_rate: 1.0e-3  # at which miss_at_target is measured
-channels: false  # also estimate channels, and report their NMSE
-seed: 0
-batch_size: 64
-device: cpu
-precision: double
+extra_detectors: []  # added to an experiment's own detectors, such as your trained files
+realizations: null  # how many blocks to score at each point; null means 2,000, or all of a file's
+# the most blocks for a _coop detector in a one-AP scenario, as those are slower
+cooperative_realizations: 300
+target_errors: null  # stop a point early, once every detector has made this many errors
+# extra blocks, as a share of those scored, on which the threshold of held_out_error is chosen
+tuning_share: 0.25
+false_alarm_rate: 1.0e-3  # the false-alarm rate at which miss_at_target is measured
+channels: false  # true also estimates the channels, and reports their normalised error (NMSE)
+seed: 0  # the same seed gives the same blocks
+batch_size: 64  # how many blocks are detected at once; it changes speed and memory use
+device: cpu  # where to compute: cpu, cuda or cuda:1
+precision: double  # of the blocks: double or single
 
-sweep:
-  field: null  # a scenario key, such as pilot_length or activity.p
-  values: []
-  only: {}  # detector: the values at which a slow one runs
-sweeps: []  # several of {field: ..., values: ...}, each a study of its own, drawn side by side
+sweep:  # repeats the comparison at several values of one setting
+  field: null  # the scenario key to vary, such as pilot_length or activity.p
+  values: []  # its values, such as [20,40,60]
+  only: {}  # runs a slow detector at fewer values, as in +sweep.only.ep=[40]
+# several sweeps instead of one, as [{field:...,values:[...]},...]. Each is a study of its own, and
+# one figure shows them all
+sweeps: []

@@ -1,27 +1,34 @@
 # @package _global_
 # Your own blocks, in place of a scenario. docs/files.md explains the keys.
-data:
-  source: null  # or data=…: a labelled file, or a generator such as mine.py:generate
-  options: {}  # keywords for that generator
+data:  # the blocks; set data.source to use your own instead of a scenario
+  source: null  # a labelled file, or a generator such as mine.py:generate; data=... is short for it
+  options: {}  # keywords for that generator, as in data.options.snr_db=10
+  # the chance that a device is active, for the detectors that take a prior; null means the file's
   activity_probability: null
+  # the mean power from other cells, in the units of the noise power; null means the file's
   interference_mean: null
-  interference_variance: null
-  scored_devices: null
-  held_out: 0.25  # the share of a file that training leaves for comparing
-  variables: {}  # data.variables.y=Y
-  axes: {}  # data.axes.y=LMB
-  cooperative: false
-  gains_db: false
-  noise_db: false
-  unknown_gains: false
-  noise_power: null
-  num_antennas: null
+  interference_variance: null  # the variance of that power; set both or neither
+  scored_devices: null  # count errors only among the first this many devices
+  held_out: 0.25  # the share of a file, from its start, that training leaves for comparing
+  variables: {}  # what the file calls a variable, as in data.variables.y=Y
+  # the order of a variable's axes, as in data.axes.y=LMB: B blocks, J APs, L pilot symbols, M
+  # antennas, N devices
+  axes: {}
+  cooperative: false  # true if y and gains have an axis of APs
+  gains_db: false  # true if the gains are in dB
+  noise_db: false  # true if the noise power is in dB
+  unknown_gains: false  # true gives detectors no gains, so that they estimate received powers
+  noise_power: null  # the noise power of one entry of y, instead of the file's
+  num_antennas: null  # the number of antennas, for a file with `covariance` instead of `y`
+  # the first device's number, if `activity` lists the active devices; null means 1 in MATLAB's
+  # files, and otherwise 0
   labels_from: null
-  signal:
-    max_delay: null  # in symbols
-    max_offset: null  # in radians a symbol
-    offset_points: null
-    choices: null  # pilots for each device
-    tap_powers: null  # [0.6, 0.4]
-    rician_factor: null
-    rician_phase: null  # known or unknown
+  signal:  # the signal model of your blocks; a file from `gfd simulate` brings its own
+    max_delay: null  # devices arrive up to this many symbols late
+    max_offset: null  # the largest frequency offset, in radians per symbol
+    offset_points: null  # how many offsets a detector tries; null means four in every 2 pi / L
+    choices: null  # how many pilots each device chooses from
+    tap_powers: null  # the power of each tap of a multipath channel, such as [0.6,0.4]
+    rician_factor: null  # line-of-sight power over scattered power, not in dB
+    # whether detectors know the line of sight's phase: known (as null) or unknown
+    rician_phase: null

@@ -1,3 +1,4 @@
+# Every GPU of the machine, in parallel.
 defaults:
   - gpu
   - _self_

@@ -1,3 +1,4 @@
+# Two CPU processes, in parallel.
 defaults:
   - cpu
   - _self_
