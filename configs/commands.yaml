@@ -12,14 +12,3 @@ hydra:
     chdir: false
   sweep:
     dir: outputs/multirun/${now:%Y-%m-%d_%H-%M-%S}
-  help:
-    app_name: gfd
-    template: |-
-      Usage: gfd fit|evaluate [KEY=VALUE ...] [--config FILE.yaml] [--multirun]
-
-      Groups, chosen as in experiment=antennas:
-
-      $APP_CONFIG_GROUPS
-      Keys, set as in scenario.pilot_length=30:
-
-      $CONFIG

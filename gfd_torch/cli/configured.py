@@ -6,7 +6,6 @@ import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial, update_wrapper
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import hydra
@@ -17,12 +16,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from gfd_torch.cli import USER_ERRORS
+from gfd_torch.cli import CONFIGS, USER_ERRORS
 from gfd_torch.cli.overrides import OPEN_SECTIONS, prepare, swept_keys
 
-# A wheel carries the configs inside the package; a checkout has them beside it.
-_PACKAGE = Path(__file__).parents[1]
-CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 # Keys that may change between two starts of one run, and so do not name its folder.
 _FREE_KEYS = (
     *("trainer", "patience", "ckpt_path", "test_blocks", "data.workers"),

@@ -60,6 +60,10 @@ def _stopping_on_sigterm() -> Iterator[None]:
 
 def _run(words: list[str]) -> None:
     if words[:1] in (["fit"], ["evaluate"]):
+        if {"--help", "-h"} & {*words}:
+            from gfd_torch.cli.config_help import help_text
+
+            return print(help_text(words[0]))
         from gfd_torch.cli.configured import run
 
         return run(words[0], words[1:])
