@@ -117,55 +117,95 @@ def _cavity(links: Links, state: State, fit: _Fit, least: Tensor) -> tuple[Tenso
     return scale_rows(filtered, 1 / s, plus=state.mean), tau
 
 
-def _evidence(links: Links, observed: Tensor, tau: Tensor, relative_variance: Tensor) -> Tensor:
-    """Each device's log-likelihood ratio.
+class Observation(NamedTuple):
+    """What each link shows of its device, given all the other sites."""
+
+    rows: Tensor  # [B, J, K, L]
+    power: Tensor  # [B, J, K], of those rows
+    tau: Tensor  # [B, J, K], the variance of the noise on them
+    relative_variance: Tensor  # [B, J, 1], of that variance. See `link_evidence`.
+    fit: _Fit  # under white interference
+
+    def effective_antennas(self, links: Links) -> Tensor:
+        return 1 / (1 / links.num_antennas + self.relative_variance)
+
+
+def observe(links: Links, state: State) -> Observation:
+    fit = _Fit.of(*_white_model(links, state))
+    rows, tau = _cavity(links, state, fit, state.floor)
+    relative_variance = state.interference_variance * (fit.trace_of_square / fit.trace).square()
+    return Observation(rows, energy(rows).double(), tau, relative_variance, fit)
+
+
+def link_evidence(links: Links, seen: Observation) -> Tensor:
+    """Each link's log-likelihood ratio.
 
     Real interference is not white. Its power at the output of any one filter has a variance of
     `relative_variance` · τ², which no number of antennas averages away. So the observed power is
     taken to be Gamma, with fewer effective antennas when the device is idle.
     """
-    mean, observed_ratio = 1 + links.power / tau, (observed / tau).clamp(min=1e-30)
-    idle_antennas, active_antennas = (
-        1 / (1 / links.num_antennas + part)
-        for part in (relative_variance, relative_variance / mean.square())
-    )
+    mean, observed_ratio = 1 + links.power / seen.tau, (seen.power / seen.tau).clamp(min=1e-30)
+    idle_antennas = seen.effective_antennas(links)
+    active_antennas = 1 / (1 / links.num_antennas + seen.relative_variance / mean.square())
     llr = (
         idle_antennas * observed_ratio
         - active_antennas * (observed_ratio / mean + mean.log())
         + (active_antennas - idle_antennas) * (observed_ratio.log() + 1)
     )
-    return links.summed(llr + (active_antennas / idle_antennas).log() / 2)
+    return llr + (active_antennas / idle_antennas).log() / 2
+
+
+def next_floor(links: Links, state: State, seen: Observation, share: Tensor) -> Tensor:
+    """That share of one step of Fisher scoring on the floor's posterior."""
+    weight, fit = state.interference_variance * seen.effective_antennas(links), seen.fit
+    slope = weight * (fit.filtered_energy - fit.trace) + state.expected_floor - state.floor
+    floor = state.floor + share * slope / (weight * fit.trace_of_square + 1)
+    return floor.clamp(state.floor / 2, state.floor * 2).clamp(min=1)
+
+
+class Sites(NamedTuple):
+    """The undamped update of every site. Each field is [B, J, K]."""
+
+    mean_gain: Tensor  # m over the observed row
+    variance: Tensor
+    variance_step: Tensor
+
+
+def match_moments(
+    links: Links, state: State, seen: Observation, belief: Tensor, widening: Tensor | float = 1.0
+) -> Sites:
+    """`widening` multiplies the variances. The posterior means are matched whatever it is."""
+    tau = seen.tau
+    shrink, derivative = links.denoise(seen.power, tau, belief)
+    variance = widening * tau * derivative / (1 - derivative).clamp(min=1e-15)
+    variance = variance.minimum(state.max_variance)
+    variance_step = (variance - state.variance) / (variance + state.variance + tau)
+    return Sites(shrink - (1 - shrink) * variance / tau, variance, variance_step)
+
+
+def move_sites(state: State, seen: Observation, sites: Sites, damping: Tensor) -> State:
+    kept = scale_rows(state.mean, 1 - damping)
+    return state._replace(
+        mean=scale_rows(seen.rows, damping * sites.mean_gain, plus=kept),
+        variance=state.variance.lerp(sites.variance, damping),
+        variance_step=sites.variance_step,
+    )
 
 
 def step(links: Links, state: State, posterior: Posterior) -> tuple[State, Tensor]:
     """One parallel update of every site and of the floor, and how far it moved."""
-    fit = _Fit.of(*_white_model(links, state))
-    rows, tau = _cavity(links, state, fit, state.floor)
-    observed = energy(rows).double()
-    relative_variance = state.interference_variance * (fit.trace_of_square / fit.trace).square()
-    level = 1.0 if state.level_correction is None else _level_error(links, state, observed, tau)
-    belief = posterior(_evidence(links, observed, tau * level, relative_variance))
-
-    # One step of Fisher scoring on the floor's posterior.
-    weight = state.interference_variance / (1 / links.num_antennas + relative_variance)
-    slope = weight * (fit.filtered_energy - fit.trace) + state.expected_floor - state.floor
-    share = state.damping * float(state.iterations >= FLOOR_WARM_UP)
-    floor = state.floor + share * slope / (weight * fit.trace_of_square + 1)
-    floor = floor.clamp(state.floor / 2, state.floor * 2).clamp(min=1)
-
-    shrink, derivative = links.denoise(observed, tau, belief)
-    variance = (tau * derivative / (1 - derivative).clamp(min=1e-15)).minimum(state.max_variance)
-    mean_gain = shrink - (1 - shrink) * variance / tau
-    variance_step = (variance - state.variance) / (variance + state.variance + tau)
+    seen = observe(links, state)
+    tau = seen.tau
+    level = 1.0 if state.level_correction is None else _level_error(links, state, seen.power, tau)
+    belief = posterior(links.summed(link_evidence(links, seen._replace(tau=tau * level))))
+    floor = next_floor(links, state, seen, state.damping * float(state.iterations >= FLOOR_WARM_UP))
+    sites = match_moments(links, state, seen, belief)
     # Parallel updates can oscillate between too many and too few devices. Damp a block that does.
-    cosine = torch.cosine_similarity(variance_step.flatten(1), state.variance_step.flatten(1))
+    cosine = torch.cosine_similarity(sites.variance_step.flatten(1), state.variance_step.flatten(1))
     lowered = (state.damping * DAMPING_DECAY).clamp(min=LEAST_DAMPING).minimum(state.damping)
     damping = torch.where(cosine[:, None, None] < OSCILLATION_COSINE, lowered, state.damping)
-    new = state._replace(
+    new = move_sites(state, seen, sites, damping)._replace(
         belief=belief,
-        mean=scale_rows(rows, damping * mean_gain, plus=scale_rows(state.mean, 1 - damping)),
-        variance=state.variance.lerp(variance, damping),
-        variance_step=variance_step,
         damping=damping,
         floor=floor,
         iterations=state.iterations + 1,
@@ -187,13 +227,20 @@ def step(links: Links, state: State, posterior: Posterior) -> tuple[State, Tenso
 
 
 def finish(links: Links, state: State, posterior: Posterior) -> Tensor:
-    """The probabilities, through one EM step on the interference's covariance."""
+    """The probabilities."""
+    return posterior(links.summed(link_evidence(links, observe_through_fitted(links, state))))
+
+
+def observe_through_fitted(
+    links: Links, state: State, fitted_share: Tensor | float = FITTED_SHARE
+) -> Observation:
+    """As `observe`, after one EM step on the interference's covariance."""
     sigma, left = _white_model(links, state)
     white, antennas = _Fit.of(sigma, left), links.num_antennas
     uncertainty = state.interference_variance / (
         state.interference_variance + state.expected_floor.square()
     )
-    weight = FITTED_SHARE * antennas * uncertainty
+    weight = fitted_share * antennas * uncertainty
     misfit = white.filtered @ white.filtered.mH - white.inverse
     change = scale_rows(misfit, state.floor.square() * weight / (1 + weight))
     fitted = _Fit.of(sigma + change, left)
@@ -213,7 +260,7 @@ def finish(links: Links, state: State, posterior: Posterior) -> Tensor:
     # first-order rule overshoots where the antennas outweigh the prior.
     correction = absorbed / (1 + 2 * absorbed) * idle_share.square()
     tau = (tau - correction * (observed - expected)).clamp(tau / 3, 3 * tau)
-    return posterior(_evidence(links, observed, tau, uncertainty * share))
+    return Observation(rows, observed, tau, uncertainty * share, white)
 
 
 def _level_error(links: Links, state: State, observed: Tensor, tau: Tensor) -> Tensor:
