@@ -6,7 +6,7 @@ from typing import Any
 
 from gfd_torch import detectors
 from gfd_torch._exports import by_name
-from gfd_torch.learned.export import SHIPPED
+from gfd_torch.learned.export import ALIASES, SHIPPED
 
 CLASSICAL: dict[str, type[detectors.Detector]] = by_name(vars(detectors))
 GENIE, COOPERATIVE = "genie", "_coop"
@@ -27,8 +27,9 @@ def is_known(name: str) -> bool:
 
 
 def unknown(name: str) -> ValueError:
+    names = [known for known in (*CLASSICAL, *SHIPPED) if known not in ALIASES]
     return ValueError(
-        f"There is no detector {name!r}. Choose from {', '.join([*CLASSICAL, *SHIPPED])}, or give "
+        f"There is no detector {name!r}. Choose from {', '.join(names)}, or give "
         "the path of a trained one or of scores. A command also takes mine.py:function."
     )
 

@@ -129,7 +129,7 @@ class _Job:
             if is_layer
             else self._own(Caller(detector, name, method))
         )
-        if isinstance(detector, LearnedDetector):
+        if isinstance(detector, LearnedDetector) and not detector.serves_any_priors:
             self.told += [f"{name} has its own {prior}." for prior in _own_priors(detector)]
         found: list[dict[str, Any]] = []
         truths: list[dict[str, Any]] = []

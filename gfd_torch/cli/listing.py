@@ -3,16 +3,21 @@
 import inspect
 
 from gfd_torch import catalogue
-from gfd_torch.learned.export import SHIPPED, load_detector
+from gfd_torch.learned.export import ALIASES, SHIPPED, load_detector
 from gfd_torch.reporting.tables import aligned
 
 
 def list_detectors() -> None:
     rows = []
     for name, made in (
-        catalogue.CLASSICAL | {name: load_detector(name) for name in SHIPPED}
+        catalogue.CLASSICAL | {name: load_detector(name) for name in SHIPPED if name not in ALIASES}
     ).items():
-        takes = inspect.signature(made).parameters if isinstance(made, type) else ()
+        is_told = isinstance(made, type) or made.serves_any_priors  # the others keep their own
+        takes = (
+            inspect.signature(made if isinstance(made, type) else type(made)).parameters
+            if is_told
+            else ()
+        )
         priors = [
             key + " (optional)" * made.infers_priors for key in takes if key.endswith("_prior")
         ]

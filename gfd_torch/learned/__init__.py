@@ -14,6 +14,10 @@ from gfd_torch.learned.mlp import CovarianceMLP as CovarianceMLP
 from gfd_torch.learned.transformer import ActivityTransformer as ActivityTransformer
 from gfd_torch.learned.unrolled import UnrolledCD as UnrolledCD
 
+# isort: split
+# The order chooses the plots' colours, so newer models come last.
+from gfd_torch.learned.universal import Universal as Universal
+
 export.MODELS.update(by_name(globals()))
 
 if not TYPE_CHECKING:

@@ -17,10 +17,25 @@ from gfd_torch.solvers.problem import Solution
 
 
 class LearnedAMP(LearnedDetector):
-    """`layers` iterations of `AMP`. Each learns its damping, the weight of its Onsager term, a
-    factor on τ², and a slope and an offset for its log-likelihood ratios.
+    """Approximate message passing (`AMP`), unrolled to a fixed depth, with its constants learned.
 
-    Untrained, it equals `AMP(..., max_iterations=layers, tol=0)`.
+    Each layer learns its damping, the weight of its Onsager term, a factor on the effective noise
+    τ², and a slope and an offset for its log-likelihood ratios. Untrained, it equals
+    `AMP(..., max_iterations=layers, tol=0)`. No parameter depends on the pilots or on any size.
+
+    `load_detector("learned_amp")` has weights for the paper's setting.
+
+    Args:
+        activity_prior: The devices' prior.
+        cooperative: Whether the inputs have an axis of access points.
+        layers: The number of iterations.
+
+    Examples:
+        >>> import gfd_torch as gfd
+        >>> detector = gfd.load_detector("learned_amp")
+        >>> y, pilots, gains, noise_power, _ = detector.scenario.sample(2)
+        >>> detector(y, pilots, gains, noise_power).activity.shape
+        torch.Size([2, 500])
     """
 
     name, label = "learned_amp", "Learned AMP"

@@ -1,13 +1,17 @@
 """What the learned detectors share."""
 
-from collections.abc import Mapping
+import copy
+import inspect
+from collections.abc import Collection, Mapping
 from types import MappingProxyType
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from gfd_torch.detectors.base import Detector
+from gfd_torch._checks import require_flag
+from gfd_torch.detectors.base import Detector, own_activity_prior, own_interference_prior
+from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.signals import SignalModel
 from gfd_torch.simulation import Scenario
 from gfd_torch.solvers.problem import Solution
@@ -16,14 +20,18 @@ MAX_LAYERS, MAX_WIDTH = 256, 8192
 
 
 class LearnedDetector(Detector):
-    """A detector with parameters, which `save_detector` can store.
+    """A detector with parameters, which `fit` can train and `save_detector` can store.
 
     Attributes:
         scenario: What it was trained on, or None.
-        threshold: After training, the one that did best on the validation blocks.
+        threshold: After training, the one that did best on the validation blocks. It stays 0.5
+            if the model is `calibrated`.
         training_record: Plain facts about that training, such as its steps and seconds.
-        learning_rate, training_options: What `fit` uses for a model that is given by name, unless
-            it is told otherwise: Adam's peak rate, and keywords for the constructor.
+        learning_rate: Adam's peak rate, unless `fit` is given another.
+        training_options: The constructor's keywords when `fit` is given the model's name.
+        added_options: Keywords that earlier releases lacked, with the values that those implied.
+        calibrated: Whether `fit` aims at the posterior probability itself, with an unweighted loss.
+        serves_any_priors: Whether its weights are meant for whatever priors it is given.
     """
 
     learning_rate = 2e-3
@@ -31,6 +39,9 @@ class LearnedDetector(Detector):
     # rebuilt as it was trained.
     _example: Mapping[str, Tensor] = MappingProxyType({})
     training_options: Mapping[str, Any] = MappingProxyType({})
+    added_options: Mapping[str, Any] = MappingProxyType({})
+    calibrated = False
+    serves_any_priors = False
 
     def __init__(self, cooperative: bool = False, *, signal: Any = None) -> None:
         super().__init__(cooperative, signal=signal)
@@ -53,6 +64,57 @@ class LearnedDetector(Detector):
     def _scenario_arguments(cls, scenario: Scenario) -> dict[str, Any]:
         raise NotImplementedError
 
+    @classmethod
+    def _options_of_state(cls, keys: Collection[str]) -> dict[str, Any]:
+        """The values of `added_options` that a stored state with these keys was made with."""
+        return {}
+
+    @classmethod
+    def without_implied(cls, options: Mapping[str, Any]) -> dict[str, Any]:
+        """The options as an earlier release stored them, if it could have."""
+        return {k: v for k, v in options.items() if (k, v) not in cls.added_options.items()}
+
+    def with_priors(
+        self,
+        activity_prior: ActivityPrior | None = None,
+        interference_prior: InterferencePrior | None = None,
+        cooperative: bool | None = None,
+    ) -> Self:
+        """The same network for another set-up. The two share their weights.
+
+        Args:
+            activity_prior: The devices' prior.
+            interference_prior: The prior of the interference power, in the units of the inputs.
+            cooperative: Whether the inputs have an axis of APs.
+
+        Returns:
+            A copy in which whatever was not given stays as it is.
+        """
+        changes: dict[str, Any] = {}
+        if activity_prior is not None:
+            changes["activity_prior"] = own_activity_prior(activity_prior)
+        if interference_prior is not None:
+            changes["interference_prior"] = own_interference_prior(interference_prior)
+        if cooperative is not None and require_flag("cooperative", cooperative) != self.cooperative:
+            changes["cooperative"] = cooperative
+        for name in changes.keys() - self._takes():
+            raise ValueError(f"{self.label} takes no `{name}`. Leave it out, or use Universal.")
+        other = copy.copy(self)
+        vars(other)["_modules"] = dict(self._modules)
+        for name, value in changes.items():
+            setattr(other, name, value)
+        return other
+
+    def adapted(self, priors: Mapping[str, Any]) -> Self:
+        """As `with_priors`, leaving out any prior that it has no use for."""
+        taken = self._takes() | {"cooperative"}
+        return self.with_priors(**{name: priors[name] for name in priors.keys() & taken})
+
+    def _takes(self) -> set[str]:
+        """Which of the arguments of `with_priors` it has a use for."""
+        names = {"activity_prior", "interference_prior", "cooperative"}
+        return names & inspect.signature(type(self)).parameters.keys()
+
     def arguments(self) -> dict[str, Any]:
         """The constructor's arguments: plain values and priors."""
         raise NotImplementedError
@@ -61,7 +123,7 @@ class LearnedDetector(Detector):
 def fixed_depth(activity: Tensor, interference: Tensor | None, depth: int) -> Solution:
     """A network has no tolerance to miss, so it reports its depth and `converged=True`."""
     iterations = torch.full_like(activity[:, 0], depth, dtype=torch.long)
-    return Solution(activity, interference, iterations, iterations > 0)
+    return Solution(activity, interference, iterations, converged=iterations > 0)
 
 
 def perceptron(*widths: int, silent: bool = False) -> nn.Sequential:
@@ -87,4 +149,6 @@ def hermitian_features(matrix: Tensor) -> Tensor:
 
 def require_one_ap(name: str, scenario: Scenario) -> None:
     if scenario.cooperative:
-        raise ValueError(f"{name} serves one AP. For cooperation use UnrolledCD or LearnedAMP.")
+        raise ValueError(
+            f"{name} serves one AP. For cooperation use Universal, UnrolledCD or LearnedAMP."
+        )

@@ -20,23 +20,40 @@ from gfd_torch._storage import atomic, read_arrays, require_version
 from gfd_torch.detectors import Detector
 from gfd_torch.learned.base import LearnedDetector
 from gfd_torch.learned.network import OwnNetwork, constructor_arguments, rebuild
+from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.base import Prior
 from gfd_torch.priors.records import prior_from_record, prior_to_record
 from gfd_torch.simulation import Scenario
 from gfd_torch.simulation.scenario import OPTIONAL_KEYS
 
-# Version 2 adds users' own networks and scenarios made of parts. Other files stay at version 1.
-FORMAT_VERSION = 2
+# Version 2 adds users' own networks and scenarios made of parts, and version 3 `Universal` and the
+# transformer's `coherence`. A file has the earliest version that can hold it.
+FORMAT_VERSION = 3
 # Importing a model in this package's __init__ adds it here.
 MODELS: dict[str, type[LearnedDetector]] = {}
 _OWN = "own"
 SHIPPED = {path.stem: path for path in sorted((Path(__file__).parent / "weights").glob("*.npz"))}
+ALIASES = {"short_pilots": "corrected_cd"}
+SHIPPED |= {alias: SHIPPED[name] for alias, name in ALIASES.items()}
 
 
 def save_detector(detector: LearnedDetector, path: str | os.PathLike[str]) -> None:
     """Writes a learned detector, with its scenario and threshold, for `load_detector`.
 
-    The file holds numbers only. For your own network, loading it takes your class again.
+    The file is a NumPy archive of numbers, with no pickled code. For your own network, loading it
+    takes your class again.
+
+    Args:
+        detector: A built-in model, or what `fit` returns.
+        path: The file to write, by custom ending in .npz.
+
+    Examples:
+        >>> import tempfile, gfd_torch as gfd
+        >>> detector = gfd.LearnedAMP(gfd.IndependentPrior(0.05), layers=4)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     gfd.save_detector(detector, f"{folder}/detector.npz")
+        ...     gfd.load_detector(f"{folder}/detector.npz").layers
+        4
     """
     require_type("detector", detector, LearnedDetector, "UnrolledCD(...), or what `fit` returns")
     names = [name for name, model in MODELS.items() if type(detector) is model]
@@ -47,16 +64,20 @@ def save_detector(detector: LearnedDetector, path: str | os.PathLike[str]) -> No
         if detector.scenario is None or callable(detector.scenario.fading)
         else detector.scenario
     )
+    arguments = (
+        detector.without_implied(detector.arguments()) if names else constructor_arguments(module)
+    )
+    version = 1 if names and _fits_version_1(scenario) else 2
+    if detector.serves_any_priors or arguments.keys() & detector.added_options.keys():
+        version = 3
     header = {
-        "format_version": 1 if names and _fits_version_1(scenario) else FORMAT_VERSION,
+        "format_version": version,
         "library_version": gfd_torch.__version__,
         "model": names[0] if names else _OWN,
         "class": type(module).__name__,  # for messages alone
         "arguments": {
             key: prior_to_record(value) if isinstance(value, Prior) else value
-            for key, value in (
-                detector.arguments() if names else constructor_arguments(module)
-            ).items()
+            for key, value in arguments.items()
         },
         "scenario": scenario and scenario.to_record(),
         "threshold": detector.threshold,
@@ -121,14 +142,37 @@ def is_export(path: Path) -> bool:
     return False
 
 
-def load_detector(name_or_path: str | os.PathLike[str], network: Any = None) -> LearnedDetector:
-    """A shipped detector ("unrolled_cd" or "short_pilots") or an exported file, ready to call.
+def load_detector(
+    name_or_path: str | os.PathLike[str],
+    network: Any = None,
+    *,
+    activity_prior: ActivityPrior | None = None,
+    interference_prior: InterferencePrior | None = None,
+    cooperative: bool | None = None,
+) -> LearnedDetector:
+    """A trained detector, shipped with the library or exported by `fit`, ready to call.
 
-    Its parameters are frozen, so results carry no graph. To fine-tune, call `requires_grad_()`.
+    Its parameters are frozen, so results carry no graph. To fine-tune it, pass it to `fit`.
 
     Args:
+        name_or_path: "universal", which serves any set-up and must be told its priors; one of
+            "unrolled_cd", "corrected_cd" (also called "short_pilots"), "learned_amp",
+            "transformer" and "covariance_mlp", each trained for its own `scenario`; or a file.
         network: For a file of your own network, its class, or an instance to copy and fill. A
             class is given the plain arguments that it kept as attributes of the same names.
+        activity_prior: The devices' prior, in place of the one that it was trained with.
+        interference_prior: The prior of the interference power, in the units of your inputs.
+            For "universal", None means that there is no interference.
+        cooperative: Whether your inputs have an axis of access points. None keeps it as trained,
+            which for the shipped ones is False.
+
+    Examples:
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario.preset("short_pilots")
+        >>> detector = gfd.load_detector("universal", activity_prior=scenario.activity_prior())
+        >>> y, pilots, gains, noise_power, _ = scenario.sample(2)
+        >>> (detector(y, pilots, gains, noise_power).activity >= detector.threshold).shape
+        torch.Size([2, 100])
     """
     shipped = isinstance(name_or_path, str) and SHIPPED.get(name_or_path.replace("-", "_"))
     path = shipped or Path(name_or_path)
@@ -179,6 +223,7 @@ def load_detector(name_or_path: str | os.PathLike[str], network: Any = None) -> 
                 "network=Net(scale=2), and undo any later edit of its code."
             )
     detector.scenario, detector.threshold, detector.training_record = scenario, threshold, record
+    detector = detector.with_priors(activity_prior, interference_prior, cooperative)
     return detector.requires_grad_(False).eval()
 
 

@@ -20,13 +20,26 @@ from gfd_torch.solvers.problem import Solution
 
 
 class CovarianceMLP(base.LearnedDetector):
-    """Maps one AP's covariance to the activities of one fixed deployment.
+    """A multilayer perceptron from the sample covariance at one access point to the activities.
 
-    The weights stand for particular pilots and gains, so it stores them and refuses others. The
-    units may differ, as long as each device's signal-to-noise ratio is the same.
+    Its weights stand for one deployment's pilots and gains, so it stores those and refuses others.
+    The units may differ, as long as each device's signal-to-noise ratio is the same.
+
+    `load_detector("covariance_mlp")` has weights for the preset "fixed_cell".
 
     Args:
-        pilots, gains, noise_power: The deployment: [L, N], [N] and a float.
+        pilots: The deployment's pilots, `[L, N]`.
+        gains: Its devices' linear gains, `[N]`.
+        noise_power: Its noise power, in the units of `gains`.
+        width: The size of each hidden layer.
+        layers: The number of hidden layers.
+
+    Examples:
+        >>> import gfd_torch as gfd
+        >>> detector = gfd.load_detector("covariance_mlp")
+        >>> y, pilots, gains, noise_power, _ = detector.scenario.sample(2)
+        >>> detector(y, pilots, gains, noise_power).activity.shape
+        torch.Size([2, 60])
     """
 
     name, label = "covariance_mlp", "Covariance MLP"

@@ -2,7 +2,7 @@
 
 import warnings
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -32,19 +32,34 @@ _FEATURES, _MEMORY, _READOUT_WIDTH = 7, 6, 16
 
 
 class UnrolledCD(LearnedDetector):
-    """`layers` sweeps of joint MAP, with learned steps, prior weights, start and read-out.
+    """Joint MAP's coordinate descent (CD), unrolled to a fixed depth, with its constants learned.
 
-    Untrained, it equals `JointMAP(..., backend="torch", max_sweeps=layers, tol=0)`. No parameter
-    depends on the pilots, L, M, N or J.
+    It learns each sweep's step, momentum and prior weights, its start, and a small network that
+    reads out the result. Untrained, it equals `JointMAP(..., backend="torch", max_sweeps=layers,
+    tol=0)`. No parameter depends on the pilots or on any size. With a `correction` it is called
+    corrected CD.
+
+    `load_detector("unrolled_cd")` has weights for the paper's setting, and
+    `load_detector("corrected_cd")` for the preset "short_pilots".
 
     Args:
-        interference_prior: None fits no interference.
+        activity_prior: The devices' prior.
+        interference_prior: The prior of the interference power. None fits no interference.
+        cooperative: Whether the inputs have an axis of access points.
+        layers: The number of sweeps.
         correction: The width of a small network that adjusts each device's step in each layer,
             or 0 for none. Corrected steps aim at the posterior, so they may raise the MAP
             objective and are not checked against it.
         readout: The share of the output that starts out coming from the read-out network.
         reference_noise: The noise power in the units of `interference_prior`. If it is given,
             the prior scales with each call's `noise_power`, so any units will do.
+
+    Examples:
+        >>> import gfd_torch as gfd
+        >>> detector = gfd.load_detector("unrolled_cd")
+        >>> y, pilots, gains, noise_power, _ = detector.scenario.sample(2)
+        >>> detector(y, pilots, gains, noise_power).activity.shape
+        torch.Size([2, 500])
     """
 
     name, label = "unrolled_cd", "Unrolled CD"
@@ -70,7 +85,7 @@ class UnrolledCD(LearnedDetector):
         self.layers = require_integer("layers", layers, 1, MAX_LAYERS)
         self.correction = require_integer("correction", correction, 0, MAX_WIDTH // 16)
         if correction:
-            self.label = "Corrected CD"
+            self.name, self.label = "corrected_cd", "Corrected CD"
         self.reference_noise = reference_noise
         if reference_noise is not None:
             require_number("reference_noise", reference_noise, 0, above=True)
@@ -97,6 +112,18 @@ class UnrolledCD(LearnedDetector):
             "reference_noise": scenario._network.noise_power,
         }
 
+    def with_priors(
+        self,
+        activity_prior: ActivityPrior | None = None,
+        interference_prior: InterferencePrior | None = None,
+        cooperative: bool | None = None,
+    ) -> Self:
+        other = super().with_priors(activity_prior, interference_prior, cooperative)
+        if interference_prior is not None:  # it is in the caller's units
+            other.estimates_interference = bool(interference_prior.mean.any())
+            other.reference_noise = None
+        return other
+
     def arguments(self) -> dict[str, Any]:
         names = ("activity_prior", "cooperative", "layers", "correction", "reference_noise")
         interference = self.interference_prior if self.estimates_interference else None
@@ -107,9 +134,12 @@ class UnrolledCD(LearnedDetector):
         start = parallel.first_guess(base, START_MARGIN * self.start.double().exp())
         state = parallel.begin(criterion, base, start)
         memory = start.new_zeros(len(start), base.devices, _MEMORY if self.correction else 0)
-        for layer, (step, momentum, pull, spring) in enumerate(self.tuning.double().exp()):
+        for layer, (step, momentum, activity_weight, interference_weight) in enumerate(
+            self.tuning.double().exp()
+        ):
             model = base._replace(
-                log_prior=base.log_prior.scaled(pull), stiffness=base.stiffness * spring
+                log_prior=base.log_prior.scaled(activity_weight),
+                stiffness=base.stiffness * interference_weight,
             )
             shape = parallel.survey(criterion, model, state)
             z, _ = parallel.propose(
@@ -142,7 +172,7 @@ class UnrolledCD(LearnedDetector):
             warnings.warn(
                 f"This detector was trained with interference {problem.mean.mean():.0f} times the "
                 "noise, and the whole signal here is far weaker, so it will miss devices. Train "
-                "one for your network, or use JointML.",
+                'one for your network, or use "universal".',
                 stacklevel=2,
             )
         return Model.of(problem._replace(joint=self.estimates_interference))

@@ -38,6 +38,14 @@ class Method:
         probabilities: Whether its scores are meant as posterior probabilities.
         version: Results are reused for as long as this text stays the same. None watches the
             detector's code and data, and runs it afresh when they change.
+
+    Examples:
+        >>> import gfd_torch as gfd
+        >>> cyclic = gfd.Method("joint_ml", options={"schedule": "cyclic"})
+        >>> scenario = gfd.Scenario(num_devices=20, pilot_length=4)
+        >>> results = gfd.compare({"cyclic": cyclic}, scenario, realizations=4, progress=False)
+        >>> results.rows[0]["detector"]
+        'cyclic'
     """
 
     detector: Any
@@ -80,6 +88,8 @@ def build(
             "pilots, gains, noise_power), a function of the scenario, or Scores, but got "
             f"{given!r:.60}."
         )
+    if getattr(given, "serves_any_priors", False) and getattr(given, "activity_prior", 0) is None:
+        given = _told(given, offered)
     if not (isinstance(given, type) or builds_from_scenario(given)):
         return Built(call := partial(given, **options) if options else given, "own", call)
     with seeded(0):  # every process must build the same one
@@ -131,13 +141,21 @@ def _named(method: Method, offered: Mapping[str, Callable[[], Any]]) -> Built:
         if plain and is_library(made):
             return Built(made, [full_name, options], None)
         return Built(made, "own", made)
-    path = SHIPPED.get(full_name, Path(full_name))
+    path = SHIPPED.get(name, Path(full_name))
     if not path.is_file():
         raise catalogue.unknown(full_name)
     for option in options:
         raise ValueError(f"The trained detector {full_name} has no option `{option}`.")
     made = load_detector(path, method.network)
+    if made.serves_any_priors:
+        made = _told(made, offered)
+    elif name in SHIPPED and name != full_name:
+        raise ValueError(f"{name} serves one AP. Use universal{catalogue.COOPERATIVE}.")
     return Built(made, file_digest(path), None) if is_library(made) else Built(made, "own", made)
+
+
+def _told(detector: Any, offered: Mapping[str, Callable[[], Any]]) -> Any:
+    return catalogue.build(detector.with_priors, offered, {})
 
 
 def is_library(call: Any) -> bool:

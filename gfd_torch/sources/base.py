@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -48,6 +49,10 @@ class Source:
         """Every field has an axis of blocks, except a `noise_power` that all of them share."""
         raise NotImplementedError
 
+    def part_for(self, split: str, blocks: range, seed: int) -> "Source":
+        """Where those blocks come from: itself, unless it is a mixture."""
+        return self
+
     def identity(self) -> dict[str, Any]:
         """Plain data that changes if the blocks do."""
         raise NotImplementedError
@@ -57,6 +62,19 @@ class Source:
 
     def interference_prior(self) -> InterferencePrior:
         raise NotImplementedError
+
+    def offers(self) -> dict[str, Callable[[], Any]]:
+        """What a detector's constructor may ask for. See `catalogue.build`."""
+        return {
+            "cooperative": lambda: self.cooperative,
+            "signal": lambda: self.signal.parts() or None,
+            "activity_prior": self.activity_prior,
+            "interference_prior": self.interference_prior,
+        }
+
+    def priors(self) -> dict[str, Any]:
+        """The arguments of `LearnedDetector.with_priors`."""
+        return {name: offer() for name, offer in self.offers().items() if name != "signal"}
 
     def with_cooperation(self, cooperative: bool) -> "Source":
         if cooperative != self.cooperative:

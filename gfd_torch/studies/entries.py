@@ -169,13 +169,7 @@ class StoredScores(Entry):
 
 class Called(Entry):
     def __init__(self, label: str, source: Source, method: Method, device: torch.device) -> None:
-        offered = {
-            "cooperative": lambda: source.cooperative,
-            "signal": lambda: source.signal.parts() or None,
-            "activity_prior": source.activity_prior,
-            "interference_prior": source.interference_prior,
-        }
-        call, self.known_as, self._watched = build(method, offered, source.scenario)
+        call, self.known_as, self._watched = build(method, source.offers(), source.scenario)
         self._version, self.threshold = method.version, method.threshold
         description = Description(label, probabilities=bool(method.probabilities))
         if isinstance(call, Detector):
