@@ -1,4 +1,4 @@
-# gfd fit, or python train/fit.py. docs/training.md explains the keys.
+# gfd fit, or python train/fit.py. docs/training.md explains training.
 defaults:
   - own_data
   - _self_
@@ -8,20 +8,24 @@ defaults:
   - experiment: null
   - commands
 
-name: ${model.name}
-output_dir: null  # outputs/<name>-<hash of the config>
-ckpt_path: null  # the folder's last checkpoint, if it has one
-seed: 0
-precision: single
-patience: 5  # epochs without a better validation loss; null never stops early
-test_blocks: 1000  # for the closing table
+name: ${model.name}  # names the run's folder, and its row in the closing table
+output_dir: null  # where the run is kept and resumed; null is outputs/<name>-<hash of the config>
+ckpt_path: null  # a checkpoint to go on from; null takes the folder's last, if it has one
+seed: 0  # chooses the blocks and the first weights
+precision: single  # of the blocks: single or double
+patience: 5  # epochs without a better validation loss before it stops; null never stops early
+test_blocks: 1000  # unseen blocks for the closing table; 0 leaves it out
+# Scenarios to train on at random, each {weight: 1, scenario: {key: value}, vary: {key: [values]}}.
+# The closing table stays on `scenario`.
+mixture: []
 
-data:
-  batch_size: 16
-  steps_per_epoch: 80
-  validation_blocks: 512
-  workers: 0
+data:  # the blocks to train on
+  batch_size: 16  # blocks in one step, for each process
+  steps_per_epoch: 80  # steps between two validations
+  validation_blocks: 512  # blocks on which the loss and the threshold are validated
+  workers: 0  # processes that draw blocks in the background
+  soft_labels: 0  # above 0, it trains on the probabilities of Gibbs with this effort
 
-optimiser:
-  learning_rate: 0.02
-  miss_weight: 2.0
+optimiser:  # Adam, with a warm-up and a cosine decay
+  learning_rate: 0.02  # Adam's peak rate
+  miss_weight: 2.0  # an active device's weight in the loss, against 1 for an idle one

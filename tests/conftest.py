@@ -34,6 +34,8 @@ def empty_folder(tmp_path, monkeypatch):
 def no_plots(monkeypatch):
     """Drawing takes longer than a tiny study."""
     monkeypatch.setattr("gfd_torch.Results.write_plots", lambda *_: [])
+    if "lightning" in sys.modules:
+        monkeypatch.setattr("gfd_torch.training.progress.LearningCurve.write", lambda *_: None)
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from gfd_torch._checks import require_type
+from gfd_torch._checks import require_choice, require_type
 from gfd_torch.cli import imports
 from gfd_torch.io.workspace import read_matrix, split_reference
 from gfd_torch.methods import Method, Scores
@@ -15,7 +15,7 @@ from gfd_torch.priors.records import activity_from_keys, prior_to_record
 from gfd_torch.runs import Identity, RunFolder
 from gfd_torch.simulation import Scenario
 from gfd_torch.simulation.pilots import PILOT_NAMES
-from gfd_torch.sources import Data
+from gfd_torch.sources import Data, Mixture
 from gfd_torch.studies.entries import label_of, require_distinct
 
 _METHOD_KEYS = ("network", "batched", "numpy", "probabilities", "version")
@@ -68,15 +68,33 @@ def scenario_from(section: Mapping[str, Any]) -> Scenario:
     return Scenario.from_record(record)
 
 
-def source_from(config: Mapping[str, Any]) -> Scenario | Data:
+def mixture_from(entries: Any, usual: Mapping[str, Any]) -> Mixture:
+    """An entry's `scenario` has the keys in which it differs from the config's own."""
+    example = "[{weight: 2, scenario: {num_devices: 100}, vary: {pilot_length: [8, 12]}}]"
+    require_type("mixture", entries, list, example)
+    parts = []
+    for entry in entries:
+        require_type("mixture", entry, Mapping, example)
+        for key in entry:
+            require_choice("mixture key", key, ("weight", "scenario", "vary"))
+        require_type("mixture.scenario", changes := entry.get("scenario", {}), Mapping, example)
+        parts.append(Mixture([scenario_from({**usual, **changes})], vary=entry.get("vary", {})))
+    return Mixture(parts, weights=[entry.get("weight", 1) for entry in entries])
+
+
+def source_from(config: Mapping[str, Any]) -> Scenario | Mixture | Data:
     data = config["data"]
+    if config.get("mixture"):
+        if data["source"] is not None:
+            raise ValueError("`data` and `mixture` are both sources of blocks. Leave one out.")
+        return mixture_from(config["mixture"], config["scenario"])
     if data["source"] is None:
         return scenario_from(config["scenario"])
     blocks = _resolved(data["source"])
     require_type("data", data["options"], Mapping, "+data.options.snr_db=10")
     if data["options"] and not callable(blocks):
         raise ValueError("`data.options` are keywords for a generator, and `data` is not one.")
-    if isinstance(blocks, Scenario):
+    if isinstance(blocks, Scenario | Mixture):
         return blocks
     p, mean = data["activity_probability"], data["interference_mean"]
     if (mean is None) != (data["interference_variance"] is None):

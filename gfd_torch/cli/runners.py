@@ -14,6 +14,7 @@ from gfd_torch.methods import DetectorError
 from gfd_torch.reporting.results import Results, load_results, measure_of, write_panels
 from gfd_torch.runs import RunFolder, read_run
 from gfd_torch.simulation import Scenario
+from gfd_torch.sources import Mixture
 from gfd_torch.sources.opening import open_source
 from gfd_torch.studies.compare import compare
 from gfd_torch.studies.plan import USUAL_BLOCKS
@@ -70,7 +71,7 @@ def train(config: dict[str, Any]) -> None:
     blocks = require_integer("test_blocks", config["test_blocks"], 0)
     source, runs = objects.source_from(config), objects.CommandFolder(config)
     network, options = objects.network_from(config["model"])
-    sizes = ("batch_size", "steps_per_epoch", "validation_blocks", "workers")
+    sizes = ("batch_size", "steps_per_epoch", "validation_blocks", "workers", "soft_labels")
     trainer = dict(config["trainer"])
     if "precision" in trainer:  # Lightning's own, which is not that of the blocks
         trainer["trainer_precision"] = trainer.pop("precision")
@@ -90,6 +91,9 @@ def train(config: dict[str, Any]) -> None:
     if blocks and all(detector.training_record.get("held_out", {}).values()):
         # Training further gives another detector, whose table needs a folder of its own.
         name = group.from_leader(lambda: f"test-{fingerprint([path.read_bytes().hex(), blocks])}")
+        if isinstance(source, Mixture):  # the table is on the config's own scenario
+            source = objects.scenario_from(config["scenario"])
+            detector = detector.adapted(open_source(source, 0, 0).priors())
         opened = open_source(source, config["seed"], 1.25 * blocks)
         rivals = {"joint_ml": "joint_ml"}
         with suppress(ValueError):  # the user's blocks may come with no priors
@@ -104,6 +108,8 @@ def train(config: dict[str, Any]) -> None:
             output_dir=objects.CommandFolder(config, runs.path / name),
         )
     if group.rank == 0:
+        if (curve := runs.path / "learning_curve.png").exists():
+            print(f"Learning curve: {curve}")
         print(f"Exported detector: {path}")
 
 

@@ -17,8 +17,10 @@ class Data:
     Args:
         blocks: A path; a `Batch`, or a dict with its fields; a function such as
             `generate(n, seed)` that returns one; or an iterable of them.
-        activity_prior, interference_prior: For the detectors that take them. A file's own
-            `activity_probability`, `interference_mean` and `interference_variance` also serve.
+        activity_prior: The devices' prior, for the detectors that take one. A file's own
+            `activity_probability` also serves.
+        interference_prior: The prior of the interference power, likewise. A file's own
+            `interference_mean` and `interference_variance` also serve.
         signal: The blocks' signal model, which built-in detectors are then given. The blocks hold
             `line_of_sight` for `Rician`, and the labels `choice` for `PilotChoice`.
         scored_devices: Only the first this many devices are scored.
@@ -27,11 +29,23 @@ class Data:
             where they differ.
         axes: The order of a variable's axes, where its sizes allow several: `{"y": "LMB"}`.
         cooperative: Whether the file has an axis of APs.
-        gains_db, noise_db: Whether the gains, and the noise power, are in dB.
+        gains_db: Whether the gains are in dB.
+        noise_db: Whether the noise power is in dB.
         unknown_gains: Detectors are given `gains=None`.
         noise_power: In place of the file's.
         num_antennas: M, for a file with `covariance` in place of `y`.
         labels_from: The first device's number, where `activity` lists indices.
+
+    Examples:
+        >>> import gfd_torch as gfd
+        >>> blocks = gfd.Scenario.preset("short_pilots").sample(10)._asdict()
+        >>> data = gfd.Data(
+        ...     blocks,
+        ...     activity_prior=gfd.IndependentPrior(0.1),
+        ...     interference_prior=gfd.InterferencePrior(0, 0),
+        ... )
+        >>> gfd.compare(["joint_map"], data, progress=False).rows[0]["blocks"]
+        8
     """
 
     blocks: Any = field(repr=False)

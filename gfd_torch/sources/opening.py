@@ -17,6 +17,7 @@ from gfd_torch.sources import generated
 from gfd_torch.sources.base import Drawing, Source
 from gfd_torch.sources.data import Data
 from gfd_torch.sources.files import LabelledFile
+from gfd_torch.sources.mixture import Mixed, Mixture
 from gfd_torch.sources.own import as_arrays
 from gfd_torch.sources.simulated import Simulated, scenario_with
 from gfd_torch.sources.stored import InMemory
@@ -28,6 +29,8 @@ def open_source(given: Any, seed: int, needed: float) -> Source:
         return given
     if isinstance(given, Scenario):
         return Simulated(given)
+    if isinstance(given, Mixture):
+        return Mixed(given)
     data = given if isinstance(given, Data) else Data(given)
     blocks = data.blocks
     if isinstance(blocks, str | os.PathLike):

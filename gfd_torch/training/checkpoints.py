@@ -13,6 +13,8 @@ from lightning.pytorch.callbacks import Checkpoint
 from gfd_torch._storage import require_version
 from gfd_torch.training.module import CHECKPOINT_VERSION, DetectorTask
 
+_UNREADABLE = (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, TypeError, OSError)
+
 
 class KeepBest(Checkpoint):
     """Every checkpoint holds the best epoch so far, and no path, so it needs nothing beside it."""
@@ -67,6 +69,14 @@ def weights_of(task: LightningModule) -> dict[str, Any]:
     }
 
 
+def stored_keys(path: Path | None) -> list[str]:
+    """Those of a checkpoint's state, or none. `read_checkpoint` says what is wrong with one."""
+    try:
+        return list(torch.load(path, "cpu", weights_only=True)["state_dict"]) if path else []
+    except _UNREADABLE:
+        return []
+
+
 def read_checkpoint(path: Path, task: DetectorTask) -> dict[str, Any]:
     def shapes(state: dict[str, Any]) -> dict[str, Any]:
         return {k: v.shape for k, v in state.items() if not k.endswith("_extra_state")}
@@ -75,7 +85,7 @@ def read_checkpoint(path: Path, task: DetectorTask) -> dict[str, Any]:
         checkpoint = torch.load(path, "cpu", weights_only=True)
         version = checkpoint["gfd_torch"]["format_version"]
         fits = shapes(checkpoint["state_dict"]) == shapes(task.state_dict())
-    except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, TypeError, OSError):
+    except _UNREADABLE:
         fits = False
     if not fits:
         raise ValueError(

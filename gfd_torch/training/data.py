@@ -1,27 +1,57 @@
 """An endless stream of blocks for Lightning."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from lightning import LightningDataModule
+from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from gfd_torch._checks import require_integer
+from gfd_torch import catalogue
+from gfd_torch._checks import require_integer, require_number
+from gfd_torch.detectors import Gibbs
 from gfd_torch.simulation import Batch
 from gfd_torch.sources.base import Drawing, Source
+from gfd_torch.sources.mixture import Mixed
 from gfd_torch.sources.opening import open_source
 
 
-class _Blocks(Dataset[Batch]):
+class AnnotatedBatch:
+    """A batch, with what it alone needs: its priors if it is from a mixture, and soft labels."""
+
+    def __init__(
+        self, batch: Batch, scored_devices: int, priors: dict[str, Any], soft_labels: Tensor | None
+    ) -> None:
+        self.batch, self.scored_devices = batch, scored_devices
+        self.priors, self.soft_labels = priors, soft_labels
+
+    def to(self, device: torch.device, **options: Any) -> "AnnotatedBatch":
+        def moved(part: Any) -> Any:
+            return part.to(device, **options) if isinstance(part, Tensor) else part
+
+        batch = Batch(*map(moved, self.batch))
+        return AnnotatedBatch(batch, self.scored_devices, self.priors, moved(self.soft_labels))
+
+
+class _Blocks(Dataset[Batch | AnnotatedBatch]):
     """Indexed by a range of block numbers, so workers and ranks hold no random state."""
 
-    def __init__(self, source: Source, split: str, how: Drawing) -> None:
-        self.source, self.split, self.how = source, split, how
+    def __init__(self, source: Source, split: str, how: Drawing, effort: float) -> None:
+        self.source, self.split, self.how, self.effort = source, split, how, effort
 
-    def __getitem__(self, blocks: range) -> Batch:
-        return self.source.draw(self.split, blocks, self.how)[0]
+    def __getitem__(self, blocks: range) -> Batch | AnnotatedBatch:
+        part = self.source.part_for(self.split, blocks, self.how.seed)
+        batch, _ = part.draw(self.split, blocks, self.how)
+        if part is self.source and not self.effort:
+            return batch
+        soft_labels = None
+        if self.effort:
+            sampler = catalogue.build(Gibbs, part.offers(), {"effort": self.effort})
+            soft_labels = sampler(batch.y, batch.pilots, batch.gains, batch.noise_power).activity
+        priors = {} if part is self.source else part.priors()
+        return AnnotatedBatch(batch, part.scored_devices, priors, soft_labels)
 
 
 class _Lazy(Sampler[range]):
@@ -44,6 +74,14 @@ class BlockStream(LightningDataModule):
 
     Args:
         scenario: A `Scenario`, or any other source that `fit` takes.
+        batch_size: The blocks of one step, on each rank.
+        steps_per_epoch: The steps between two validations.
+        validation_blocks: The most blocks to validate on.
+        seed: Chooses the blocks.
+        workers: Processes that draw blocks in the background.
+        dtype: The complex type of the blocks.
+        soft_labels: The `effort` with which `Gibbs` labels the training blocks. 0 keeps the true
+            labels.
     """
 
     def __init__(
@@ -56,6 +94,7 @@ class BlockStream(LightningDataModule):
         seed: int = 0,
         workers: int = 0,
         dtype: torch.dtype = torch.complex64,
+        soft_labels: float = 0.0,
     ) -> None:
         super().__init__()
         self.scenario, self.dtype = scenario, dtype
@@ -64,14 +103,25 @@ class BlockStream(LightningDataModule):
         self.validation_blocks = require_integer("validation_blocks", validation_blocks, 2)
         self.seed = require_integer("seed", seed, 0)
         self.workers = require_integer("workers", workers, 0)
+        self.soft_labels = require_number("soft_labels", soft_labels, 0, 1e4)
         self.source = open_source(scenario, seed, math.inf).for_training(validation_blocks)
         self.validation_blocks = int(min(validation_blocks, self.source.available("validation")))
         self._how = Drawing(seed, torch.device("cpu"), dtype)
         # The optimiser step at which this start began, and the first block after it.
         self._origin: tuple[int, int | None] = (0, 0)
 
-    def first_batch(self) -> Batch:
-        return self.source.draw("validation", range(2), self._how)[0]
+    def first_batch(self, example: Source | None = None) -> Batch:
+        return (example or self.examples()[0]).draw("validation", range(2), self._how)[0]
+
+    def examples(self) -> Sequence[Source]:
+        """Sources that between them show every shape of block."""
+        return self.source.examples if isinstance(self.source, Mixed) else [self.source]
+
+    def validation_batches(self) -> Iterator[tuple[Source, Batch]]:
+        """Those of a single process, each with the source that it came from."""
+        for blocks in self._validation_ranges(0, 1):
+            part = self.source.part_for("validation", blocks, self.seed)
+            yield part, part.draw("validation", blocks, self._how)[0]
 
     def resume_at(self, step: int, block: int | None = None) -> None:
         """Lightning may start the workers before it restores its step, so the stream keeps its
@@ -87,7 +137,7 @@ class BlockStream(LightningDataModule):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.resume_at(state_dict["step"], state_dict["block"])
 
-    def train_dataloader(self) -> DataLoader[Batch]:
+    def train_dataloader(self) -> DataLoader[Any]:
         def ranges() -> list[range]:
             (rank, ranks), start = self._ranks(), self._next_block()
             steps = range(self.steps_per_epoch)
@@ -96,15 +146,16 @@ class BlockStream(LightningDataModule):
 
         return self._loader("train", _Lazy(ranges))
 
-    def val_dataloader(self) -> DataLoader[Batch]:
+    def val_dataloader(self) -> DataLoader[Any]:
         rank, ranks = self._ranks()
         if self.validation_blocks < ranks:
             raise ValueError(f"{ranks} processes need at least {ranks} validation blocks.")
+        return self._loader("validation", self._validation_ranges(rank, ranks))
+
+    def _validation_ranges(self, rank: int, ranks: int) -> list[range]:
         first, stop = (self.validation_blocks * k // ranks for k in (rank, rank + 1))
         firsts = range(first, stop, self.batch_size)
-        return self._loader(
-            "validation", [range(k, min(k + self.batch_size, stop)) for k in firsts]
-        )
+        return [range(k, min(k + self.batch_size, stop)) for k in firsts]
 
     def _ranks(self) -> tuple[int, int]:
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
@@ -117,6 +168,6 @@ class BlockStream(LightningDataModule):
         since = max(trainer.global_step - step, 0) * per_step
         return since + (step * per_step if block is None else block)
 
-    def _loader(self, split: str, sampler: Any) -> DataLoader[Batch]:
-        blocks = _Blocks(self.source, split, self._how)
+    def _loader(self, split: str, sampler: Any) -> DataLoader[Any]:
+        blocks = _Blocks(self.source, split, self._how, self.soft_labels * (split == "train"))
         return DataLoader(blocks, batch_size=None, sampler=sampler, num_workers=self.workers)

@@ -32,7 +32,8 @@ def fit(
     batch_size: int = 16,
     validation_blocks: int = 512,
     learning_rate: float | None = None,
-    miss_weight: float = 2.0,
+    miss_weight: float | None = None,
+    soft_labels: float = 0.0,
     patience: int | None = 5,
     seed: int = 0,
     precision: str = "single",
@@ -45,32 +46,48 @@ def fit(
 ) -> LearnedDetector:
     """Trains a network, and returns it as a detector with a validated threshold.
 
-    The result is a frozen copy from the epoch with the lowest validation loss. A module that you
-    pass is left with those weights too.
+    It minimises the cross-entropy with Adam, under a warm-up and a cosine decay. The result is a
+    frozen copy from the epoch with the lowest validation loss. A module that you pass is left with
+    those weights too.
 
     Args:
-        network: A built-in model's name, or an `nn.Module` that maps `(y, pilots, gains,
-            noise_power)` to probabilities [B, N], or its class.
-        source: As for `compare`. Of stored blocks, the first quarter is left for `compare`.
-        max_epochs, steps_per_epoch, batch_size: How long to train. Each process takes a batch.
+        network: An `nn.Module` that maps `(y, pilots, gains, noise_power)` to probabilities
+            `[B, N]`, or its class, or a built-in model: "universal", "unrolled_cd",
+            "corrected_cd", "learned_amp", "transformer" or "covariance_mlp".
+        source: A `Scenario`, a `Mixture` of them, or your own blocks as for `compare`. Of stored
+            blocks, the first quarter is left for `compare`.
+        max_epochs: The most epochs to train for. The learning rate decays over all of them.
+        steps_per_epoch: The steps between two validations.
+        batch_size: The blocks of one step, in each process.
         validation_blocks: The most on which the loss and the threshold are validated.
         learning_rate: Adam's peak rate. None is a built-in model's own, or else 0.002.
         miss_weight: An active device's weight in the cross-entropy, against 1 for an idle one.
+            None is 2, or 1 for "universal". Only 1 gives calibrated probabilities.
+        soft_labels: Above 0, it trains on the posterior probabilities of `Gibbs` with this
+            `effort`, which are less noisy than the true labels but take time to find.
         patience: Epochs without a better validation loss before it stops. None never does.
         seed: Chooses the blocks, and the first weights of a name or a class.
         precision: "single" or "double", for the blocks.
         workers: Processes that draw blocks in the background.
         options: Keywords for the constructor of a name or a class.
-        output_dir: Where to write checkpoints, logs and detector.npz. The same call then resumes
-            from the last finished epoch. None writes nothing.
+        output_dir: Where to write checkpoints, logs, the learning curve and detector.npz. The same
+            call then resumes from the last finished epoch. None writes nothing.
         ckpt_path: A checkpoint to go on from, in place of the folder's last.
         progress: Whether to show a progress bar.
-        trainer: Arguments of `lightning.Trainer`, such as `accelerator="cuda", devices=2`. Its
+        **trainer: Arguments of `lightning.Trainer`, such as `accelerator="cuda", devices=2`. Its
             own `precision` is `trainer_precision` here.
+
+    Examples:
+        >>> import gfd_torch as gfd
+        >>> scenario = gfd.Scenario.preset("short_pilots")
+        >>> sizes = {"max_epochs": 1, "steps_per_epoch": 2, "validation_blocks": 16}
+        >>> detector = gfd.fit("unrolled_cd", scenario, progress=False, **sizes)
+        >>> detector.training_record["steps"]
+        2
     """
     if not importlib.util.find_spec("lightning"):
         raise ImportError("Training needs lightning: install the extra gfd-torch[train].")
-    from gfd_torch.training import BlockStream, DetectorTask, loop
+    from gfd_torch.training import BlockStream, DetectorTask, checkpoints, loop
 
     sizes = {
         "batch_size": require_integer("batch_size", batch_size),
@@ -81,15 +98,19 @@ def fit(
     needed = 1.6 * require_integer("max_epochs", max_epochs) * steps_per_epoch * batch_size
     opened = open_source(source, require_integer("seed", seed, 0), needed)
     with closing(opened):
+        dtype, runs, folder = complex_dtype(precision), RunFolder.of(output_dir), None
         data = BlockStream(
-            opened, seed=seed, workers=workers, dtype=complex_dtype(precision), **sizes
+            opened, seed=seed, workers=workers, dtype=dtype, soft_labels=soft_labels, **sizes
         )
-        detector, model = untrained(network, options or {}, data)
+        last = runs.given / "checkpoints" / "last.ckpt" if runs and runs.given else None
+        stored = checkpoints.stored_keys(Path(ckpt_path) if ckpt_path else last)
+        detector, model = untrained(network, options or {}, data, stored)
         rate = detector.learning_rate if learning_rate is None else learning_rate
+        if miss_weight is None:
+            miss_weight = 1.0 if detector.calibrated else 2.0
         optimiser = {"learning_rate": rate, "miss_weight": miss_weight}
         task = DetectorTask(detector, scored_devices=opened.scored_devices, **optimiser)
 
-        runs, folder = RunFolder.of(output_dir), None
         if runs:
             stored_state(detector)  # finds now what could not be exported at the end
             # Folders are named after the identity, so it keeps this exact form.
@@ -100,6 +121,8 @@ def fit(
                 "precision": precision,
             }
             identity |= opened.identity() | {"data": sizes | {"workers": None}}
+            if soft_labels:
+                identity["soft_labels"] = soft_labels
             if opened.held_out() is not None:
                 identity["held_out"] = opened.held_out()
             folder = runs.locate(identity)

@@ -26,6 +26,7 @@ from gfd_torch.training import cluster
 from gfd_torch.training.checkpoints import KeepBest
 from gfd_torch.training.data import BlockStream
 from gfd_torch.training.module import DetectorTask
+from gfd_torch.training.progress import LearningCurve
 
 _NOT_FOR_OUR_USERS = (
     ".*(many workers|LeafSpec|Be aware that when using|`srun` command is available)"
@@ -53,7 +54,11 @@ class Training:
             else None
         )
         self.start = self.keeper.resume_from(self.resume, task) if self.resume else None
-        callbacks: list[Callback] = [_Housekeeping(data.seed), self.keeper]
+        callbacks: list[Callback] = [
+            _Housekeeping(data.seed),
+            LearningCurve(folder, data),
+            self.keeper,
+        ]
         if patience is not None:
             callbacks.append(
                 EarlyStopping("val/loss", patience=require_integer("patience", patience))

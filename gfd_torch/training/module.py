@@ -12,24 +12,29 @@ from gfd_torch._checks import require_integer, require_number
 from gfd_torch._storage import require_version
 from gfd_torch.detectors import Detector
 from gfd_torch.evaluation.metrics import ErrorProbability
+from gfd_torch.learned.base import LearnedDetector
 from gfd_torch.simulation import Batch
-from gfd_torch.training.data import BlockStream
+from gfd_torch.training.data import AnnotatedBatch, BlockStream
 
 CHECKPOINT_VERSION = 2
 _WARM_UP = 0.03
 
 
 def activity_loss(scores: Tensor, activity: Tensor, miss_weight: float) -> Tensor:
-    """Cross-entropy, with active devices weighted up so that they are not drowned by idle ones."""
+    """Cross-entropy, with active devices weighted up so that they are not drowned by idle ones.
+    The labels are booleans or probabilities."""
     belief = scores.double() * (1 - 2e-6) + 1e-6  # a score may be exactly 0 or 1
-    return -torch.where(activity, miss_weight * belief.log(), (-belief).log1p()).mean()
+    labels = activity.double()
+    return -(labels * miss_weight * belief.log() + (1 - labels) * (-belief).log1p()).mean()
 
 
 class DetectorTask(LightningModule):
     """Adam with a warm-up and a cosine decay. It logs val/loss, val/error and val/threshold.
 
     Args:
+        detector: What to train: a built-in model, or any `Detector` with parameters.
         scored_devices: Validation scores only the first this many devices: the typical cell.
+        learning_rate: Adam's peak rate.
         miss_weight: The weight of an active device in the loss, against 1 for an idle one.
     """
 
@@ -54,20 +59,28 @@ class DetectorTask(LightningModule):
         self.error = ErrorProbability()
         self.seconds, self._clock = 0.0, time.perf_counter()
 
-    def training_step(self, batch: Batch, _: int) -> Tensor:
-        loss = activity_loss(self._scores(batch), batch.activity, self.miss_weight)
+    def training_step(self, given: Batch | AnnotatedBatch, _: int) -> Tensor:
+        scores, labels = self._scores(given)
+        if isinstance(given, AnnotatedBatch) and given.soft_labels is not None:
+            labels = given.soft_labels
+        loss = activity_loss(scores, labels, self.miss_weight)
         self.log("train/loss", loss, prog_bar=True)
         return loss
 
-    def validation_step(self, batch: Batch, _: int) -> None:
-        scores = self._scores(batch)[:, self.scored]
-        activity = batch.activity[:, self.scored]
+    def validation_step(self, given: Batch | AnnotatedBatch, _: int) -> None:
+        scored = slice(given.scored_devices) if isinstance(given, AnnotatedBatch) else self.scored
+        scores, activity = (part[:, scored] for part in self._scores(given))
         self.error.update(scores, activity)
         loss = activity_loss(scores, activity, self.miss_weight)
         self.log("val/loss", loss, batch_size=len(scores), sync_dist=True)
 
-    def _scores(self, batch: Batch) -> Tensor:
-        return self.detector(batch.y, batch.pilots, batch.gains, batch.noise_power).activity
+    def _scores(self, given: Batch | AnnotatedBatch) -> tuple[Tensor, Tensor]:
+        """And the true labels."""
+        detector, batch = self.detector, given.batch if isinstance(given, AnnotatedBatch) else given
+        if isinstance(given, AnnotatedBatch) and isinstance(detector, LearnedDetector):
+            detector = detector.adapted(given.priors)
+        found = detector(batch.y, batch.pilots, batch.gains, batch.noise_power)
+        return found.activity, batch.activity
 
     def elapsed(self) -> float:
         """Seconds of training, over every start."""
@@ -76,7 +89,8 @@ class DetectorTask(LightningModule):
     def on_validation_epoch_end(self) -> None:
         summary = self.error.compute()
         self.error.reset()
-        self.detector.threshold = summary.threshold.item()
+        if not getattr(self.detector, "calibrated", False):
+            self.detector.threshold = summary.threshold.item()
         # The metric is already summed over ranks, so averaging its copies changes nothing.
         self.log("val/error", summary.value, prog_bar=True, sync_dist=True)
         self.log("val/threshold", summary.threshold, sync_dist=True)

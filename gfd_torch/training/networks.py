@@ -1,6 +1,6 @@
 """From whatever names a network to a detector that is ready to train."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -13,19 +13,28 @@ from gfd_torch.learned.base import LearnedDetector
 from gfd_torch.learned.export import MODELS
 from gfd_torch.learned.network import OwnNetwork, as_learned, construct, constructor_arguments
 from gfd_torch.priors import InterferencePrior
+from gfd_torch.simulation import Batch
+from gfd_torch.sources.mixture import Mixed
 
 if TYPE_CHECKING:
     from gfd_torch.training.data import BlockStream
 
 
+# Names for a built-in model with certain options.
+_VARIANTS = {"corrected_cd": ("unrolled_cd", {"layers": 12, "correction": 24})}
+
+
 def untrained(
-    network: Any, options: Mapping[str, Any], data: "BlockStream"
+    network: Any, options: Mapping[str, Any], data: "BlockStream", stored_keys: Collection[str]
 ) -> tuple[LearnedDetector, dict[str, Any]]:
-    """The detector, and plain data that changes if its design does."""
+    """The detector, and plain data that changes if its design does. If it is to go on from a
+    checkpoint, `stored_keys` are those of its state, which may be of an earlier design."""
     source = data.source
     if isinstance(network, str):
-        require_choice("model.name", network, MODELS)
-        options = {**MODELS[network].training_options, **options}
+        require_choice("model.name", network, [*MODELS, *_VARIANTS])
+        network, usual = _VARIANTS.get(network, (network, {}))
+        stored = MODELS[network]._options_of_state(stored_keys) if stored_keys else {}
+        options = {**MODELS[network].training_options, **usual, **stored, **options}
     elif isinstance(network, nn.Module) and options:
         raise ValueError("`options` are for a name or a class, and this network is already built.")
     with torch.random.fork_rng([]):
@@ -37,9 +46,11 @@ def untrained(
                 f"{module!r:.60}."
             )
         detector = as_learned(module, source.cooperative, source.signal.parts())
+        if _lacks_priors(detector) and not isinstance(source, Mixed):
+            detector = detector.with_priors(**source.priors())
         _try_once(detector, data)
     if isinstance(network, str):
-        return detector, {"name": network, **options}
+        return detector, {"name": network, **detector.without_implied(options)}
     settings = [
         {
             key: value
@@ -64,6 +75,10 @@ def _build(network: Any, options: Mapping[str, Any], data: "BlockStream") -> Any
         return builder
     name = network if isinstance(network, str) else getattr(builder, "__name__", builder)
     try:
+        if isinstance(data.source, Mixed):
+            if getattr(builder, "serves_any_priors", False):
+                return builder(**options)
+            return construct(builder, options, data.examples()[0].scenario)
         if data.source.scenario is None and builder in MODELS.values():
             return catalogue.build(builder, _from_blocks(data), options)
         return construct(builder, options, data.source.scenario)
@@ -71,6 +86,10 @@ def _build(network: Any, options: Mapping[str, Any], data: "BlockStream") -> Any
         raise ValueError(f"The `model` keys do not fit {name}: {error}.") from None
     except ValueError as error:
         raise ValueError(f"The model {name} cannot be built: {error}") from None
+
+
+def _lacks_priors(detector: LearnedDetector) -> bool:
+    return detector.serves_any_priors and detector.activity_prior is None
 
 
 def _from_blocks(data: "BlockStream") -> dict[str, Callable[[], Any]]:
@@ -97,24 +116,19 @@ def _from_blocks(data: "BlockStream") -> dict[str, Callable[[], Any]]:
 
 def _try_once(detector: LearnedDetector, data: "BlockStream") -> None:
     """Shows a fault before anything is written, and gives lazy layers their sizes."""
-    if detector.cooperative != data.source.cooperative:
+    is_mixed = isinstance(data.source, Mixed)
+    if detector.cooperative != data.source.cooperative and not is_mixed:
         served = "several APs" if detector.cooperative else "one AP"
         raise ValueError(f"{detector.label} serves {served}, and these blocks do not have that.")
-    y, pilots, gains, noise, _ = data.first_batch()
     modes = [(part, part.training) for part in detector.modules()]
     try:
-        with torch.no_grad():
-            detector.cpu().eval()(y, pilots, gains, noise)
-    except Exception as error:
-        if isinstance(error, ValueError) or not isinstance(detector, OwnNetwork):
-            raise
-        raise ValueError(
-            f"{detector.label} raised {error!r:.300} on its first batch: `y` {[*y.shape]} and "
-            f"`pilots` {[*pilots.shape]}, both complex, `gains` and `noise_power`."
-        ) from error
+        for example in data.examples():
+            told = detector.cpu().eval().adapted(example.priors() if is_mixed else {})
+            _call(told, data.first_batch(example))
     finally:
         for part, training in modes:
             part.training = training
+    y, pilots, gains, noise, _ = data.first_batch()
     # Turned and scaled a little, so that a loaded network never meets a validation block itself.
     first = {"y": (0.6 + 0.9j) * y, "pilots": pilots, "gains": gains, "noise_power": noise}
     detector._example = {
@@ -124,3 +138,16 @@ def _try_once(detector: LearnedDetector, data: "BlockStream") -> None:
     }
     if not list(detector.parameters()):
         raise ValueError(f"{detector.label} has no parameters to train. Pass it to `compare`.")
+
+
+def _call(detector: LearnedDetector, batch: Batch) -> None:
+    try:
+        with torch.no_grad():
+            detector(batch.y, batch.pilots, batch.gains, batch.noise_power)
+    except Exception as error:
+        if isinstance(error, ValueError) or not isinstance(detector, OwnNetwork):
+            raise
+        raise ValueError(
+            f"{detector.label} raised {error!r:.300} on its first batch: `y` {[*batch.y.shape]} "
+            f"and `pilots` {[*batch.pilots.shape]}, both complex, `gains` and `noise_power`."
+        ) from error
