@@ -13,9 +13,11 @@ detectors:
   - amp
   - ep
   - gibbs
+  - universal
   - unrolled_cd
   - joint_ml_coop
   - joint_map_coop
   - amp_coop
   - ep_coop
   - gibbs_coop
+  - universal_coop

@@ -3,6 +3,6 @@
 defaults:
   - override /scenario: cell_free
 name: cell_free
-detectors: [covariance_ml, joint_map, ep, gibbs]
+detectors: [covariance_ml, joint_map, ep, gibbs, universal]
 realizations: 200
 precision: single

@@ -1,5 +1,5 @@
 # @package _global_
-# gfd fit: the perceptron on a small fixed deployment.
+# gfd fit: the shipped "covariance_mlp" detector, on a small fixed deployment.
 defaults:
   - override /scenario: fixed_cell
   - override /model: covariance_mlp

@@ -3,7 +3,7 @@
 defaults:
   - override /scenario: crowded
 name: crowded
-detectors: [covariance_ml, joint_map, ep, gibbs]
+detectors: [covariance_ml, joint_map, ep, gibbs, universal]
 realizations: 30
 precision: single
 sweep:

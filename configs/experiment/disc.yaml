@@ -3,6 +3,6 @@
 defaults:
   - override /scenario: disc
 name: disc
-detectors: [covariance_ml, joint_map, amp, ep, gibbs]
+detectors: [covariance_ml, joint_map, amp, ep, gibbs, universal]
 realizations: 100
 precision: single

@@ -1,5 +1,5 @@
 # @package _global_
-# gfd fit: unrolled AMP on the default scenario.
+# gfd fit: the shipped "learned_amp" detector, on the paper's setting.
 defaults:
   - override /scenario: paper
   - override /model: learned_amp

@@ -13,4 +13,6 @@ detectors:
   - {name: amp, damping: 0.3}
   - ep
   - gibbs
-  - short_pilots
+  - universal
+  - corrected_cd
+  - transformer

@@ -1,20 +1,6 @@
 # @package _global_
-# gfd fit: a larger short-pilot detector, for a GPU. It has not been run to its end.
+# gfd fit: another name for corrected_cd_gpu.
 defaults:
-  - override /scenario: short_pilots
-  - override /model: corrected_cd
-  - override /trainer: gpu
+  - corrected_cd_gpu
+  - _self_
 name: short_pilots_gpu
-patience: 20
-data:
-  batch_size: 256
-  steps_per_epoch: 1000
-  validation_blocks: 8192
-  workers: 8
-optimiser:
-  learning_rate: 2.0e-3
-trainer:
-  max_epochs: 100
-model:
-  layers: 20
-  correction: 64

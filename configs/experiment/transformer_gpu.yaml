@@ -2,7 +2,7 @@
 # gfd fit: a larger transformer, for 500,000 steps on a GPU. It has not been run to its end.
 defaults:
   - override /scenario: short_pilots
-  - override /model: activity_transformer
+  - override /model: transformer
   - override /trainer: gpu
 name: transformer_gpu
 patience: 20

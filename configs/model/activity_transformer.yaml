@@ -1,8 +1,3 @@
-# @package _global_
-model:
-  name: transformer
-  width: 48
-  layers: 3
-  heads: 2
-optimiser:
-  learning_rate: 2.0e-3
+# Another name for transformer.
+defaults:
+  - transformer

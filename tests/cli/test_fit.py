@@ -40,11 +40,16 @@ def test_fit_learns_logs_exports_and_compares(gfd, tmp_path):
         float(best["val/threshold"])
     )
     assert detector.scenario.num_devices == 20 and list(tmp_path.glob("out/tensorboard/*/events*"))
+    curve = read_rows("out/learning_curve.csv")
+    assert [float(row["loss"]) for row in curve] == pytest.approx(
+        [float(row["val/loss"]) for row in logged]
+    )
+    assert curve[0]["reference"] == "Joint MAP" and Path("out/learning_curve.png").exists()
     assert gfd("evaluate", *TINY, "detectors=[out/detector.npz]", "realizations=2")[0] == 0
 
 
 @pytest.mark.parametrize("experiment", experiments("fit"))
-def test_every_experiment_runs(gfd, experiment):
+def test_every_experiment_runs(gfd, experiment, no_plots):
     words = [
         f"experiment={experiment}",
         *QUICK,
@@ -59,7 +64,7 @@ def test_every_experiment_runs(gfd, experiment):
     assert load_detector("out/detector.npz").training_record["steps"] == 3
 
 
-def test_an_interrupted_fit_resumes_to_the_same_weights(gfd, monkeypatch):
+def test_an_interrupted_fit_resumes_to_the_same_weights(gfd, monkeypatch, no_plots):
     words, step = (
         ["fit", *QUICK, "trainer.max_epochs=3", "test_blocks=0"],
         DetectorTask.training_step,
@@ -85,7 +90,7 @@ def test_an_interrupted_fit_resumes_to_the_same_weights(gfd, monkeypatch):
     torch.testing.assert_close(resumed["state_dict"], straight["state_dict"], atol=0, rtol=0)
 
 
-def test_early_stopping(gfd):
+def test_early_stopping(gfd, no_plots):
     gfd(
         "fit",
         *QUICK,
@@ -134,6 +139,9 @@ def test_two_ranks_draw_different_blocks(tmp_path):
         (["ckpt_path=absent.ckpt"], "not a checkpoint"),
         (["model=activity_transformer", "scenario.cooperative=true"], "one AP"),
         (["+model.depth=3"], "`model` keys"),
+        (["mixture=[{vary:{antennas:[4]}}]"], "num_antennas"),
+        (["mixture=[{share:2}]"], "mixture key"),
+        (["model=transformer", "mixture=[{vary:{pilot_length:[4,5]}}]"], "pilots of length 4"),
         (["+trainer.epochs=3"], "`trainer` settings"),
     ],
 )

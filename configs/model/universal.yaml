@@ -1,0 +1,9 @@
+# @package _global_
+# Unrolled EP with learned corrections, for any set-up.
+model:
+  name: universal
+  layers: 10  # iterations of EP
+  width: 32  # the hidden size of the correcting network
+optimiser:
+  learning_rate: 5.0e-3
+  miss_weight: 1.0
