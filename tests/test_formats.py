@@ -168,3 +168,23 @@ def test_version_2_blocks_keep_their_signal_model_and_their_seed(gfd):
     for name in stored:
         np.testing.assert_allclose(again[name], stored[name], rtol=1e-3)
     assert "PilotChoice(choices=2)" in gfd("detect", DATA / "blocks_v2.npz", "--cooperative")[1]
+
+
+@pytest.mark.parametrize("name", ["universal", "transformer"])
+def test_version_3_detectors_give_the_scores_they_gave(name):
+    blocks, detector = (
+        np.load(DATA / "blocks_v1.npz"),
+        load_detector(DATA / f"detector_v3_{name}.npz"),
+    )
+    found = detector(*(blocks[key] for key in ("y", "pilots", "gains", "noise_power")))
+    stored = np.load(DATA / "detector_v3_scores.npz")[name]
+    np.testing.assert_allclose(found.activity, stored, atol=1e-5)
+
+
+def test_a_transformer_run_from_before_coherence_trains_on_in_its_own_design(gfd, no_plots):
+    shutil.copytree(DATA / "transformer_run_v1", "run")
+    model = "model=activity_transformer", "model.width=4", "model.layers=1"
+    status, output, errors = gfd("fit", *model, *SCENARIO, *TRAINING, "output_dir=run")
+    assert status == 0 and "Resuming" in output, errors
+    detector = load_detector("run/detector.npz")
+    assert not detector.coherence and detector.training_record["steps"] == 6

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 import torch
-from helpers import small
+from helpers import gaussian, small
 
 import gfd_torch as gfd
 from gfd_torch.evaluation.metrics import ROC, ErrorProbability
@@ -66,8 +66,10 @@ def test_gradients_are_finite_at_the_edges_of_the_box(correction):
     assert all(part.grad.isfinite().all() for part in [*inputs, *detector.parameters()])
 
 
-def test_the_transformer_is_equivariant_and_checks_the_pilot_length():
-    detector, (y, pilots, gains, noise, _) = gfd.ActivityTransformer(9), small().sample(2)
+@pytest.mark.parametrize("coherence", [False, True])
+def test_the_transformer_is_equivariant_and_checks_the_pilot_length(coherence):
+    detector = gfd.ActivityTransformer(9, coherence=coherence)
+    y, pilots, gains, noise, _ = small().sample(2)
     order = torch.randperm(20)
     shuffled = detector(y, pilots[..., order], gains[:, order], noise).activity
     torch.testing.assert_close(
@@ -75,6 +77,55 @@ def test_the_transformer_is_equivariant_and_checks_the_pilot_length():
     )
     with pytest.raises(ValueError, match="pilots of length 9"):
         detector(y[:, :5], pilots[:, :5], gains, noise)
+
+
+def test_with_coherence_the_transformer_ignores_the_pilots_basis_and_phases():
+    detector, rng = gfd.load_detector("transformer"), np.random.default_rng(0)
+    y, pilots, gains, noise, _ = detector.scenario.sample(2)
+    basis = torch.from_numpy(np.linalg.qr(gaussian(rng, 8, 8))[0])
+    phases = torch.from_numpy(np.exp(1j * rng.uniform(0, 7, 100)))
+    turned = detector(basis @ y, basis @ pilots * phases, gains, noise).activity
+    torch.testing.assert_close(
+        turned, detector(y, pilots, gains, noise).activity, atol=1e-4, rtol=0
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "blocks", "most"),
+    [("transformer", 300, 1), ("learned_amp", 20, 1.4), ("covariance_mlp", 300, 4)],
+)
+def test_shipped_baselines_against_tuned_joint_map(name, blocks, most):
+    detector = gfd.load_detector(name)
+    y, pilots, gains, noise, active = detector.scenario.sample(blocks, seed=23)
+    found = detector(y, pilots, gains, noise).activity >= detector.threshold
+    joint_map = gfd.JointMAP(detector.scenario.activity, detector.scenario.interference_prior())
+    theirs = ErrorProbability()(joint_map(y, pilots, gains, noise).activity, active).value
+    assert (found != active).double().mean() < most * theirs
+
+
+def test_a_model_has_one_name_and_its_released_one_still_works():
+    old, new = gfd.load_detector("short_pilots"), gfd.load_detector("corrected_cd")
+    assert old.name == new.name == "corrected_cd"
+    torch.testing.assert_close(old.state_dict(), new.state_dict(), atol=0, rtol=0)
+
+
+def test_other_priors_replace_the_trained_ones_in_the_callers_units():
+    scenario, shipped = (
+        small(cell_radius=30, interferer_density=3e-4),
+        gfd.load_detector("unrolled_cd"),
+    )
+    priors = {
+        "activity_prior": scenario.activity,
+        "interference_prior": scenario.interference_prior(),
+    }
+    built = gfd.UnrolledCD(**priors)
+    weights = {k: v for k, v in shipped.state_dict().items() if "_prior." not in k}
+    built.load_state_dict(weights, strict=False)
+    inputs = scenario.sample(3)[:4]
+    torch.testing.assert_close(shipped.with_priors(**priors)(*inputs)[0], built(*inputs)[0])
+    assert shipped.activity_prior == gfd.IndependentPrior(0.05)
+    with pytest.raises(ValueError, match="takes no `activity_prior`"):
+        gfd.load_detector("transformer", activity_prior=scenario.activity)
 
 
 def test_the_perceptron_refuses_another_deployment():
