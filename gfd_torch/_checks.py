@@ -20,7 +20,7 @@ class DataWarning(UserWarning):
     The usual cause is a power in dB or in the wrong unit. Detectors warn of gross mistakes, and
     `check_data` finds finer ones.
 
-    Example:
+    Examples:
         To stop at such a mistake, make the warning an error:
 
         >>> import warnings

@@ -40,7 +40,7 @@ class Asynchronous:
         offset_points: How many offsets a detector tries. None means four for every 2π / L, which is
             a pilot's resolution; a strong device needs more. Simulated offsets are continuous.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> signal = gfd.Asynchronous(max_delay=2)
         >>> batch = gfd.Scenario.preset("short_pilots", num_devices=20, signal=signal).sample(2)
@@ -77,7 +77,7 @@ class PilotChoice:
     Args:
         choices: Q, the number of pilots that each device has. All are equally likely.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> signal = gfd.PilotChoice(2)
         >>> batch = gfd.Scenario.preset("short_pilots", num_devices=20, signal=signal).sample(2)
@@ -113,7 +113,7 @@ class Multipath:
         tap_powers: The power delay profile: each tap's linear factor on the device's gain. They
             usually sum to 1. There may be at most L.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> signal = gfd.Multipath([0.6, 0.4])
         >>> batch = gfd.Scenario.preset("short_pilots", num_devices=20, signal=signal).sample(2)
@@ -154,7 +154,7 @@ class Rician:
         phase: "known" takes the steering rows as they are. "unknown" multiplies each by a random
             phase, which detectors estimate.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> signal = gfd.Rician(factor=2.0)
         >>> batch = gfd.Scenario.preset("short_pilots", num_devices=20, signal=signal).sample(2)

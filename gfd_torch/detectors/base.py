@@ -44,7 +44,7 @@ class Detection(WithExtras, _DetectionFields):
         delay: `[..., N]`, each device's most likely delay, in symbols.
         offset: `[..., N]`, each device's most likely frequency offset, in radians a symbol.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
         >>> batch = scenario.sample(2, seed=0)
@@ -103,7 +103,7 @@ class Detector(nn.Module):
             means 16 MiB a thread on a CPU (96 with a compiled kernel, or when it searches delays,
             offsets or pilots), and 2 GiB on a GPU. Autograd keeps every chunk's graph regardless.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
         >>> batch = scenario.sample(2, seed=0)
@@ -214,7 +214,7 @@ class Detector(nn.Module):
         Returns:
             A `Detection`, whose `activity` is `[..., N]`.
 
-        Example:
+        Examples:
             >>> import gfd_torch as gfd
             >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
             >>> batch = scenario.sample(2, seed=0)

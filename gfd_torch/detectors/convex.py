@@ -70,7 +70,7 @@ class NNLS(_Convex):
             differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or a
             gradient is wanted.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
         >>> batch = scenario.sample(2, seed=0)
@@ -121,7 +121,7 @@ class GroupLasso(_Convex):
             differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or a
             gradient is wanted.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
         >>> batch = scenario.sample(2, seed=0)

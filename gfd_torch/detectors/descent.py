@@ -180,7 +180,7 @@ class CovarianceML(_CoordinateDescent):
             An unknown gain has no upper bound, so a change in one is compared with the total power
             received on its pilot, 1 / pᴴΣ⁻¹p.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
         >>> batch = scenario.sample(2, seed=0)
@@ -229,7 +229,7 @@ class JointML(_CoordinateDescent):
             The fast schedule also waits for the interference. Powers have no upper bound, so a
             change in one is compared with the total power received on its pilot, 1 / pᴴΣ⁻¹p.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
         >>> batch = scenario.sample(2, seed=0)
@@ -284,7 +284,7 @@ class JointMAP(_CoordinateDescent):
             The fast schedule also waits for the interference. Powers have no upper bound, so a
             change in one is compared with the total power received on its pilot, 1 / pᴴΣ⁻¹p.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
         >>> batch = scenario.sample(2, seed=0)

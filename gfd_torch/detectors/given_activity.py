@@ -41,7 +41,7 @@ def estimate_channels(
     Returns:
         The estimate of X, `[..., N, M]` or `[..., J, N, M]`. An idle device's row is zero.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
         >>> batch, truth = scenario.sample_with_truth(2, seed=0, channels=True)
@@ -106,7 +106,7 @@ def genie_posterior(
     Returns:
         Probabilities, `[..., N]` or `[..., scored_devices]`.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
         >>> batch, truth = scenario.sample_with_truth(2, seed=0)

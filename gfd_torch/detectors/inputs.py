@@ -34,7 +34,7 @@ class Blocks(NamedTuple):
         signal: Y in the caller's units, or None if the caller gave a covariance. See `y`.
         line_of_sight: The steering rows under Rician fading, `[B, J, N, M]`, or else None.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
         >>> batch = scenario.sample(2, seed=0)

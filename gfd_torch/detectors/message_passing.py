@@ -133,7 +133,7 @@ class AMP(_MessagePassing):
             gradient is wanted. It also takes torch if `tol` is below 5e-4, since the kernel works
             in single precision.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
         >>> batch = scenario.sample(2, seed=0)
@@ -221,7 +221,7 @@ class EP(_MessagePassing):
             gradient is wanted. It also takes torch if `tol` is below 5e-4, since the kernel works
             in single precision.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
         >>> batch = scenario.sample(2, seed=0)

@@ -83,7 +83,7 @@ def check_data(
     Returns:
         The text of each `DataWarning` that it gave. It is empty if nothing was found.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
         >>> batch = scenario.sample(2, seed=0)

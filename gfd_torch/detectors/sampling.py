@@ -50,7 +50,7 @@ class Gibbs(TwoBackends):
         backend: "numba" is the compiled CPU kernel, and "torch" runs on a CPU or a GPU. "auto"
             takes the kernel for CPU tensors, unless numba is missing.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
         >>> batch = scenario.sample(2, seed=0)

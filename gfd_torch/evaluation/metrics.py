@@ -32,7 +32,7 @@ class ErrorSummary(NamedTuple):
         high: The upper end of that interval.
         threshold: The threshold at which it was measured.
 
-    Example:
+    Examples:
         >>> from gfd_torch.evaluation.metrics import ErrorProbability
         >>> scores = [[0.9, 0.2, 0.6, 0.1], [0.4, 0.0, 0.8, 0.3]]
         >>> activity = [[1, 0, 0, 0], [1, 0, 1, 0]]
@@ -169,7 +169,7 @@ class ErrorProbability(_Counts):
             kept. None tries every threshold, and so keeps every score in memory.
         **kwargs: Passed to `torchmetrics.Metric`.
 
-    Example:
+    Examples:
         >>> from gfd_torch.evaluation.metrics import ErrorProbability
         >>> scores = [[0.9, 0.2, 0.6, 0.1], [0.4, 0.0, 0.8, 0.3]]
         >>> activity = [[1, 0, 0, 0], [1, 0, 1, 0]]
@@ -208,7 +208,7 @@ class MissRate(_Counts):
         threshold: A device is declared active if its score is at least this.
         **kwargs: Passed to `torchmetrics.Metric`.
 
-    Example:
+    Examples:
         >>> from gfd_torch.evaluation.metrics import MissRate
         >>> scores = [[0.9, 0.2, 0.6, 0.1], [0.4, 0.0, 0.8, 0.3]]
         >>> activity = [[1, 0, 0, 0], [1, 0, 1, 0]]
@@ -238,7 +238,7 @@ class FalseAlarmRate(MissRate):
         threshold: A device is declared active if its score is at least this.
         **kwargs: Passed to `torchmetrics.Metric`.
 
-    Example:
+    Examples:
         >>> from gfd_torch.evaluation.metrics import FalseAlarmRate
         >>> scores = [[0.9, 0.2, 0.6, 0.1], [0.4, 0.0, 0.8, 0.3]]
         >>> activity = [[1, 0, 0, 0], [1, 0, 1, 0]]
@@ -261,7 +261,7 @@ class ROC(_Counts):
             in memory, and uses each as a threshold, along with a grid from 0 to 1.
         **kwargs: Passed to `torchmetrics.Metric`.
 
-    Example:
+    Examples:
         >>> from gfd_torch.evaluation.metrics import ROC
         >>> scores = [[0.9, 0.2, 0.6, 0.1], [0.4, 0.0, 0.8, 0.3]]
         >>> activity = [[1, 0, 0, 0], [1, 0, 1, 0]]
@@ -301,7 +301,7 @@ class NMSE(_Metric):
     Args:
         **kwargs: Passed to `torchmetrics.Metric`.
 
-    Example:
+    Examples:
         >>> from gfd_torch.evaluation.metrics import NMSE
         >>> channels = [[1.0, 1.0], [0.0, 0.0], [10.0, 0.0]]  # the second device is idle
         >>> estimate = [[0.0, 0.0], [0.0, 0.0], [10.0, 0.0]]  # the first is missed

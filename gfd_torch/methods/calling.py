@@ -34,7 +34,7 @@ class DetectorError(ValueError):
     Attributes:
         results: From `compare`, the `Results` of all the detectors that did not fail.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
         >>> def broken(y, pilots, gains, noise_power):

@@ -57,7 +57,7 @@ def check_detector(
     Raises:
         DetectorError: With a line for each check that it failed.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> def matched_filter(y, pilots, gains, noise_power):
         ...     return (pilots.mH @ y).abs().square().mean(-1)

@@ -30,7 +30,7 @@ class Scores:
             the matrix alone.
         blocks_first: Whether each row is a block. None works it out from the sizes.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
         >>> batch = scenario.sample(4, seed=0)

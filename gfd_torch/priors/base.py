@@ -50,7 +50,7 @@ class ActivityPrior(Prior):
     Any distribution can be written as an `MVBPrior`, so try that before subclassing. A subclass
     implements `log_prior`, `posterior`, `draw`, `repeat` and `arguments`.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> prior = gfd.IndependentPrior(0.25)
         >>> isinstance(prior, gfd.ActivityPrior)

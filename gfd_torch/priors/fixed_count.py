@@ -22,7 +22,7 @@ class FixedCountPrior(ActivityPrior):
         cells: The number of equal cells that the devices are divided into, in order. Each has K
             active devices.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> gfd.FixedCountPrior(25).sample(3, 100, seed=0).sum(-1).tolist()
         [25, 25, 25]

@@ -66,7 +66,7 @@ class PairPrior(ActivityPrior):
             below 1, so use 1 there.
         epsilon: As for `GroupPrior`. It is used only if `correlation` is 1.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> active = gfd.PairPrior(0.3, correlation=0.5).sample(1, 20_000, seed=0)
         >>> round(active.view(-1, 2).T.double().corrcoef()[0, 1].item(), 1)
@@ -147,7 +147,7 @@ class GroupPrior(ActivityPrior):
         epsilon: ε, at most min(p, 1 - p). Too small a value traps coordinate descent, and too large
             a one weakens the prior. None picks one by group size, to suit `schedule="fast"`.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> prior = gfd.GroupPrior(0.5, group_size=4)
         >>> prior.sample(50, 8, seed=0).view(-1, 4).sum(-1).unique().tolist()

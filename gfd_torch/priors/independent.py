@@ -21,7 +21,7 @@ class IndependentPrior(ActivityPrior):
         p: The probability of being active, strictly between 0 and 1: a float for any number of
             devices, or one for each device, `[N]`.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> gfd.IndependentPrior(0.05).sample(4, 100, seed=0).shape
         torch.Size([4, 100])

@@ -32,7 +32,7 @@ class InterferencePrior(Prior):
         mean: A linear power in the units of `noise_power`: a float, or one for each AP, `[J]`.
         variance: In those units squared: a float, or one for each AP. 0 fixes x at its mean.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> gfd.InterferencePrior(mean=8.7e-6, variance=3.7e-13)
         InterferencePrior(mean=8.7e-06, variance=3.7e-13)
@@ -72,7 +72,7 @@ class InterferencePrior(Prior):
         Returns:
             The prior at the cell's centre.
 
-        Example:
+        Examples:
             >>> import gfd_torch as gfd
             >>> print(f"{gfd.InterferencePrior.disk(200, 2.5e-4, 3).mean:.2e}")
             7.85e-06

@@ -33,7 +33,7 @@ class MVBPrior(ActivityPrior):
             that are left out have c_ω = 0, so a device in none is active with probability 0.5.
         num_devices: N. It is needed only if the last devices appear in no subset.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> prior = gfd.MVBPrior({(0,): -3.0, (1,): -3.0, (0, 1): 2.5})
         >>> prior.marginals(2).round(decimals=2).tolist()
@@ -78,7 +78,7 @@ class MVBPrior(ActivityPrior):
         Returns:
             The prior, with a coefficient for each subset that needs one.
 
-        Example:
+        Examples:
             >>> import gfd_torch as gfd
             >>> prior = gfd.MVBPrior.from_pmf([[0.90, 0.02], [0.02, 0.06]])
             >>> prior.marginals(2).round(decimals=2).tolist()
@@ -115,7 +115,7 @@ class MVBPrior(ActivityPrior):
         Returns:
             The prior, with a coefficient for each device and each coupled pair.
 
-        Example:
+        Examples:
             >>> import gfd_torch as gfd
             >>> history = gfd.PairPrior(0.2, correlation=0.8).sample(300, 4, seed=0)
             >>> [subset for subset in gfd.MVBPrior.fit(history).coefficients if len(subset) == 2]

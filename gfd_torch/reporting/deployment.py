@@ -23,7 +23,7 @@ def plot_deployment(scenario: Scenario, seed: int = 0) -> "Figure":
     Returns:
         A matplotlib figure, which `savefig` writes.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> figure = gfd.plot_deployment(gfd.Scenario(num_devices=20))
         >>> figure.axes[0].get_xlabel()

@@ -26,7 +26,7 @@ def learning_curve(points: Sequence[Mapping[str, float]], reference: Mapping[str
             "error", the error probability at the best threshold.
         reference: Other detectors' error probabilities by their labels, drawn as level lines.
 
-    Example:
+    Examples:
         >>> point = {"epoch": 1, "minutes": 0.5, "loss": 0.1, "error": 0.02}
         >>> len(learning_curve([point], {"Joint MAP": 0.01}).axes)
         2

@@ -52,7 +52,7 @@ class Results:
         roc: Miss and false-alarm rates with their intervals, evenly spaced on log axes.
         folder: Where the study is saved, or None.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> scenario = gfd.Scenario(num_devices=20, pilot_length=4, num_antennas=4)
         >>> results = gfd.compare(["joint_ml"], scenario, realizations=8, progress=False)
@@ -114,7 +114,7 @@ class Results:
             A matplotlib figure, which you can change and then write with `savefig`. A PDF embeds
             TrueType fonts.
 
-        Example:
+        Examples:
             >>> import gfd_torch as gfd
             >>> scenario = gfd.Scenario(num_devices=20, pilot_length=4, num_antennas=4)
             >>> results = gfd.compare(["joint_ml"], scenario, realizations=8, progress=False)
@@ -155,7 +155,7 @@ class Results:
         Returns:
             The table's source.
 
-        Example:
+        Examples:
             >>> import gfd_torch as gfd
             >>> scenario = gfd.Scenario(num_devices=20, pilot_length=4, num_antennas=4)
             >>> results = gfd.compare(["joint_ml"], scenario, realizations=8, progress=False)
@@ -187,7 +187,7 @@ class Results:
         Args:
             folder: Where to write them. It is made if need be.
 
-        Example:
+        Examples:
             >>> import os, tempfile
             >>> import gfd_torch as gfd
             >>> scenario = gfd.Scenario(num_devices=20, pilot_length=4, num_antennas=4)
@@ -212,7 +212,7 @@ class Results:
         Returns:
             The PNG files' paths. Without matplotlib, nothing is written.
 
-        Example:
+        Examples:
             >>> import tempfile
             >>> import gfd_torch as gfd
             >>> scenario = gfd.Scenario(num_devices=20, pilot_length=4)
@@ -272,7 +272,7 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     Returns:
         The study's results, ready for `plot` and `to_latex`.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> import gfd_torch as gfd
         >>> scenario = gfd.Scenario(num_devices=20, pilot_length=4)

@@ -32,7 +32,7 @@ class CorrelatedFading:
         same_direction: By default each link has a random θ, as devices lie in different directions.
             True makes every θ zero, which is far harder, since the devices' channels then align.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> fading = gfd.CorrelatedFading(0.8, same_direction=True)
         >>> scenario = gfd.Scenario.preset("short_pilots", fading=fading)

@@ -16,7 +16,7 @@ class Hexagons:
     other layout has. It takes no arguments, since the scenario's `cell_radius`,
     `interferer_density` and `cooperative` describe it.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> gfd.Scenario(layout=gfd.Hexagons(), cooperative=True).num_aps
         7
@@ -56,7 +56,7 @@ class Disc(Planar):
         radius: The greatest distance from a device to the access point.
         inner_radius: The least such distance.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> scenario = gfd.Scenario(layout=gfd.Disc(1000, inner_radius=50), num_devices=20)
         >>> gains = scenario.sample(1, seed=0).gains
@@ -94,7 +94,7 @@ class CellFree(Planar):
         wrap_around: Whether to join opposite edges, so that no device is at a border.
         min_distance: A shorter link counts as this long, which bounds the gains.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> layout = gfd.CellFree(num_aps=4, side=500)
         >>> scenario = gfd.Scenario(layout=layout, num_devices=20, pilot_length=8, num_antennas=2)
@@ -142,7 +142,7 @@ class Positions(Planar):
         aps: Likewise, `[J, 2]` or `[J, 3]`. Detectors get all of them, so with several they must be
             `cooperative`.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> layout = gfd.Positions(devices=[[1, 0], [0, 2]], aps=[[0, 0]])
         >>> gains = gfd.Scenario(layout=layout, num_devices=2).sample(1).gains

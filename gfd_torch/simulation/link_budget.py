@@ -28,7 +28,7 @@ class LinkBudget:
         target_snr_db: Each device lowers its power to reach its best access point at this SNR. One
             that cannot reach it at full power stays silent. It cannot go with hexagons.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> budget = gfd.LinkBudget(transmit_dbm=13)
         >>> round(budget.received(500) / budget.noise_power, 2)  # the SNR at 500 m

@@ -37,7 +37,7 @@ class Batch(WithExtras, _BatchFields):
         delay: Each device's delay in symbols, `[B, N]`.
         offset: Each device's frequency offset in radians a symbol, `[B, N]`.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> batch = gfd.Scenario.preset("short_pilots").sample(4, seed=0)
         >>> y, pilots, gains, noise_power, activity = batch
@@ -64,7 +64,7 @@ class Truth(NamedTuple):
         channels: √gain · fading, `[B, N, M]`, with zeros for an idle device. None unless it was
             asked for.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> batch, truth = gfd.Scenario.preset("fixed_cell").sample_with_truth(2, seed=0)
         >>> truth.interference.shape, truth.channels

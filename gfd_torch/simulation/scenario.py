@@ -84,7 +84,7 @@ class Scenario:
             batch's `noise_power` then includes the distortion. None means no quantisation.
         gain_error_db: The standard deviation of the error in the gains that detectors are given.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> scenario = gfd.Scenario(num_devices=20, pilot_length=8, num_antennas=16)
         >>> scenario.sample(2, seed=0).y.shape
@@ -173,7 +173,7 @@ class Scenario:
         Returns:
             The scenario.
 
-        Example:
+        Examples:
             >>> import gfd_torch as gfd
             >>> scenario = gfd.Scenario.preset("disc", num_devices=500)
             >>> scenario.num_devices, scenario.pilot_length
@@ -244,7 +244,7 @@ class Scenario:
         Returns:
             A `Batch`, whose `y` is `[B, L, M]`, or `[B, J, L, M]` with J access points.
 
-        Example:
+        Examples:
             >>> import gfd_torch as gfd
             >>> scenario = gfd.Scenario.preset("short_pilots")
             >>> scenario.sample(4, seed=0).y[3].equal(scenario.sample(1, seed=0, start=3).y[0])
@@ -282,7 +282,7 @@ class Scenario:
         Returns:
             The `Batch`, and its `Truth`: the interference and, on request, the channels.
 
-        Example:
+        Examples:
             >>> import gfd_torch as gfd
             >>> scenario = gfd.Scenario.preset("short_pilots")
             >>> batch, truth = scenario.sample_with_truth(2, seed=0, channels=True)
@@ -347,7 +347,7 @@ class Scenario:
         Returns:
             The scenario.
 
-        Example:
+        Examples:
             >>> import gfd_torch as gfd
             >>> scenario = gfd.Scenario.preset("short_pilots")
             >>> gfd.Scenario.from_record(scenario.to_record()) == scenario

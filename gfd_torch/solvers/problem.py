@@ -17,7 +17,7 @@ class Solution(NamedTuple):
         candidate: Under a signal model, `[B, N]`: the index of what each device sent, counted by
             pilot, then by delay, then by frequency offset.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
         >>> batch = scenario.sample(2, seed=0)

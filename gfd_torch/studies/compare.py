@@ -88,7 +88,7 @@ def compare(
     Raises:
         DetectorError: If a detector fails. The others finish first, and its `results` has them.
 
-    Example:
+    Examples:
         >>> import gfd_torch as gfd
         >>> def matched_filter(y, pilots, gains, noise_power):
         ...     return (pilots.mH @ y).abs().square().mean(-1)

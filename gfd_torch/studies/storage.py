@@ -28,7 +28,7 @@ class StudyFolder:
 
     def open(self, **facts: Any) -> list[Tallies]:
         """Each point's tallies, without those of a detector that has changed since."""
-        points = [_load(self.path, k) for k in range(len(self.plan.points))]
+        points = [load_tallies(self.path, k) for k in range(len(self.plan.points))]
         for k, tallies in enumerate(points):
             if any(tally.coarse for tally in tallies.values()):
                 self.save(k, tallies)  # version 1 kept its detectors' identities in run.json
@@ -110,7 +110,7 @@ class StudyFolder:
                 stored = read_run(folder)["identity"]
                 if found < 4 and not differences(stored, self.identity, blocks_identity):
                     found += 1
-                    yield folder, _load(folder, point)
+                    yield folder, load_tallies(folder, point)
 
     def _forget_tables(self) -> None:
         """They hold a changed detector's old figures, which must go even if this run fails."""
@@ -129,7 +129,7 @@ def _file(folder: Path, point: int) -> Path:
     return folder / "blocks" / f"point{point}.npz"
 
 
-def _load(folder: Path, point: int) -> Tallies:
+def load_tallies(folder: Path, point: int) -> Tallies:
     if not (path := _file(folder, point)).exists():
         return {}
     arrays = read_arrays(path)
