@@ -135,7 +135,7 @@ class Universal(LearnedDetector):
         return {name: getattr(self, name) for name in names}
 
     def _block_bytes(self, inputs: Inputs) -> int:
-        return 2 * super()._block_bytes(inputs) + 16 * self.width * inputs.aps * inputs.devices
+        return super()._block_bytes(inputs) + 16 * self.width * inputs.aps * inputs.devices
 
     def solve(self, blocks: Blocks) -> Solution:
         if (prior := self.activity_prior) is None:

@@ -179,7 +179,7 @@ def default_label(given: Any) -> str:
     if isinstance(given, str | os.PathLike):
         return catalogue.canonical(os.fspath(given))
     given = given.func if isinstance(given, partial) else given
-    own_name = isinstance(given, Detector) and type(given).__dict__.get("name")
+    own_name = isinstance(given, Detector) and "name" in vars(type(given)) and given.name
     return (
         own_name or getattr(given, "label", "") or getattr(given, "__name__", type(given).__name__)
     )

@@ -134,7 +134,7 @@ def _try_once(detector: LearnedDetector, data: "BlockStream") -> None:
     detector._example = {
         name: part[:1].clone() if torch.is_tensor(part) else torch.tensor(part, dtype=torch.float64)
         for name, part in first.items()
-        if part is not None
+        if part is not None and not _lacks_priors(detector)
     }
     if not list(detector.parameters()):
         raise ValueError(f"{detector.label} has no parameters to train. Pass it to `compare`.")

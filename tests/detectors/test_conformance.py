@@ -47,11 +47,18 @@ COOPERATING = {
     "unrolled": learned(gfd.UnrolledCD, readout=0.5),
     "corrected": learned(gfd.UnrolledCD, correction=4, layers=4),
     "learned_amp": learned(gfd.LearnedAMP, layers=4),
+    "universal": lambda s, interference: gfd.load_detector(
+        "universal",
+        activity_prior=s.activity,
+        interference_prior=interference,
+        cooperative=s.cooperative,
+    ),
 }
 ONE_AP = {
     "group_lasso": lambda *_: gfd.GroupLasso(),
     "nnls": lambda *_: gfd.NNLS(),
     "transformer": learned(gfd.ActivityTransformer, width=8, layers=1),
+    "transformer_coherence": learned(gfd.ActivityTransformer, width=8, layers=1, coherence=True),
     "mlp": learned(gfd.CovarianceMLP, width=8),
 }
 BUILDERS = COOPERATING | ONE_AP
@@ -277,12 +284,14 @@ def test_a_device_at_the_ap(any_deployment, dtype, awake):
         case.detector.max_iterations = 40
     found = case.detector(y.to(dtype), case.pilots.to(dtype), gains.to(dtype.to_real()), case.noise)
     assert is_valid(found)
-    if case.name not in ("transformer", "unrolled", "learned_amp"):
+    if not case.name.startswith(("transformer", "unrolled", "learned_amp")):
         assert ((found.activity[:, n] > 0.2) == awake).all()
     same(found.activity[:, n], case.activity(y, case.pilots, gains, case.noise)[:, n], 0.02)
 
 
-@pytest.mark.parametrize("name", [name for name in BUILDERS if name not in ("mlp", "transformer")])
+@pytest.mark.parametrize(
+    "name", [name for name in BUILDERS if not name.startswith(("mlp", "transformer"))]
+)
 def test_random_shapes_units_and_precision(name):
     rng, case = np.random.default_rng(7), Case(name, False)
     for length, devices, antennas in itertools.product((1, 5, 12), (2, 30), (1, 7, 40)):

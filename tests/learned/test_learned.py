@@ -11,6 +11,7 @@ import gfd_torch as gfd
 from gfd_torch.evaluation.metrics import ROC, ErrorProbability
 from gfd_torch.evaluation.statistics import miss_rate_at
 from gfd_torch.learned.export import MODELS, SHIPPED
+from gfd_torch.methods.method import default_label
 from gfd_torch.training.module import activity_loss
 
 
@@ -105,7 +106,7 @@ def test_shipped_baselines_against_tuned_joint_map(name, blocks, most):
 
 def test_a_model_has_one_name_and_its_released_one_still_works():
     old, new = gfd.load_detector("short_pilots"), gfd.load_detector("corrected_cd")
-    assert old.name == new.name == "corrected_cd"
+    assert old.name == new.name == default_label(old) == "corrected_cd"
     torch.testing.assert_close(old.state_dict(), new.state_dict(), atol=0, rtol=0)
 
 

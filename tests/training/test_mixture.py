@@ -110,3 +110,12 @@ def test_the_learning_curve_spans_a_resume_and_has_joint_maps_error(monkeypatch)
     expected = ErrorProbability()(scores, batch.activity).value.item()
     assert [row["epoch"] for row in rows] == ["1", "2", "3"] and rows[0]["reference"] == "Joint MAP"
     assert float(rows[0]["reference_error"]) == pytest.approx(expected)
+
+
+def test_a_subclass_of_universal_is_exported_from_a_mixture(no_plots):
+    class Mine(gfd.Universal):
+        pass
+
+    trained = fit(Mine, options={"layers": 2}, max_epochs=1, output_dir="run")
+    loaded = gfd.load_detector("run/detector.npz", Mine)
+    torch.testing.assert_close(loaded.state_dict(), trained.state_dict())
