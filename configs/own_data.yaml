@@ -5,7 +5,7 @@ data:  # the blocks; set data.source to use your own instead of a scenario
   options: {}  # keywords for that generator, as in data.options.snr_db=10
   # the chance that a device is active, for the detectors that take a prior; null means the file's
   activity_probability: null
-  # the mean power from other cells, in the units of the noise power; null means the file's
+  # the mean power from other cells, in the same unit as the noise power; null means the file's
   interference_mean: null
   interference_variance: null  # the variance of that power; set both or neither
   scored_devices: null  # count errors only among the first this many devices

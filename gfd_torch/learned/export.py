@@ -157,25 +157,33 @@ def load_detector(
     Args:
         name_or_path: "universal", which serves any set-up and must be told its priors; one of
             "unrolled_cd", "corrected_cd" (also called "short_pilots"), "learned_amp",
-            "transformer" and "covariance_mlp", each trained for its own `scenario`; or a file.
+            "transformer" and "covariance_mlp", each trained for its own `scenario`; or an exported
+            file, or the `output_dir` that holds one.
         network: For a file of your own network, its class, or an instance to copy and fill. A
             class is given the plain arguments that it kept as attributes of the same names.
         activity_prior: The devices' prior, in place of the one that it was trained with.
         interference_prior: The prior of the interference power, in the units of your inputs.
-            For "universal", None means that there is no interference.
+            `InterferencePrior(0, 0)` says that there is none. "universal" assumes that, with a
+            warning, if it is left out.
         cooperative: Whether your inputs have an axis of access points. None keeps it as trained,
             which for the shipped ones is False.
 
     Examples:
         >>> import gfd_torch as gfd
         >>> scenario = gfd.Scenario.preset("short_pilots")
-        >>> detector = gfd.load_detector("universal", activity_prior=scenario.activity_prior())
+        >>> detector = gfd.load_detector(
+        ...     "universal",
+        ...     activity_prior=gfd.IndependentPrior(0.1),
+        ...     interference_prior=gfd.InterferencePrior(0, 0),
+        ... )
         >>> y, pilots, gains, noise_power, _ = scenario.sample(2)
         >>> (detector(y, pilots, gains, noise_power).activity >= detector.threshold).shape
         torch.Size([2, 100])
     """
     shipped = isinstance(name_or_path, str) and SHIPPED.get(name_or_path.replace("-", "_"))
     path = shipped or Path(name_or_path)
+    if not shipped and (path / "detector.npz").is_file():  # the folder of a training run
+        path /= "detector.npz"
     if not path.is_file():
         raise FileNotFoundError(
             f"{str(name_or_path)!r} is neither a file nor a shipped detector "
@@ -224,6 +232,12 @@ def load_detector(
             )
     detector.scenario, detector.threshold, detector.training_record = scenario, threshold, record
     detector = detector.with_priors(activity_prior, interference_prior, cooperative)
+    if activity_prior is not None and getattr(detector, "interference_prior", True) is None:
+        warnings.warn(
+            f"{detector.label} has no `interference_prior`, so it will take any interference for "
+            "active devices. If there is none, pass interference_prior=InterferencePrior(0, 0).",
+            stacklevel=2,
+        )
     return detector.requires_grad_(False).eval()
 
 

@@ -140,8 +140,9 @@ class Universal(LearnedDetector):
     def solve(self, blocks: Blocks) -> Solution:
         if (prior := self.activity_prior) is None:
             raise ValueError(
-                'Universal must be told the priors: load_detector("universal", activity_prior='
-                "IndependentPrior(0.05), interference_prior=...). Gibbs does without them."
+                "Universal must be told the priors. Pass activity_prior=... and "
+                "interference_prior=... to load_detector, or call detector.with_priors(...) with "
+                "them. Gibbs does without priors."
             )
         marginals = prior.marginals(blocks.gains.shape[-1], blocks.gains.device)
         mean = variance = torch.zeros_like(blocks.noise_power[..., None])

@@ -1,14 +1,16 @@
 """What the sources of a user's own blocks share."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from gfd_torch._checks import as_real, as_tensor
+from gfd_torch._checks import DataWarning, as_real, as_tensor
 from gfd_torch.catalogue import MissingPrior
 from gfd_torch.detectors.inputs import Inputs
+from gfd_torch.detectors.plausibility import CHECKED_BLOCKS
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.signals import SignalModel
 from gfd_torch.simulation import Batch
@@ -35,6 +37,8 @@ class OwnSource(Source):
                 "`choice`: the number of the pilot that each device sent."
             )
         self.scored_devices = data.scored_devices or self.total_devices
+        if data.interference_prior is not None:
+            _check_interference(data.interference_prior, first["y"])
         if self.scored_devices > self.total_devices:
             raise ValueError(
                 f"`scored_devices` is {self.scored_devices}, but the blocks have only "
@@ -57,6 +61,18 @@ class OwnSource(Source):
                 f"{self.data._example('interference_prior')}."
             )
         return self.data.interference_prior
+
+
+def _check_interference(prior: InterferencePrior, y: Tensor) -> None:
+    received = y[:CHECKED_BLOCKS].abs().double().square().mean().item()
+    if 0 < 10 * received < (mean := prior.mean.mean().item()):
+        warnings.warn(
+            f"The interference's mean is given as {mean:.3g}, but the whole signal has a power of "
+            f"only {received:.3g}. Give it in the unit of |y|², such as watts, and not as a "
+            "multiple of the noise.",
+            DataWarning,
+            stacklevel=2,
+        )
 
 
 def as_arrays(given: Any, data: Data) -> Arrays:

@@ -123,3 +123,8 @@ def test_the_detect_command_gives_it_the_files_priors(gfd):
     expected = universal(scenario)(*scenario.sample(2)[:4]).activity
     np.testing.assert_allclose(found["activity"], expected, atol=1e-3)
     assert found["threshold"] == 0.5
+
+
+def test_leaving_out_the_interference_prior_gets_a_warning():
+    with pytest.warns(UserWarning, match=r"InterferencePrior\(0, 0\)"):
+        gfd.load_detector("universal", activity_prior=gfd.IndependentPrior(0.1))

@@ -154,3 +154,11 @@ def test_other_priors_rerun_only_the_detectors_that_take_them():
 
     before, after = rows(0.15), rows(1e-6)
     assert before[0] == after[0] and before[1]["error_at_half"] < after[1]["error_at_half"]
+
+
+def test_an_interference_prior_in_multiples_of_the_noise_gets_a_warning():
+    scenario = gfd.Scenario(num_devices=20, pilot_length=8)
+    batch, right = scenario.sample(5), scenario.interference_prior()
+    wrong = gfd.InterferencePrior(right.mean / batch.noise_power, 0)
+    with pytest.warns(gfd.DataWarning, match="not as a multiple of the noise"):
+        gfd.compare(["joint_ml"], gfd.Data(batch, interference_prior=wrong))
