@@ -14,7 +14,7 @@ measure: errors
 # ending in _coop uses seven access points (APs), and {name:amp,damping:0.3} passes options
 detectors: [covariance_ml, joint_ml, joint_map, joint_ml_coop, joint_map_coop]
 extra_detectors: []  # added to an experiment's own detectors, such as your trained files
-realizations: null  # how many blocks to score at each point; null means 2,000, or all of a file's
+realizations: null  # how many blocks to score at each point; null means 2,000, or 80% of a file's
 # the most blocks for a _coop detector in a one-AP scenario, as those are slower
 cooperative_realizations: 300
 target_errors: null  # stop a point early, once every detector has made this many errors

@@ -90,7 +90,8 @@ def _dispatch(launch: _Launch, composed: DictConfig) -> None:
         config["data"]["source"] is not None
         and config["detectors"] == _base("evaluate")["detectors"]
     ):
-        config["detectors"] = ["covariance_ml", "joint_ml"]  # those that need no priors
+        config["detectors"] = ["covariance_ml", "joint_ml"]
+        print("Comparing the detectors that need no priors. For others, set `detectors`.")
     runners.evaluate(config)
 
 
@@ -169,6 +170,8 @@ def _check_keys(command: str, config: Mapping[str, Any]) -> None:
 
 def _unknown(command: str, key: str) -> str:
     known = _known_keys(command)
+    if command == "fit":
+        known += _keys({"trainer": _base("trainer/cpu")})
     close = [name for name in known if name.endswith(f".{key}")] or difflib.get_close_matches(
         key, known, 1
     )

@@ -127,6 +127,8 @@ def detector_from(entry: Any) -> tuple[str, Method]:
     if "network" in settings:
         settings["network"] = imports.load(str(settings["network"]))
     detector: Any
+    if "blocks_first" in options and "name" in options and "scores" not in options:
+        options["scores"] = options.pop("name")
     if "scores" in options:
         detector = Scores(
             str(options.pop("scores")), blocks_first=options.pop("blocks_first", None)

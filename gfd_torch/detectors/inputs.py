@@ -95,6 +95,7 @@ class Inputs:
         if model.max_delay or model.choices > 1:
             sizes["N"] = _devices_under(model, name, sizes["L"], pilots)
         else:
+            _refuse_blocks_last(name, signal, pilots, cooperative)
             _require_shape("pilots", pilots, "L, N", sizes)
         model.require_length(pilots.shape[-2])
         steering = _steering(model, line_of_sight, name, signal, ap, sizes)
@@ -237,6 +238,17 @@ def _steering(
             "power is in `gains` and the Rician factor."
         )
     return steering
+
+
+def _refuse_blocks_last(name: str, signal: Tensor, pilots: Tensor, cooperative: bool) -> None:
+    """As MATLAB has them."""
+    if signal.dim() == 3 + cooperative and pilots.dim() == 2:
+        length = len(pilots)
+        if signal.shape[0] == length and signal.shape[-2] not in pilots.shape:
+            raise ValueError(
+                f"`{name}` is {list(signal.shape)}, and `pilots` have L = {length}. Its blocks "
+                f"must come first: move that axis with {name}.movedim(-1, 0)."
+            )
 
 
 def _resolvable(noise: Tensor, peak: Tensor) -> Tensor:

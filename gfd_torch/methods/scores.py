@@ -101,8 +101,9 @@ class Scores:
             )
         if len(readings) > 1 and from_file:
             raise ValueError(
-                f"The scores are {list(array.shape)}, so either axis may be the blocks. Set "
-                "blocks_first to true or false."
+                f"The scores are {list(array.shape)}, so either axis may be the blocks. If each "
+                "row is a block, pass Scores(file, blocks_first=True), or in a command "
+                "{scores:FILE,blocks_first:true}."
             )
         if (has_nan := np.isnan(readings[0]).any(1)).any():
             raise ValueError(f"The scores hold NaN for block {has_nan.argmax()}. Compute it again.")

@@ -57,7 +57,8 @@ def compare(
             a function that builds one from each point's scenario; an exported file; `Scores`; or a
             `Method`. A name that ends in `_coop` uses seven cooperating access points (APs).
         source: A `Scenario`, a `Batch`, the path of a labelled file, a generator, or `Data`.
-        realizations: The blocks to score at each point. None means 2,000, or all that are stored.
+        realizations: The blocks to score at each point. None means 2,000, or all stored blocks
+            but the last 20%, on which the held-out thresholds are chosen.
         seed: Chooses the blocks of a scenario or a generator.
         sweep: One field and its values, such as `{"activity.p": [0.02, 0.05]}`. Each value is a
             *point* of the study. None runs a single point.

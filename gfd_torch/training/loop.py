@@ -31,6 +31,7 @@ from gfd_torch.training.progress import LearningCurve
 _NOT_FOR_OUR_USERS = (
     ".*(many workers|LeafSpec|Be aware that when using|`srun` command is available)"
 )
+_USUAL_SPELLINGS = {"epochs": "max_epochs", "lr": "learning_rate"}
 
 
 class Training:
@@ -123,9 +124,9 @@ class Training:
                 "batch_size",
                 "output_dir",
             ]
-            close = "".join(
-                f" Did you mean `{k}`?" for k in difflib.get_close_matches(key, known, 1)
-            )
+            meant = [_USUAL_SPELLINGS[key]] if key in _USUAL_SPELLINGS else []
+            meant = meant or difflib.get_close_matches(key, known, 1)
+            close = "".join(f" Did you mean `{name}`?" for name in meant)
             raise ValueError(f"Neither `fit` nor its `trainer` settings have `{key}`.{close}")
         callbacks += settings.pop("callbacks", None) or []
         try:

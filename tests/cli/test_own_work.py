@@ -209,3 +209,15 @@ print(gfd.compare(["brand-new"], gfd.Scenario(num_devices=9), realizations=2).to
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "brand_new" in done.stdout and "Brand new & " in done.stdout, done.stderr
+
+
+def test_square_scores_need_their_axis_and_the_message_shows_how(gfd, no_plots):
+    gfd("simulate", "b.npz", "--blocks", 10, "num_devices=10", "pilot_length=6")
+    np.save("s.npy", np.load("b.npz")["activity"].astype(float))
+    assert (
+        "{scores:FILE,blocks_first:true}" in gfd("evaluate", "data=b.npz", "detectors=[s.npy]")[2]
+    )
+    for key in ("scores", "name"):
+        entry = f"detectors=[{{{key}:s.npy,blocks_first:true}}]"
+        assert gfd("evaluate", "data=b.npz", entry, f"output_dir={key}")[0] == 0
+        assert read_rows(f"{key}/results.csv")[0]["errors"] == "0"

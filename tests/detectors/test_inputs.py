@@ -115,3 +115,9 @@ def test_a_single_precision_covariance_is_refused_only_when_it_has_lost_the_weak
 def test_noise_below_what_double_precision_resolves_is_raised_with_a_warning():
     with pytest.warns(UserWarning, match="same units"):
         assert gfd.JointML()(Y, PILOTS, GAINS, 1e-30).activity.isfinite().all()
+
+
+def test_blocks_in_matlabs_order_are_named():
+    y, pilots, gains, noise, _ = gfd.Scenario(num_devices=20, pilot_length=8).sample(3)
+    with pytest.raises(ValueError, match=r"`y` is \[8, 60, 3\].*must come first"):
+        gfd.JointML()(y.movedim(0, -1), pilots[0], gains[0], noise)

@@ -143,7 +143,8 @@ class Logits(Net):
         ({"network": "unrolled"}, "model.name"),
         ({"network": "learned_amp", "source": SCENARIO.sample(40)}, "activity_prior="),
         ({"source": SCENARIO.sample(3)}, "too few"),
-        ({"epochs": 3}, "`epochs`. Did you mean `m.._epochs`"),
+        ({"epochs": 3}, "`epochs`. Did you mean `max_epochs`"),
+        ({"lr": 0.1}, "`lr`. Did you mean `learning_rate`"),
     ],
 )
 def test_mistakes_are_found_before_anything_is_written(settings, message):
