@@ -51,10 +51,14 @@ def learning_curve(points: Sequence[Mapping[str, float]], reference: Mapping[str
         _set_y(error_axes, "Validation error probability", np.r_[errors, [*reference.values()]])
         _set_y(loss_axes, "Validation loss", losses)
         for axes in figure.axes:
-            axes.set_xlabel("Epoch" + (f" ({minutes[-1]:.1f} minutes in all)" if points else ""))
+            axes.set_xlabel("Epoch" + (f" ({_duration(minutes[-1])} in all)" if points else ""))
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         add_legend(figure, labelled_artists(figure))
     return figure
+
+
+def _duration(minutes: float) -> str:
+    return f"{60 * minutes:.0f} seconds" if minutes < 2 else f"{minutes:.0f} minutes"
 
 
 def _set_y(axes: Axes, title: str, values: np.ndarray) -> None:

@@ -174,7 +174,8 @@ class Threshold(Plot):
         names = ("threshold", "misses", "false_alarms", "active", "idle", "ci_low", "ci_high")
         for k, (label, style) in enumerate(styles.items()):
             if self.descriptions[label].bound or not self._on_grid(label):
-                self._level(axes, label, style, floor)
+                best = "" if self.descriptions[label].bound else ", at its best threshold"
+                self._level(axes, label, style | {"label": style["label"] + best}, floor)
                 continue
             x, misses, alarms, active, idle, low, high = (
                 column[ON_PAPER_GRID] for column in columns(self.counts[label], *names)

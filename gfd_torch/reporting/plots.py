@@ -159,7 +159,7 @@ def _add_legend(figure: Figure, panels: Sequence[_Panel]) -> None:
         for label, style in panel.styles.items()
         if not panel.plot.descriptions[label].bound
     }
-    names = sorted(artists, key=lambda name: name.removesuffix(" (off the axes)") not in rivals)
+    names = sorted(artists, key=lambda name: not name.startswith(tuple(rivals)))
     entries = {spelt_out(name): artists[name] for name in names}
     if any(panel.plot.has_arrows for panel in panels):
         arrow = Line2D([], [], color=GREY, marker=r"$\downarrow$", linestyle="none", mew=0.2)

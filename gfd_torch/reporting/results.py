@@ -235,11 +235,15 @@ class Results:
         return dict(zip(COLUMNS, (self.rows, self.differences, self.curves, self.roc), strict=True))
 
     def _labels(self, detectors: Sequence[str] | None) -> list[str]:
-        """The study's labels for the chosen detectors. A built-in name may have either spelling."""
+        """The study's labels for the chosen detectors. A legend's title serves too."""
         if not self.rows:
             raise ValueError("No detector has finished, so there is nothing to show.")
         names = [detectors] if isinstance(detectors, str) else detectors or ()
-        labels = [k if k in self._descriptions else catalogue.canonical(str(k)) for k in names]
+        titled = {about.title: label for label, about in reversed(self._descriptions.items())}
+        labels = [
+            k if k in self._descriptions else titled.get(k) or catalogue.canonical(str(k))
+            for k in names
+        ]
         for label in labels:
             if label not in self._descriptions:
                 raise ValueError(

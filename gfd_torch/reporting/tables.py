@@ -46,6 +46,7 @@ PLAIN_METRICS = {
     "converged": "Share of blocks that converged",
 }
 _SHORT_NAMES = {"miss": "miss_rate", "false_alarm": "false_alarm_rate", "time": "ms_per_block"}
+_SHORT_NAMES |= {"error": "error_probability", "EER": "equal_error_rate"}
 _WHY_UNMEASURED = {
     "forecast": "Add the detector gibbs, which makes it.",
     "nmse": "Run it with channels=true.",
