@@ -99,7 +99,7 @@ def train(config: dict[str, Any]) -> None:
         with suppress(ValueError):  # the user's blocks may come with no priors
             _ = opened.activity_prior(), opened.interference_prior()
             rivals |= {"joint_map": "joint_map"} if opened.known_gains else {}
-        label = detector.label if config["name"] == "network" else str(config["name"])
+        label = str(config["name"])
         _compare(
             {f"{label} (trained)" if label in rivals else label: detector} | rivals,
             opened,
