@@ -12,7 +12,9 @@ from measure import peak_megabytes, seconds
 
 import gfd_torch as gfd
 from gfd_torch import catalogue
+from gfd_torch.methods.method import build
 from gfd_torch.reporting.tables import aligned
+from gfd_torch.sources.simulated import Simulated
 
 
 def timed(name: str, devices: int) -> float:
@@ -22,12 +24,8 @@ def timed(name: str, devices: int) -> float:
         pilot_length=256,
         num_antennas=128,
     )
-    offered = {
-        "activity_prior": scenario.activity_prior,
-        "interference_prior": scenario.interference_prior,
-    }
     y, pilots, gains, noise, _ = scenario.sample(2)
-    detector = catalogue.build(catalogue.CLASSICAL[name], offered, {})
+    detector = build(gfd.Method(name), Simulated(scenario).offers(), scenario).call
     return seconds(partial(detector, y, pilots, gains, noise), 2) / 2
 
 
@@ -36,13 +34,17 @@ def measure(name: str) -> dict[str, str]:
     torch.set_num_threads(1)
     few, many = timed(name, 2_000), timed(name, 20_000)
     return {
-        "Detector": catalogue.CLASSICAL[name].label,
+        "Detector": (catalogue.CLASSICAL.get(name) or gfd.Universal).label,
         "Seconds a block": f"{many:.2f}",
         "Over 2,000 devices": f"{many / few:.1f}",
         "Peak of the process, MB": f"{peak_megabytes():.0f}",
     }
 
 
-if __name__ == "__main__":
+def table() -> list[dict[str, str]]:
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        print(aligned([pool.apply(measure, (name,)) for name in catalogue.CLASSICAL]))
+        return [pool.apply(measure, (name,)) for name in [*catalogue.CLASSICAL, "universal"]]
+
+
+if __name__ == "__main__":
+    print(aligned(table()))

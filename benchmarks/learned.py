@@ -1,6 +1,6 @@
 """One table for trained detectors: each on its own scenario, and then away from it.
 
-Usage: python benchmarks/learned.py [--blocks 2000] unrolled_cd short_pilots outputs/*/detector.npz
+Usage: python benchmarks/learned.py [--blocks 2000] unrolled_cd corrected_cd outputs/*/detector.npz
 """
 
 import argparse
@@ -53,7 +53,8 @@ def rivals(trained: Detector, scenario: Scenario) -> dict[str, Detector]:
 
 
 def scored(detector: Detector, batch: Batch, devices: int) -> tuple[torch.Tensor, torch.Tensor]:
-    return detector(*batch[:4]).activity[:, :devices], batch.activity[:, :devices]
+    found = detector(batch.y, batch.pilots, batch.gains, batch.noise_power)
+    return found.activity[:, :devices], batch.activity[:, :devices]
 
 
 def rows(name: str, blocks: int, seen: set[tuple[Scenario, str]]) -> Iterator[dict[str, str]]:
@@ -61,11 +62,11 @@ def rows(name: str, blocks: int, seen: set[tuple[Scenario, str]]) -> Iterator[di
     trained = load_detector(name)
     scenario = trained.scenario
     if scenario is None:
-        raise SystemExit(f"{name} records no scenario. Pass a file that `gfd fit` wrote.")
+        raise SystemExit(f"{name} was not trained on one scenario. Use `gfd evaluate` for it.")
     devices, batch = scenario.num_devices, scenario.sample(blocks, SEED)
     few, tuning = scenario.sample(100, SEED), scenario.sample(blocks // 4, SEED, split="tune")
     shifted = {label: other.sample(blocks // 4, SEED) for label, other in shifts(scenario).items()}
-    for label, detector in ({type(trained).__name__: trained} | rivals(trained, scenario)).items():
+    for label, detector in ({trained.label: trained} | rivals(trained, scenario)).items():
         learned = detector is trained
         if not learned:
             if (scenario, label) in seen:
@@ -83,7 +84,7 @@ def rows(name: str, blocks: int, seen: set[tuple[Scenario, str]]) -> Iterator[di
             "miss at 1%": f"{miss_rate_at(0.01, misses.numpy(), alarms.numpy()):.4f}",
             "parameters": f"{sum(p.numel() for p in trained.parameters()):,}" if learned else "",
             "training min": f"{trained.training_record['seconds'] / 60:.1f}" if learned else "",
-            "ms/block": f"{measure.seconds(partial(detector, *few[:4])) * 10:.2f}",
+            "ms/block": f"{measure.seconds(partial(scored, detector, few, devices)) * 10:.2f}",
         } | {
             key: f"{metric(*scored(detector, b, devices)).value:.4f}" for key, b in shifted.items()
         }

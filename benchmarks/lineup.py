@@ -17,33 +17,30 @@ import gfd_torch as gfd
 from gfd_torch import catalogue
 from gfd_torch._checks import as_device
 from gfd_torch.evaluation.curve import Curve
-from gfd_torch.learned.export import SHIPPED
+from gfd_torch.learned.export import ALIASES, SHIPPED
 from gfd_torch.reporting.tables import aligned
 from gfd_torch.simulation.presets import presets
+from gfd_torch.sources.simulated import Simulated
 
 SETUPS = {name: gfd.Scenario.preset(name) for name in presets()}
 SETUPS["seven_aps"] = replace(SETUPS["paper"], cooperative=True)
-# The scenario that each shipped detector was trained on.
-_TRAINED_ON = {"unrolled_cd": "paper", "short_pilots": "short_pilots"}
 # Pilot entries over all APs and blocks, which sets how many blocks a set-up gets.
 _VALUES = {"cpu": 4e6, "cuda": 6e7}
 
 
 def detectors(name: str, device: torch.device) -> Iterator[tuple[str, gfd.Detector]]:
     scenario = SETUPS[name]
-    offered = {
-        "cooperative": lambda: scenario.cooperative,
-        "activity_prior": scenario.activity_prior,
-        "interference_prior": scenario.interference_prior,
-    }
+    offered = (source := Simulated(scenario)).offers()
     for cls in catalogue.CLASSICAL.values():
         if (detector := catalogue.build(cls, offered, {})).cooperative == scenario.cooperative:
             yield cls.label, detector
     if device.type == "cpu":
         yield "Joint MAP, torch", catalogue.build(gfd.JointMAP, offered, {"backend": "torch"})
-    for shipped in SHIPPED:
-        if _TRAINED_ON.get(shipped) == name:
-            yield (detector := gfd.load_detector(shipped)).label, detector
+    for shipped in sorted(SHIPPED.keys() - ALIASES.keys()):
+        if (trained := gfd.load_detector(shipped)).serves_any_priors:
+            yield trained.label, trained.with_priors(**source.priors())
+        elif trained.scenario == scenario:
+            yield trained.label, trained
 
 
 def milliseconds(call: Any, device: torch.device, blocks: int) -> str:

@@ -115,8 +115,8 @@ def time() -> list[dict[str, str]]:
         return seconds(call, 5 if blocks > 50 else 2)
 
     builders = {
-        "Kernel": (gfd.CovarianceML, 200),
-        "Torch": (partial(gfd.CovarianceML, backend="torch"), 30),
+        "ML, compiled": (gfd.CovarianceML, 200),
+        "ML, torch": (partial(gfd.CovarianceML, backend="torch"), 30),
         "EP": (partial(gfd.EP, CELL.activity), 100),
     }
     table = []

@@ -30,6 +30,10 @@ WAYS: dict[str, Any] = {
 }
 
 
+def inputs(batch: Batch) -> tuple[Any, ...]:
+    return batch.y, batch.pilots, batch.gains, batch.noise_power
+
+
 def joint_map(scenario: Scenario, **options: Any) -> JointMAP:
     return JointMAP(
         scenario.activity, scenario.interference_prior(), scenario.cooperative, **options
@@ -64,13 +68,13 @@ def run_way(way: str, cooperative: bool, blocks: int) -> tuple[float, float, flo
     scenario = Scenario(cooperative=cooperative)
     found: list[Any] = []
     detector = joint_map(scenario, **WAYS[way] or {})
-    detector(*replace(scenario, num_devices=2, neighbour_devices=2).sample(1)[:4])
+    detector(*inputs(replace(scenario, num_devices=2, neighbour_devices=2).sample(1)))
     batch = scenario.sample(blocks)
     baseline = measure.peak_megabytes()
     if WAYS[way] is None:
         elapsed = measure.seconds(lambda: found.append(looped(scenario, batch)), 1)
     else:
-        elapsed = measure.seconds(lambda: found.append(detector(*batch[:4]).activity), 2)
+        elapsed = measure.seconds(lambda: found.append(detector(*inputs(batch)).activity), 2)
     memory = measure.peak_megabytes() - baseline
     error = ErrorProbability()(found[0][:, :500], batch.activity[:, :500]).value.item()
     return elapsed / blocks, error, memory
@@ -91,7 +95,7 @@ def side_by_side(cooperative: bool, blocks: int) -> Iterator[dict[str, str]]:
 
 def timed(scenario: Scenario, blocks: int, detector: Any = None) -> float:
     detector = detector or joint_map(scenario)
-    return measure.seconds(partial(detector, *scenario.sample(blocks)[:4]), 5)
+    return measure.seconds(partial(detector, *inputs(scenario.sample(blocks))), 5)
 
 
 def two_threads(call: Callable[[], Any]) -> float:
@@ -107,11 +111,14 @@ def scaling() -> Iterator[tuple[str, float]]:
     one, seven = Scenario(), Scenario(cooperative=True)
     base, alone, detector = timed(one, 200), one.sample(200), joint_map(one)
     for name, scenario, blocks in (("one AP", one, 512), ("seven APs", seven, 32)):
-        detect = partial(joint_map(scenario), *scenario.sample(blocks)[:4])
+        detect = partial(joint_map(scenario), *inputs(scenario.sample(blocks)))
         yield f"Two threads, {name}", two_threads(detect)
         yield f"Two threads simulating, {name}", two_threads(partial(scenario.sample, blocks))
     singly = measure.seconds(
-        lambda: [detector(*block, alone.noise_power) for block in zip(*alone[:3], strict=True)]
+        lambda: [
+            detector(*block, alone.noise_power)
+            for block in zip(alone.y, alone.pilots, alone.gains, strict=True)
+        ]
     )
     yield "One block a call", singly / base
     yield "Ten times the blocks", timed(one, 2000) / base
@@ -135,12 +142,26 @@ def operations_in_a_sweep(blocks: int) -> str:
     for sweeps in (2, 3):
         call = partial(
             joint_map(Scenario(), backend="torch", max_sweeps=sweeps, tol=0),
-            *Scenario().sample(blocks)[:4],
+            *inputs(Scenario().sample(blocks)),
         )
         with measure.TensorWork() as work:
             call()
         counts.append(np.array([work.kernels, work.views]))
-    return "{} operations and {} views".format(*counts[1] - counts[0])
+    return "{}, and {} views".format(*counts[1] - counts[0])
+
+
+def scaling_table() -> list[dict[str, str]]:
+    return [{"Change": name, "time, as a ratio": f"{ratio:.2f}"} for name, ratio in scaling()]
+
+
+def operations() -> Iterator[dict[str, str]]:
+    for blocks in (1, 8):
+        what = f"A sweep of joint MAP on torch, with `tol=0` and {blocks} block(s)"
+        yield {"Work": what, "Tensor operations": operations_in_a_sweep(blocks)}
+    for blocks in (64, 512):
+        with measure.TensorWork() as work:
+            Scenario().sample(blocks)
+        yield {"Work": f"Simulating {blocks} blocks", "Tensor operations": str(work.kernels)}
 
 
 def main() -> None:
@@ -151,18 +172,7 @@ def main() -> None:
     torch.set_num_threads(1)
     for cooperative, blocks in ((False, arguments.blocks), (True, arguments.cooperative_blocks)):
         print("\n" + aligned(list(side_by_side(cooperative, blocks))), flush=True)
-    print(
-        "\n"
-        + aligned(
-            [{"Change": name, "time, as a ratio": f"{ratio:.2f}"} for name, ratio in scaling()]
-        )
-    )
-    for blocks in (1, 8):
-        print(f"A torch sweep of {blocks} block(s): {operations_in_a_sweep(blocks)}")
-    for blocks in (64, 512):
-        with measure.TensorWork() as work:
-            Scenario().sample(blocks)
-        print(f"Simulating {blocks} blocks: {work.kernels} operations")
+    print(aligned(scaling_table()), aligned(list(operations())), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ import gfd_torch as gfd
 SCRIPT = Path(__file__).with_name("score_blocks.m")
 
 
-def main(blocks: int = 200) -> gfd.Results:
+def main(blocks: int = 100) -> gfd.Results:
     simulate = ["simulate", "blocks.mat", "--blocks", str(blocks), "num_devices=200"]
     subprocess.run([sys.executable, "-m", "gfd_torch", *simulate], check=True)
 

@@ -25,7 +25,6 @@ def main(blocks: int = 500) -> gfd.Results:
         realizations=blocks,
     )
     print(results)
-    print(results.to_latex(["error_probability", "equal_error_rate"]))
     results.plot("roc").savefig("own_detector.png")
     return results
 

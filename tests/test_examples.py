@@ -22,9 +22,10 @@ def example(name):
         ("own_detector", {"blocks": 8}),
         ("own_network", {"steps": 15, "blocks": 16}),
         ("own_data", {"blocks": 10}),
+        ("paper_figure", {"blocks": 2, "devices": 300}),
     ],
 )
-def test_example(name, sizes, empty_folder):
+def test_example(name, sizes, empty_folder, no_plots):
     results = example(name)["main"](**sizes)
     assert all(row["equal_error_rate"] < 0.3 for row in results.rows)
     assert Path(f"{name}.png").stat().st_size > 1e4

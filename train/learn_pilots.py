@@ -48,7 +48,8 @@ def learn(steps: int, batch_size: int = 32) -> Tensor:
 def error_probability(pilots: Tensor, blocks: int = 2000) -> float:
     """Of plain joint MAP, at its best threshold, on blocks that training never saw."""
     batch = replace(SCENARIO, pilots=pilots).sample(blocks)
-    scores = JointMAP(SCENARIO.activity, SCENARIO.interference_prior())(*batch[:4]).activity
+    detector = JointMAP(SCENARIO.activity, SCENARIO.interference_prior())
+    scores = detector(batch.y, batch.pilots, batch.gains, batch.noise_power).activity
     return min(
         ((scores >= k / 100) != batch.activity).double().mean().item() for k in range(1, 101)
     )
