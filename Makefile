@@ -4,7 +4,7 @@ TORCH_INDEX ?=
 DEVICE ?= cpu
 BIN := .venv/bin
 
-.PHONY: setup demo test lint benchmark
+.PHONY: setup demo test lint benchmark docs results
 setup: .venv/installed
 
 .venv/installed: pyproject.toml
@@ -30,3 +30,13 @@ test: lint
 
 benchmark: setup
 	$(BIN)/python benchmarks/lineup.py --device $(DEVICE)
+
+results: setup
+	$(BIN)/python benchmarks/results.py
+
+.venv/docs-installed: .venv/installed
+	$(BIN)/pip install --quiet --editable ".[docs]"
+	touch $@
+
+docs: .venv/docs-installed
+	$(BIN)/mkdocs build
