@@ -32,7 +32,7 @@ def test_page(page, gfd, no_plots):
         if language == "python":
             exec(code, names)
         for command, rest in re.findall(
-            r"(?:gfd |train/)(simulate|detect|evaluate|fit)(?:\.py)?(.*)", code
+            r"(?:gfd |train/)(simulate|detect|evaluate|fit)(?:\.py)?([^`\n]*)", code
         ):
             words = shlex.split(rest, comments=True)
             if "--multirun" in words:  # one job of the sweep stands for all
