@@ -34,6 +34,7 @@ plugins:
             extensions: ["docs/hooks.py:DefaultsByValue"]
             separate_signature: true
             merge_init_into_class: true
+            inherited_members: [with_priors]
             members_order: source
             docstring_section_style: list
             docstring_options: {warn_missing_types: false, returns_multiple_items: false}

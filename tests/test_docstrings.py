@@ -9,6 +9,7 @@ import pytest
 from helpers import ROOT
 
 import gfd_torch
+from gfd_torch import training
 from gfd_torch.evaluation import metrics
 
 # Only modules with an example are imported, since the kernels' are slow to load.
@@ -17,7 +18,9 @@ MODULES = [
     for path in sorted((ROOT / "gfd_torch").rglob("*.py"))
     if ">>>" in path.read_text(encoding="utf-8")
 ]
-PUBLIC = {name: getattr(home, name) for home in (gfd_torch, metrics) for name in home.__all__}
+PUBLIC = {
+    name: getattr(home, name) for home in (gfd_torch, metrics, training) for name in home.__all__
+}
 
 
 def arguments(public):

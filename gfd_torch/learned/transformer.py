@@ -89,7 +89,7 @@ class ActivityTransformer(base.LearnedDetector):
     `load_detector("transformer")` has trained weights.
 
     Args:
-        pilot_length: L.
+        pilot_length: L, the symbols in a pilot.
         width: The size of a token.
         layers: The number of encoder layers.
         heads: The attention heads of a layer. They must divide `width`.

@@ -68,7 +68,9 @@ class _Lazy(Sampler[range]):
 
 
 class BlockStream(LightningDataModule):
-    """Training never repeats a simulated block, across steps, ranks and resumes, and takes stored
+    """The Lightning data module behind `fit`: an endless stream of labelled blocks.
+
+    Training never repeats a simulated block, across steps, ranks and resumes, and takes stored
     ones in a new order on each pass. Validation always uses the same ones. It shards by rank
     itself, so pass `use_distributed_sampler=False` to a Trainer.
 
@@ -82,6 +84,13 @@ class BlockStream(LightningDataModule):
         dtype: The complex type of the blocks.
         soft_labels: The `effort` with which `Gibbs` labels the training blocks. 0 keeps the true
             labels.
+
+    Examples:
+        >>> import gfd_torch as gfd
+        >>> from gfd_torch.training import BlockStream
+        >>> stream = BlockStream(gfd.Scenario.preset("short_pilots"), batch_size=4)
+        >>> next(iter(stream.train_dataloader())).y.shape
+        torch.Size([4, 8, 64])
     """
 
     def __init__(

@@ -29,13 +29,26 @@ def activity_loss(scores: Tensor, activity: Tensor, miss_weight: float) -> Tenso
 
 
 class DetectorTask(LightningModule):
-    """Adam with a warm-up and a cosine decay. It logs val/loss, val/error and val/threshold.
+    """The Lightning module behind `fit`, for use with your own `Trainer`.
+
+    It minimises the cross-entropy by Adam, with a warm-up and a cosine decay. It logs val/loss,
+    val/error and val/threshold.
 
     Args:
         detector: What to train: a built-in model, or any `Detector` with parameters.
         scored_devices: Validation scores only the first this many devices: the typical cell.
         learning_rate: Adam's peak rate.
         miss_weight: The weight of an active device in the loss, against 1 for an idle one.
+
+    Examples:
+        >>> import gfd_torch as gfd
+        >>> from gfd_torch.training import DetectorTask
+        >>> task = DetectorTask(gfd.UnrolledCD.for_scenario(gfd.Scenario()), learning_rate=0.02)
+        >>> task.detector.training
+        True
+
+        Train it with `Trainer(use_distributed_sampler=False).fit(task, datamodule=stream)`, where
+        `stream` is a `BlockStream`.
     """
 
     def __init__(
@@ -59,17 +72,17 @@ class DetectorTask(LightningModule):
         self.error = ErrorProbability()
         self.seconds, self._clock = 0.0, time.perf_counter()
 
-    def training_step(self, given: Batch | AnnotatedBatch, _: int) -> Tensor:
-        scores, labels = self._scores(given)
-        if isinstance(given, AnnotatedBatch) and given.soft_labels is not None:
-            labels = given.soft_labels
+    def training_step(self, batch: Batch | AnnotatedBatch, _: int) -> Tensor:
+        scores, labels = self._scores(batch)
+        if isinstance(batch, AnnotatedBatch) and batch.soft_labels is not None:
+            labels = batch.soft_labels
         loss = activity_loss(scores, labels, self.miss_weight)
         self.log("train/loss", loss, prog_bar=True)
         return loss
 
-    def validation_step(self, given: Batch | AnnotatedBatch, _: int) -> None:
-        scored = slice(given.scored_devices) if isinstance(given, AnnotatedBatch) else self.scored
-        scores, activity = (part[:, scored] for part in self._scores(given))
+    def validation_step(self, batch: Batch | AnnotatedBatch, _: int) -> None:
+        scored = slice(batch.scored_devices) if isinstance(batch, AnnotatedBatch) else self.scored
+        scores, activity = (part[:, scored] for part in self._scores(batch))
         self.error.update(scores, activity)
         loss = activity_loss(scores, activity, self.miss_weight)
         self.log("val/loss", loss, batch_size=len(scores), sync_dist=True)
