@@ -140,7 +140,7 @@ def as_device(name: Any, local_rank: int | None = None) -> torch.device:
         torch.ones(1, dtype=torch.float64, device=device).item()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise ValueError(
-            "Expected `device` to be cpu, or a CUDA CPU or GPU that this machine has, but got "
+            "Expected `device` to be cpu, or a CUDA GPU that this machine has, but got "
             f"{name!r}. Torch {torch.__version__} says: {' '.join(str(error).split())[:400]}"
         ) from None
     return device
