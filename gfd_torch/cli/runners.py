@@ -16,6 +16,7 @@ from gfd_torch.runs import RunFolder, read_run
 from gfd_torch.simulation import Scenario
 from gfd_torch.sources import Mixture
 from gfd_torch.sources.opening import open_source
+from gfd_torch.sources.simulated import Simulated
 from gfd_torch.studies.compare import compare
 from gfd_torch.studies.plan import USUAL_BLOCKS
 from gfd_torch.studies.processes import launched_group
@@ -69,7 +70,8 @@ def evaluate(config: dict[str, Any]) -> None:
 
 def train(config: dict[str, Any]) -> None:
     blocks = require_integer("test_blocks", config["test_blocks"], 0)
-    source, runs = objects.source_from(config), objects.CommandFolder(config)
+    source: Any = objects.source_from(config)
+    runs = objects.CommandFolder(config)
     network, options = objects.network_from(config["model"])
     sizes = ("batch_size", "steps_per_epoch", "validation_blocks", "workers", "soft_labels")
     trainer = dict(config["trainer"])
@@ -92,8 +94,8 @@ def train(config: dict[str, Any]) -> None:
         # Training further gives another detector, whose table needs a folder of its own.
         name = group.from_leader(lambda: f"test-{fingerprint([path.read_bytes().hex(), blocks])}")
         if isinstance(source, Mixture):  # the table is on the config's own scenario
-            source = objects.scenario_from(config["scenario"])
-            detector = detector.adapted(open_source(source, 0, 0).priors())
+            source = Simulated(objects.scenario_from(config["scenario"]))
+            detector = detector.adapted(source.priors())
         opened = open_source(source, config["seed"], 1.25 * blocks)
         rivals = {"joint_ml": "joint_ml"}
         with suppress(ValueError):  # the user's blocks may come with no priors

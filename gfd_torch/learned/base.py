@@ -64,6 +64,10 @@ class LearnedDetector(Detector):
     def _scenario_arguments(cls, scenario: Scenario) -> dict[str, Any]:
         raise NotImplementedError
 
+    def lacks_priors(self) -> bool:
+        """Whether it must be given them, by `with_priors`, before it can be called."""
+        return self.serves_any_priors and self.activity_prior is None
+
     @classmethod
     def _options_of_state(cls, keys: Collection[str]) -> dict[str, Any]:
         """The values of `added_options` that a stored state with these keys was made with."""

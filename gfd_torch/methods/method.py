@@ -17,6 +17,7 @@ from gfd_torch._checks import require_type
 from gfd_torch._fingerprint import file_digest
 from gfd_torch._random import seeded
 from gfd_torch.detectors import Detector
+from gfd_torch.learned.base import LearnedDetector
 from gfd_torch.learned.export import SHIPPED, load_detector
 from gfd_torch.learned.network import OwnNetwork, construct
 from gfd_torch.simulation import Scenario
@@ -88,7 +89,7 @@ def build(
             "pilots, gains, noise_power), a function of the scenario, or Scores, but got "
             f"{given!r:.60}."
         )
-    if getattr(given, "serves_any_priors", False) and getattr(given, "activity_prior", 0) is None:
+    if isinstance(given, LearnedDetector) and given.lacks_priors():
         given = _told(given, offered)
     if not (isinstance(given, type) or builds_from_scenario(given)):
         return Built(call := partial(given, **options) if options else given, "own", call)

@@ -1,7 +1,8 @@
 """Many scenarios as one source, for training a network that serves them all."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,7 @@ class Mixture:
                 raise ValueError(
                     f"Expected `vary` to give `{key}` a list of values to choose from."
                 )
-        if len({scenario._signal_model for scenario in self._examples()}) > 1:
+        if len({scenario._signal_model for scenario in self._examples}) > 1:
             raise ValueError("The scenarios of a mixture must share one signal model.")
 
     def choose(self, seed: Any = 0) -> Scenario:
@@ -83,17 +84,18 @@ class Mixture:
         weights = np.ones(len(self.scenarios)) if self.weights is None else np.array(self.weights)
         return weights / weights.sum()
 
-    def _examples(self) -> Iterator[Scenario]:
+    @cached_property
+    def _examples(self) -> list[Scenario]:
         """Each scenario with each value in turn, so that a wrong one shows before training does."""
+        examples = []
         for part in self.scenarios:
-            for scenario in part._examples() if isinstance(part, Mixture) else [part]:
-                if not self.vary:
-                    yield scenario
-                for k in range(max(map(len, self.vary.values()), default=0)):
+            for scenario in part._examples if isinstance(part, Mixture) else [part]:
+                for k in range(max(map(len, self.vary.values()), default=1)):
                     varied = scenario
                     for key, values in self.vary.items():
                         varied = scenario_with(varied, key, values[k % len(values)])
-                    yield varied
+                    examples.append(varied)
+        return examples
 
     def _identity(self) -> dict[str, Any]:
         parts = [
@@ -109,7 +111,7 @@ class Mixed(Source):
     one `draw` share a scenario, so unlike other sources' they depend on how they are batched."""
 
     def __init__(self, mixture: Mixture) -> None:
-        self.mixture, self.examples = mixture, [Simulated(one) for one in mixture._examples()]
+        self.mixture, self.examples = mixture, [Simulated(one) for one in mixture._examples]
         for name in ("signal", "cooperative", "num_aps", "pilot_length", "total_devices"):
             setattr(self, name, getattr(self.examples[0], name))
         self.scored_devices = self.examples[0].scored_devices

@@ -46,7 +46,7 @@ def untrained(
                 f"{module!r:.60}."
             )
         detector = as_learned(module, source.cooperative, source.signal.parts())
-        if _lacks_priors(detector) and not isinstance(source, Mixed):
+        if detector.lacks_priors() and not isinstance(source, Mixed):
             detector = detector.with_priors(**source.priors())
         _try_once(detector, data)
     if isinstance(network, str):
@@ -86,10 +86,6 @@ def _build(network: Any, options: Mapping[str, Any], data: "BlockStream") -> Any
         raise ValueError(f"The `model` keys do not fit {name}: {error}.") from None
     except ValueError as error:
         raise ValueError(f"The model {name} cannot be built: {error}") from None
-
-
-def _lacks_priors(detector: LearnedDetector) -> bool:
-    return detector.serves_any_priors and detector.activity_prior is None
 
 
 def _from_blocks(data: "BlockStream") -> dict[str, Callable[[], Any]]:
@@ -134,7 +130,7 @@ def _try_once(detector: LearnedDetector, data: "BlockStream") -> None:
     detector._example = {
         name: part[:1].clone() if torch.is_tensor(part) else torch.tensor(part, dtype=torch.float64)
         for name, part in first.items()
-        if part is not None and not _lacks_priors(detector)
+        if part is not None and not detector.lacks_priors()
     }
     if not list(detector.parameters()):
         raise ValueError(f"{detector.label} has no parameters to train. Pass it to `compare`.")
