@@ -4,6 +4,7 @@ import resource
 import sys
 import timeit
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -15,6 +16,10 @@ def seconds(call: Callable[[], Any], repeats: int = 3) -> float:
 
 
 def peak_megabytes() -> float:
+    """This process's own. On Linux, `ru_maxrss` would start from its parent's."""
+    if sys.platform == "linux":
+        status = Path("/proc/self/status").read_text(encoding="utf-8")
+        return int(status.partition("VmHWM:")[2].split()[0]) / 2**10
     unit = 2**20 if sys.platform == "darwin" else 2**10
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 

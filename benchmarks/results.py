@@ -29,6 +29,7 @@ import torch
 from pages import ROOT
 from study_tables import SWEEPS, WORK, study
 
+from gfd_torch._storage import atomic
 from gfd_torch.cli.main import main as gfd
 
 FIGURES, TABLES = ROOT / "docs" / "figures", ROOT / "docs" / "results"
@@ -62,8 +63,8 @@ def universal_along(sweep: str, ending: str) -> None:
 def measure(name: str, rows: Callable[[], Iterable[dict[str, str]]]) -> None:
     if not (path := WORK / f"{name}.json").exists():
         text = json.dumps(list(rows()))
-        path.with_suffix(".part").write_text(text, encoding="utf-8")
-        path.with_suffix(".part").replace(path)
+        with atomic(path) as scratch:
+            scratch.write_text(text, encoding="utf-8")
 
 
 def tutorial(name: str) -> None:
@@ -151,7 +152,7 @@ def write_pages() -> None:
         for name in MEASUREMENTS
     }
     for row in (*tables["time_one_ap"], *tables["time_seven_aps"]):
-        del row["peak MB"]  # a child process starts from this one's peak, which hides its own
+        del row["peak MB"]  # it reads 0 at these sizes
     for make in (
         study_tables.default_setting,
         study_tables.other_networks,

@@ -9,7 +9,7 @@ from pages import ROOT, Table
 
 import gfd_torch as gfd
 from gfd_torch.evaluation.statistics import ratio_over_blocks
-from gfd_torch.reporting.tables import METRICS, read_table
+from gfd_torch.reporting.tables import read_table
 from gfd_torch.studies.storage import load_tallies
 
 WORK = ROOT / "outputs" / "results"
@@ -78,8 +78,8 @@ def with_interval(estimate: Any, digits: int) -> str:
     return "{:.{d}f} [{:.{d}f}, {:.{d}f}]".format(*estimate, d=digits) if estimate else ""
 
 
-def shown(one: dict[str, Any], metric: str = "error_probability", digits: int = 4) -> str:
-    columns = metric, METRICS[metric].low, METRICS[metric].high
+def shown(one: dict[str, Any], digits: int = 4) -> str:
+    columns = "error_probability", "ci_low", "ci_high"
     return with_interval([one[key] for key in columns], digits) if one else ""
 
 
