@@ -1,0 +1,23 @@
+"""How a measured column of a study's results is named and shown."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Column:
+    """
+    Attributes:
+        name: Its key in a row.
+        label: For an axis or a LaTeX header. Braces in a built-in one take a row's values.
+        scale: "log" for a rate that may be small, "linear", or "db" for a value in decibels.
+        bounds: The columns of its 95% interval, if it has one.
+        heading: For the printed table. None leaves it out of that.
+        cure: What to do if a study has no value for it.
+    """
+
+    name: str
+    label: str
+    scale: str = "log"
+    bounds: tuple[str, str] | None = None
+    heading: str | None = None
+    cure: str = ""
