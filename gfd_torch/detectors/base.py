@@ -89,6 +89,8 @@ class Detector(nn.Module):
     Attributes:
         name: What the commands call it, if it is built in.
         label: What plots call it.
+        rank: Its place, from 1, among the built-in detectors that lead a crowded plot. Your own
+            come before them, and those with None follow in the study's order.
         returns_probabilities: Whether its scores are meant as posterior probabilities.
         forecasts: Whether they are so nearly the exact posterior that the mean of min(p, 1 - p)
             forecasts the least error that any detector could have. Studies then report it.
@@ -124,6 +126,7 @@ class Detector(nn.Module):
 
     name = ""
     label = ""
+    rank: int | None = None
     returns_probabilities = False
     forecasts = False
     revision = 1

@@ -294,7 +294,7 @@ class JointMAP(_CoordinateDescent):
         True
     """
 
-    name, label = "joint_map", "Joint MAP"
+    name, label, rank = "joint_map", "Joint MAP", 1
     estimates_interference = True
     threshold = 0.3
 

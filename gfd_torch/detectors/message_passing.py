@@ -231,7 +231,7 @@ class EP(_MessagePassing):
         True
     """
 
-    name, label = "ep", "EP"
+    name, label, rank = "ep", "EP", 3
     revision = 2
     signal_models = (Asynchronous, PilotChoice, Multipath)
 

@@ -60,7 +60,7 @@ class Gibbs(TwoBackends):
         True
     """
 
-    name, label = "gibbs", "Gibbs"
+    name, label, rank = "gibbs", "Gibbs", 2
     returns_probabilities = estimates_interference = forecasts = infers_priors = True
     signal_models = (Asynchronous, PilotChoice, Multipath)
 

@@ -99,7 +99,7 @@ class Universal(LearnedDetector):
         True
     """
 
-    name, label = "universal", "Universal"
+    name, label, rank = "universal", "Universal", 4
     returns_probabilities = calibrated = serves_any_priors = True
     learning_rate = 5e-3
 
