@@ -16,7 +16,7 @@ class Description(NamedTuple):
 
     title: str
     probabilities: bool = False
-    bound: bool = False  # a limit to compare with, and no rival
+    bound: bool = False  # a line to compare with, and no rival; its title says if it is a limit
     family: int | None = None  # a built-in class's place among them, which fixes its colour
     user_trained: bool = False  # a built-in network with the user's weights
 
@@ -46,8 +46,9 @@ class Description(NamedTuple):
         )
 
     @classmethod
-    def of_genie(cls) -> "Description":
-        return cls("Genie bound", bound=True)
+    def of_genie(cls, is_bound: bool = True) -> "Description":
+        """Under a prior with which a detector can beat the genie, it is drawn but is no bound."""
+        return cls("Genie bound" if is_bound else "Genie (not a bound)", bound=True)
 
     @classmethod
     def of_title(cls, title: str) -> "Description":

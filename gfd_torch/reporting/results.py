@@ -4,14 +4,16 @@ import html
 import importlib.util
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gfd_torch import catalogue
 from gfd_torch._checks import DataWarning
 from gfd_torch._storage import atomic
-from gfd_torch.io.writers import check_output, write_csv
+from gfd_torch.evaluation.columns import Column
+from gfd_torch.io.writers import check_output
 from gfd_torch.reporting.description import Description as Description
 from gfd_torch.reporting.latex import latex_table
 from gfd_torch.reporting.tables import (
@@ -22,11 +24,14 @@ from gfd_torch.reporting.tables import (
     metric_column,
     read_table,
     text_table,
+    write_table,
 )
 from gfd_torch.runs import LOST_IMAGINARY_PART, read_run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from gfd_torch.simulation import Batch
 
 FIGURE_FORMATS = (".pdf", ".png", ".svg")
 # Below this share of blocks that converged, a table says so in words.
@@ -44,6 +49,9 @@ class Results:
         descriptions: Each detector's title and kind, by its label.
         folder: Where the study is saved.
         notes: Sentences to print under the table.
+        keys: The swept keys, in groups that move together. The first is a plot's usual axis.
+        columns: How to show the user's own measures.
+        worst: What `worst_blocks` calls.
 
     Attributes:
         rows: One for each detector and point, with the columns of results.csv.
@@ -51,6 +59,7 @@ class Results:
         curves: Misses, false alarms and the error's interval, by threshold.
         roc: Miss and false-alarm rates with their intervals, evenly spaced on log axes.
         folder: Where the study is saved, or None.
+        saved_plots: The PNG files that the study saved, or that `write_plots` last wrote.
 
     Examples:
         >>> import gfd_torch as gfd
@@ -66,7 +75,16 @@ class Results:
         descriptions: Mapping[str, Description],
         folder: Path | None = None,
         notes: Sequence[str] = (),
+        *,
+        keys: Sequence[Sequence[str]] = (),
+        columns: Sequence[Column] = (),
+        worst: "Callable[..., Batch] | None" = None,
     ) -> None:
+        if not keys and (field := next((row["field"] for row in tables["results"]), None)):
+            keys = [[field]]  # earlier releases swept one key, and gave it no column of its own
+            tables = {k: [row | {field: row["value"]} for row in tables[k]] for k in COLUMNS}
+        self._keys, self._columns, self._worst = keys, columns, worst
+        self.saved_plots: list[Path] = []
         self.rows, self.differences, self.curves, self.roc = (tables[name] for name in COLUMNS)
         self.folder, self._notes = folder, notes
         self._plots: list[Path] = []  # those that the study saved
@@ -181,6 +199,33 @@ class Results:
                 scratch.write_text(table + "\n", encoding="utf-8")
         return table
 
+    def worst_blocks(
+        self,
+        detector: str,
+        count: int = 10,
+        *,
+        output: str | os.PathLike[str] | None = None,
+        **point: Any,
+    ) -> "Batch":
+        """The blocks on which a detector erred most, the worst first.
+
+        Args:
+            detector: Its label, as in the column `detector`.
+            count: How many blocks.
+            output: A file to write them to, as `gfd simulate` would.
+            **point: The point of a sweep, by its keys, such as `num_antennas=8`. `value=` stands
+                for the first key.
+
+        Returns:
+            The blocks, with their true activity.
+        """
+        if self._worst is None:
+            raise ValueError(
+                "A study's tables hold no blocks. Run the same `compare` call again, which resumes "
+                "at once, and ask its results."
+            )
+        return self._worst(detector, count, output=output, **point)
+
     def write_tables(self, folder: str | os.PathLike[str]) -> None:
         """Writes results.csv, differences.csv, curves.csv and roc.csv.
 
@@ -198,7 +243,7 @@ class Results:
             ['curves.csv', 'differences.csv', 'results.csv', 'roc.csv']
         """
         for name, rows in self._tables().items():
-            write_csv(Path(folder) / f"{name}.csv", COLUMNS[name], rows)
+            write_table(Path(folder), name, rows, [key for group in self._keys for key in group])
 
     def write_plots(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Writes the figures that a study saves, each as PNG and PDF.
@@ -229,7 +274,9 @@ class Results:
         from gfd_torch.reporting import plots, style
 
         kinds = plots.usual_figures(plots.Study(self._tables(), self._descriptions))
-        return style.save(((name, self.plot(kind)) for name, kind in kinds.items()), Path(folder))
+        figures = ((name, self.plot(kind)) for name, kind in kinds.items())
+        self.saved_plots = style.save(figures, Path(folder))
+        return self.saved_plots
 
     def _tables(self) -> Tables:
         return dict(zip(COLUMNS, (self.rows, self.differences, self.curves, self.roc), strict=True))
@@ -254,7 +301,8 @@ class Results:
     def __repr__(self) -> str:
         least: dict[str, float] = {}
         for row in self.rows:
-            least[row["detector"]] = min(row["converged"], least.get(row["detector"], 1))
+            if row["converged"] is not None:
+                least[row["detector"]] = min(row["converged"], least.get(row["detector"], 1))
         notes = [
             f"{label} converged in only {share:.0%} of the blocks, and stopped at its iteration "
             "limit in the rest."
@@ -311,7 +359,15 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         else Description.of_label(label)
         for label in dict.fromkeys(row["detector"] for row in tables["results"])
     }
-    return Results(tables, descriptions, path)
+    own = [_column(stored) for stored in run.get("columns", ())]
+    notes, keys = run.get("notes", ()), run.get("keys", ())
+    return Results(tables, descriptions, path, notes, keys=keys, columns=own)
+
+
+def _column(stored: Mapping[str, Any]) -> Column:
+    known = {field.name: stored[field.name] for field in fields(Column) if field.name in stored}
+    known["bounds"] = tuple(stored.get("bounds") or ()) or None
+    return Column(**known)
 
 
 def measure_of(run: Mapping[str, Any]) -> str | None:

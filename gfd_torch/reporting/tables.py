@@ -2,12 +2,15 @@
 
 import csv
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from decimal import Decimal
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from gfd_torch._checks import require_choice
+from gfd_torch.io.writers import write_csv
 
 Row = dict[str, Any]
 Tables = dict[str, list[Row]]
@@ -88,20 +91,49 @@ COLUMNS = {
         *_interval("miss_rate"),
     ],
 }
-_TEXT_COLUMNS = ("detector", "against", "field", "receiver")
-_WHOLE_COLUMNS = ("aps", "value", "errors", "blocks", "tuning_blocks", "misses", "false_alarms")
+_TEXT_COLUMNS = ("detector", "against", "field", "receiver", "stopped")
+_WHOLE_COLUMNS = (
+    *("aps", "errors", "blocks", "tuning_blocks"),
+    *("misses", "false_alarms", "active", "idle"),
+)
+_NUMBER_COLUMNS = {name for names in COLUMNS.values() for name in names} - {"value"}
+
+
+def released_columns(table: str) -> list[str]:
+    """The columns that every "results", "differences", "curves" or "roc" table starts with."""
+    return list(COLUMNS[table])
+
+
+def all_columns(table: str, rows: Sequence[Row]) -> list[str]:
+    """The released columns, and then the rows' others in the order met."""
+    return list(dict.fromkeys(chain(COLUMNS[table], *rows)))
+
+
+def write_table(folder: Path, table: str, rows: Sequence[Row], keys: Collection[str]) -> None:
+    """The values of the swept `keys` are written so that they read back exactly."""
+
+    def exact(value: Any) -> Any:
+        if isinstance(value, str) and _literal(value) != value:
+            return f"'{value}"
+        if isinstance(value, float) and float(f"{value:.8g}") != value:
+            return Decimal(repr(value))  # which keeps all its digits
+        return value
+
+    kept = [row | {key: exact(row.get(key)) for key in ("value", *keys)} for row in rows]
+    write_csv(folder / f"{table}.csv", all_columns(table, rows), kept)
 
 
 def read_table(path: Path) -> list[Row]:
     """With numbers as numbers, and None for an empty cell."""
 
-    def typed(key: str, text: str | None) -> Any:
-        if not text or key in _TEXT_COLUMNS:
-            return re.sub(r"^'(?= *[-=+@\t\r])", "", text) if text else None
-        if key in (*_WHOLE_COLUMNS, "active", "idle"):
-            with suppress(ValueError):
-                return int(text)
-        return float(text)
+    def typed(key: str, text: str) -> Any:
+        if not text:
+            return None
+        if key in _TEXT_COLUMNS:
+            return re.sub(r"^'(?= *[-=+@\t\r])", "", text)
+        if key in _NUMBER_COLUMNS and key not in _WHOLE_COLUMNS:
+            return float(text)
+        return int(text) if key in _WHOLE_COLUMNS else _literal(text)
 
     with path.open(newline="", encoding="utf-8-sig") as file:
         try:
@@ -111,6 +143,14 @@ def read_table(path: Path) -> list[Row]:
                 f"{path} is not as the study wrote it ({error}). Run the study again, which "
                 "writes its tables from the saved counts."
             ) from None
+
+
+def _literal(text: str) -> Any:
+    """A leading ' marks text, as in a spreadsheet."""
+    for number in (int, float):
+        with suppress(ValueError):
+            return number(text)
+    return {"True": True, "False": False, "": None}.get(text, text.removeprefix("'"))
 
 
 def at_value(tables: Tables, value: Any) -> Tables:
@@ -153,7 +193,7 @@ def text_table(rows: Sequence[Row]) -> str:
     def threshold(value: float) -> str:
         return f"{value:.2f}" if 0.01 <= value <= 0.99 else f"{value:.4g}"
 
-    unsettled = any(row["converged"] < 0.99 for row in rows)
+    unsettled = any(row["converged"] < 0.99 for row in rows if row["converged"] is not None)
     target = next(
         (r["target_false_alarm_rate"] for r in rows if r.get("miss_at_target") is not None), 0
     )
@@ -161,7 +201,7 @@ def text_table(rows: Sequence[Row]) -> str:
         {
             "detector": row["detector"],
             "APs": str(row["aps"]),
-            row["field"] or "": show(row, "value", "g"),
+            row["field"] or "": str(row["value"]) if row["field"] else "",
             "error": show(row, "error_probability", ".5f")
             if row["errors"]
             else f"< {row['ci_high']:.1e}",
