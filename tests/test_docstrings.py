@@ -25,7 +25,7 @@ PUBLIC = {
 
 def arguments(public):
     if hasattr(public, "_fields"):
-        return [*public._fields, *getattr(public, "_extras", ())]
+        return [*public._fields, *vars(public).get("__annotations__", ())]
     if inspect.isclass(public) and issubclass(public, BaseException):
         return []
     parameters = inspect.signature(public).parameters.values()

@@ -1,7 +1,9 @@
 """What sampling returns, and the streams that it draws from."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
+import torch
 from torch import Tensor
 
 from gfd_torch._records import WithExtras
@@ -23,6 +25,7 @@ class Batch(WithExtras, _BatchFields):
 
     It is a named tuple that unpacks to its first five attributes, and the first four are a
     detector's arguments. The others are keywords, and are None unless the signal model has them.
+    Any further keyword is a field too, with a first axis of blocks. `as_dict()` gives them all.
     The axis of J access points is there only with cooperation.
 
     Attributes:
@@ -45,11 +48,22 @@ class Batch(WithExtras, _BatchFields):
         (torch.Size([4, 8, 64]), torch.Size([4, 8, 100]), None)
     """
 
-    _extras = ("line_of_sight", "choice", "delay", "offset")
     line_of_sight: Tensor | None = None
     choice: Tensor | None = None
     delay: Tensor | None = None
     offset: Tensor | None = None
+
+    def take(self, rows: Any) -> Self:
+        """Some of the blocks, chosen by a slice, a mask or a tensor of their numbers."""
+        return self._mapped(lambda part: part[rows] if part.dim() else part)
+
+    def to(self, device: torch.device | str, non_blocking: bool = False) -> Self:
+        """The same blocks, with every field on that CPU or GPU."""
+        return self._mapped(lambda part: part.to(device=device, non_blocking=non_blocking))
+
+    def _mapped(self, change: Callable[[Tensor], Tensor]) -> Self:
+        parts = self.as_dict().items()
+        return self._replace(**{name: change(v) for name, v in parts if isinstance(v, Tensor)})
 
 
 class Truth(NamedTuple):

@@ -19,6 +19,7 @@ from gfd_torch.sources.data import Data
 
 # A batch's fields, with an axis of blocks on each. There are no gains where they are unknown.
 Arrays = dict[str, Tensor]
+_USUAL = (*Batch._fields, "line_of_sight", "choice")
 
 
 class OwnSource(Source):
@@ -44,6 +45,11 @@ class OwnSource(Source):
                 f"`scored_devices` is {self.scored_devices}, but the blocks have only "
                 f"{self.total_devices} devices."
             )
+
+    def identifying(self, arrays: Arrays) -> Arrays:
+        """The fields by which a run's folder knows the blocks, which leaves out further ones."""
+        names = [name for name in _USUAL if name != "line_of_sight" or self.signal.rician_factor]
+        return {name: arrays[name] for name in names if name in arrays}
 
     def activity_prior(self) -> ActivityPrior:
         if self.data.activity_prior is None:
@@ -83,10 +89,9 @@ def as_arrays(given: Any, data: Data) -> Arrays:
             "axes are worked out. Blocks in memory must have their axis of blocks first."
         )
     model = SignalModel.of(data.signal)
-    steering, choice = (
-        given.get(name) if isinstance(given, Mapping) else getattr(given, name, None)
-        for name in ("line_of_sight", "choice")
-    )
+    named = given if isinstance(given, Mapping) else getattr(given, "__dict__", {})
+    further = {name: named[name] for name in named if name not in Batch._fields}
+    steering, choice = further.get("line_of_sight"), further.get("choice")
     if isinstance(given, Mapping) and {"y", "pilots", "activity"} <= given.keys():
         given = Batch._make(given.get(name) for name in Batch._fields)
     if not isinstance(given, Sequence) or len(given) != len(Batch._fields):
@@ -96,7 +101,7 @@ def as_arrays(given: Any, data: Data) -> Arrays:
         )
     y, pilots, gains, noise, labels = given
     y, labels = as_tensor("y", y).detach(), as_real("activity", labels)
-    if labels.dim() == 1:
+    if is_one_block := labels.dim() == 1:
         y, labels = y[None], labels[None]
     if data.noise_power is not None:
         noise = data.noise_power
@@ -110,10 +115,7 @@ def as_arrays(given: Any, data: Data) -> Arrays:
     try:
         inputs = Inputs(y, pilots, gains, noise, cooperative, model=model, line_of_sight=steering)
     except ValueError as error:
-        if (
-            not any(getattr(given, name, None) is not None for name in ("delay", "choice"))
-            or data.signal
-        ):
+        if data.signal or not further.keys() & {"delay", "choice"}:
             raise
         raise ValueError(
             f"These blocks have a signal model. Pass {data._spell('signal', None, '...')}."
@@ -144,7 +146,33 @@ def as_arrays(given: Any, data: Data) -> Arrays:
                 "For a file, `labels_from` says where they start."
             )
         arrays["choice"] = chosen.long()
+    for name, value in further.items():
+        if name not in arrays and value is not None:
+            arrays |= _further_field(name, value, count, is_one_block)
     return {k: v.detach() for k, v in arrays.items() if k != "gains" or gains is not None}
+
+
+def _further_field(name: str, value: Any, count: int, is_one_block: bool) -> Arrays:
+    """With an axis of blocks. One that cannot be carried is left out, with a warning."""
+    if name == "choice":
+        return _left_out(name, "it labels the pilots of PilotChoice. Pass that as `signal`")
+    if not str(name).isidentifier() or callable(getattr(Batch, name, None)):
+        return _left_out(name, "a Batch cannot have a field of that name. Rename it")
+    try:
+        array = as_tensor(name, value)
+    except ValueError:
+        return _left_out(name, "it is not an array of numbers")
+    if is_one_block or not array.dim():
+        array = array[None]
+    if len(array) not in (1, count):
+        shapes = f"it is {[*array.shape]}, for {count} blocks"
+        return _left_out(name, f"{shapes}. Give it a first axis of blocks, or of 1 to share it")
+    return {name: array.expand(count, *array.shape[1:])}
+
+
+def _left_out(name: str, why: str) -> Arrays:
+    warnings.warn(f"The blocks' field `{name}` is left out, because {why}.", stacklevel=2)
+    return {}
 
 
 def take(arrays: Arrays, rows: Any) -> Arrays:
@@ -153,12 +181,19 @@ def take(arrays: Arrays, rows: Any) -> Arrays:
 
 def join(parts: Sequence[Arrays]) -> Arrays:
     shapes = [{name: [*array.shape[1:]] for name, array in part.items()} for part in parts]
-    if other := next((shape for shape in shapes if shape != shapes[0]), None):
-        raise ValueError(
-            f"All blocks must have the same sizes, but some have {shapes[0]} and others {other}. "
-            "Compare each size apart, or sweep over it."
-        )
-    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+    joined = {}
+    for name in {name: None for shape in shapes for name in shape}:
+        other = next((shape for shape in shapes if shape.get(name) != shapes[0].get(name)), None)
+        if other is None:
+            joined[name] = torch.cat([part[name] for part in parts])
+        elif name not in _USUAL:
+            _left_out(name, "not all blocks have it in one shape. Pad it to one")
+        else:
+            raise ValueError(
+                f"All blocks must have the same sizes, but some have {shapes[0]} and others "
+                f"{other}. Compare each size apart, or sweep over it."
+            )
+    return joined
 
 
 def as_batch(arrays: Arrays, how: Drawing, shared_noise: bool) -> Batch:
@@ -168,9 +203,11 @@ def as_batch(arrays: Arrays, how: Drawing, shared_noise: bool) -> Batch:
         raise ValueError(
             f"A noise power of {noise.min():.0e} is beyond single precision. Use double precision."
         )
-    gains: Any = arrays["gains"].to(how.device, real) if "gains" in arrays else None
-    power: Any = noise.flatten()[0].item() if shared_noise else noise.to(how.device, real)
-    y, pilots = (arrays[name].to(how.device, how.dtype) for name in ("y", "pilots"))
-    kinds = {"line_of_sight": how.dtype, "choice": torch.long}
-    extras = {name: arrays[name].to(how.device, kinds[name]) for name in kinds if name in arrays}
-    return Batch(y, pilots, gains, power, arrays["activity"].to(how.device), **extras)
+    fields: dict[str, Any] = {"gains": None}
+    for name, array in arrays.items():
+        kind = real if array.is_floating_point() or name == "gains" else array.dtype
+        is_complex = array.is_complex() or name in ("pilots", "line_of_sight")
+        fields[name] = array.to(how.device, how.dtype if is_complex else kind)
+    if shared_noise:
+        fields["noise_power"] = noise.flatten()[0].item()
+    return Batch(**fields)
