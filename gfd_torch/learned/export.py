@@ -31,10 +31,22 @@ from gfd_torch.simulation.scenario import OPTIONAL_KEYS
 FORMAT_VERSION = 3
 # Importing a model in this package's __init__ adds it here.
 MODELS: dict[str, type[LearnedDetector]] = {}
-_OWN = "own"
+_OWN, _RECORD = "own", "_gfd_training_record"
 SHIPPED = {path.stem: path for path in sorted((Path(__file__).parent / "weights").glob("*.npz"))}
 ALIASES = {"short_pilots": "corrected_cd"}
 SHIPPED |= {alias: SHIPPED[name] for alias, name in ALIASES.items()}
+
+
+def training_record(module: torch.nn.Module) -> dict[str, Any]:
+    """What `fit` noted on a detector, or on a user's module that it trained. It may be empty."""
+    own = module.training_record if isinstance(module, LearnedDetector) else {}
+    return vars(module).get(_RECORD, own)
+
+
+def keep_training_record(detector: LearnedDetector, record: dict[str, Any]) -> None:
+    detector.training_record = record
+    if isinstance(detector, OwnNetwork):  # the user may go on to compare the bare module
+        vars(detector.network)[_RECORD] = record
 
 
 def save_detector(detector: LearnedDetector, path: str | os.PathLike[str]) -> None:

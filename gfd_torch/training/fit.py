@@ -13,7 +13,12 @@ import torch
 from gfd_torch._checks import complex_dtype, require_integer
 from gfd_torch._fingerprint import fingerprint
 from gfd_torch.learned.base import LearnedDetector
-from gfd_torch.learned.export import save_detector, stored_state
+from gfd_torch.learned.export import (
+    keep_training_record,
+    save_detector,
+    stored_state,
+    training_record,
+)
 from gfd_torch.learned.network import OwnNetwork
 from gfd_torch.runs import LOST_IMAGINARY_PART, RunFolder, read_run
 from gfd_torch.sources.base import Source
@@ -148,17 +153,15 @@ def _keep_record(
 ) -> None:
     """With the stored blocks that it has ever been trained on, which `compare` must avoid."""
     trained = detector.network if isinstance(detector, OwnNetwork) else detector
-    before = getattr(trained, "_gfd_training_record", None) or detector.training_record
+    before = training_record(trained) or detector.training_record
     held_out = dict(before.get("held_out", {}))
     if (count := source.held_out()) is not None:
         mark = source.mark(seed)
         held_out[mark] = min(count, held_out.get(mark, count))
     marks = sorted({*before.get("trained_blocks", "").split(), *source.training_marks()})
     seen = {"held_out": held_out, "trained_blocks": " ".join(marks)}
-    detector.training_record = record | (seen if held_out else {})
+    keep_training_record(detector, record | (seen if held_out else {}))
     detector.scenario = source.scenario or detector.scenario
-    if trained is not detector:  # the user may compare the bare module
-        vars(trained)["_gfd_training_record"] = detector.training_record
 
 
 def _refuse_lost_imaginary_part(checkpoint: Path, source: Source) -> None:
