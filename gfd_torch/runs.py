@@ -3,15 +3,20 @@
 import json
 import os
 import platform
+import re
 import signal
+import warnings
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import gfd_torch
+import filelock
+
 from gfd_torch._fingerprint import fingerprint
 from gfd_torch._storage import atomic, require_version
+from gfd_torch._version import __version__
 
 FORMAT_VERSION = 2
 LOST_IMAGINARY_PART = (
@@ -76,6 +81,24 @@ class RunFolder:
             scratch.write_text(text + "\n", encoding="utf-8")
 
 
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keeps other runs out of a folder. The system frees the lock if this process dies."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as held:
+        try:
+            held.enter_context(filelock.FileLock(folder / ".lock", timeout=0))
+        except filelock.Timeout:
+            raise ValueError(
+                f"Another run is using {folder}. Wait for it to end, or choose another output_dir."
+            ) from None
+        except (NotImplementedError, OSError) as error:
+            warnings.warn(
+                f"{folder} cannot be locked ({error}). Start no other run in it.", stacklevel=3
+            )
+        yield
+
+
 def read_run(folder: Path) -> dict[str, Any]:
     path = folder / "run.json"
     try:
@@ -99,12 +122,19 @@ def _differences(old: Any, new: Any, key: str = "") -> Iterator[str]:
     if isinstance(old, dict) and isinstance(new, dict):
         for name in {**old, **new}:
             yield from _differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
-    elif old != new:
+    elif old != new and not _is_retired_digest(key, old):
         yield f"{key} was {old!r:.40} and is now {new!r:.40}"
 
 
+def _is_retired_digest(key: str, value: Any) -> bool:
+    """Format version 2 knew the user's code by a digest that is no longer made. Running the code
+    again shows whether it has changed."""
+    of_code = key.rpartition(".")[2] in ("generator", "fading", "code")
+    return of_code and bool(re.fullmatch("[0-9a-f]{16}", str(value)))
+
+
 def _versions() -> dict[str, str]:
-    versions = {"python": platform.python_version(), "gfd_torch": gfd_torch.__version__}
+    versions = {"python": platform.python_version(), "gfd_torch": __version__}
     for package in ("torch", "numpy", "scipy", "numba", "lightning"):
         try:
             versions[package] = metadata.version(package)
