@@ -15,8 +15,8 @@ import sysconfig
 import threading
 import types
 import uuid
-from collections.abc import Iterator, Mapping
-from functools import cache
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cache, lru_cache
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -38,6 +38,32 @@ def fingerprint(value: Any) -> str:
 def file_digest(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+
+
+def checksums(fields: Iterable[Any]) -> np.ndarray:
+    """A number for each block of a batch, given its fields. The first has an axis of blocks.
+
+    Each field adds its logarithmic size, and its projection on a fixed random direction. So a
+    relative change of ε in any entries, even in their phases alone, moves the sum by about ε,
+    and another machine's rounding does not show as it would in a hash.
+    """
+    total = np.zeros(1)
+    for k, field in enumerate(fields):
+        values = torch.as_tensor(field).numpy(force=True)
+        rows = np.ascontiguousarray(values.reshape(len(values) if values.ndim else 1, -1))
+        rows = (rows.view(rows.real.dtype) if np.iscomplexobj(rows) else rows).astype(
+            float, copy=False
+        )
+        size = np.sqrt(np.einsum("bi,bi->b", rows, rows)) + 1e-300
+        projection = np.einsum("bi,i->b", rows, _direction(k, rows.shape[1]))
+        total = total + projection / size + np.log(size) / (k + 2) ** 0.5 * (size > 1e-300)
+    return total
+
+
+@lru_cache(maxsize=32)
+def _direction(field: int, size: int) -> np.ndarray:
+    # NumPy promises never to change this generator's numbers.
+    return np.random.RandomState(field).standard_normal(size)
 
 
 class CodeDigest:
@@ -62,7 +88,7 @@ class CodeDigest:
         self.unreadable += ["vast structure"] * bool(pending)
         if code_only:
             self.unreadable.clear()
-        self.value = uuid.uuid4().hex if self.unreadable else self._hash.hexdigest()[:16]
+        self.value = uuid.uuid4().hex if self.unreadable else self._hash.hexdigest()[:20]
 
     def _add(self, *parts: Any, is_code: bool = False) -> None:
         if is_code or not self._code_only:

@@ -6,14 +6,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 import torch
 
-from gfd_torch._fingerprint import fingerprint
+from gfd_torch._fingerprint import checksums, fingerprint
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.signals import PLAIN, SignalModel
 from gfd_torch.simulation import Batch, Scenario, Truth
 
 _MARKED_BLOCKS = 4
+CHECKSUM_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -122,8 +124,20 @@ class Source:
         loudest = batch.y.abs().square().sum(-1).flatten(1).argmax(1)
         return fingerprint([batch.activity.tolist(), loudest.tolist()])
 
+    def checksum(self, seed: int = 0) -> str:
+        """Of the first blocks, for a source that only its blocks can identify."""
+        how = Drawing(seed, torch.device("cpu"), torch.complex128)
+        return f"checksum {block_checksums(self.first_blocks(_MARKED_BLOCKS, how)[0]).sum():.3f}"
+
     def first_blocks(self, count: int, how: Drawing) -> tuple[Batch, Truth | None]:
         return self.draw("test", range(int(min(count, self.available("test")))), how)
+
+
+def block_checksums(batch: Batch) -> np.ndarray:
+    """A number for each block. The same block gives the same, to within `CHECKSUM_TOLERANCE`."""
+    fields = batch.as_dict()
+    in_order = [*batch._fields, *sorted(fields.keys() - set(batch._fields))]
+    return checksums(fields[name] for name in in_order if fields[name] is not None)
 
 
 def block_marks(batch: Batch) -> list[str]:

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from gfd_torch._fingerprint import CodeDigest
 from gfd_torch._random import seeded
 from gfd_torch.simulation import Batch
 from gfd_torch.simulation.sampling import SPLITS
@@ -55,7 +54,7 @@ class Generated(OwnSource):
     def __init__(self, data: Data, seed: int) -> None:
         self.data, self.page_size = data, PAGE
         self._last: tuple[Any, Arrays] | None = None
-        self._code = CodeDigest(data.blocks, code_only=True).value
+        self._seed = seed
         self.first = self._generate(seed, "test", 0)
         self.page_size = len(self.first["y"])
         super().__init__(data, self.first)
@@ -75,12 +74,13 @@ class Generated(OwnSource):
             )
 
     def identity(self) -> dict[str, Any]:
-        """Its code, and its first blocks, which show any change in the values that it uses."""
+        """Its first blocks, and not its code: an edit counts only if it changes the blocks."""
         # Few digits, so that another machine's rounding does not count.
-        sums = [f"{np.abs(_widest(*item)).sum():.6g}" for item in self.first.items()]
-        code = self._code if self._repeats else uuid.uuid4().hex
+        sums = [
+            f"{np.abs(_widest(*item)).sum():.6g}" for item in self.identifying(self.first).items()
+        ]
         return {
-            "generator": code,
+            "generator": self.checksum(self._seed) if self._repeats else uuid.uuid4().hex,
             "first_blocks": sums,
             "scored_devices": self.scored_devices,
         } | self.signal.keys()
@@ -140,9 +140,9 @@ def spool(stream: Iterable[Any], data: Data, count: float) -> Arrays:
             if not files:
                 empty = take(arrays, slice(0))
                 files = {name: resources.enter_context(tempfile.TemporaryFile()) for name in empty}
-            join([empty, take(arrays, slice(0))])  # checks the sizes
-            for name, array in arrays.items():
-                size += files[name].write(_widest(name, array).tobytes())
+            empty = join([empty, take(arrays, slice(0))])  # checks the sizes
+            for name in empty:
+                size += files[name].write(_widest(name, arrays[name]).tobytes())
             if size > _LARGEST_SPOOL:
                 warnings.warn(
                     f"Only the first {_LARGEST_SPOOL >> 30} GiB of the stream are used. A function "
@@ -151,15 +151,18 @@ def spool(stream: Iterable[Any], data: Data, count: float) -> Arrays:
                 )
                 break
         spooled = {}
-        for name, file in files.items():
-            file.flush()
-            mapped = np.memmap(file, _widest(name, empty[name]).dtype, "c")
+        for name in empty:
+            files[name].flush()
+            mapped = np.memmap(files[name], _widest(name, empty[name]).dtype, "c")
             spooled[name] = torch.from_numpy(mapped).view(-1, *empty[name].shape[1:])
         return spooled
 
 
 def _widest(name: str, array: torch.Tensor) -> np.ndarray:
     """Items may differ in type, and a file has one."""
-    kinds = {"y": torch.complex128, "pilots": torch.complex128, "activity": torch.bool}
-    kinds |= {"line_of_sight": torch.complex128, "choice": torch.long}
-    return array.to(kinds.get(name, torch.float64)).numpy(force=True)
+    kind = torch.bool if array.dtype == torch.bool or name == "activity" else torch.long
+    if array.is_complex() or name in ("y", "pilots", "line_of_sight"):
+        kind = torch.complex128
+    elif name != "activity" and (array.is_floating_point() or name in ("gains", "noise_power")):
+        kind = torch.float64
+    return array.to(kind).numpy(force=True)

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from gfd_torch._checks import require_choice
-from gfd_torch._fingerprint import CodeDigest, fingerprint
+from gfd_torch._fingerprint import fingerprint
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.records import ACTIVITY_KEYS, activity_from_keys
 from gfd_torch.signals import SignalModel
@@ -42,7 +42,7 @@ class Simulated(Source):
             record.pop("normalise_pilots", None)  # the pilots themselves show it
             record["pilots"] = fingerprint(record["pilots"])
         if callable(self.scenario.fading):
-            record["fading"] = CodeDigest(self.scenario.fading).value
+            record["fading"] = self.checksum()
         if "devices" in record.get("layout", {}):
             record["layout"] = fingerprint(record["layout"])
         return {"scenario": record}
