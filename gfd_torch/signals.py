@@ -345,6 +345,7 @@ class SignalModel:
 
 
 PLAIN = SignalModel()
+Structure = SignalModel  # what the solvers know of it
 
 
 def _plain(value: Any) -> Any:
