@@ -1,5 +1,5 @@
 # @package _global_
-# Unrolled EP with learned corrections, for any set-up.
+# Unrolled EP with learned corrections, for any size and number of APs.
 model:
   name: universal
   layers: 10  # iterations of EP

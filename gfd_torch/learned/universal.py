@@ -66,13 +66,16 @@ class _Corrector(nn.Module):
 
 
 class Universal(LearnedDetector):
-    """One trained network for every set-up. It returns probabilities, so decide at 0.5.
+    """One trained network for any size and number of APs. Decide at 0.5.
 
     Each layer is an iteration of expectation propagation (`EP`), in which a small network corrects
     each link's evidence, damping and variance. The last layer sees the signal through a fitted
     covariance of the interference. The network is given only ratios, so one set of weights serves
     any N, L, M, number of access points (APs), units and load. The depth is fixed: it is
     differentiable, and never waits for the host between layers.
+
+    It returns probabilities. It needs the gains and the priors, and supports no signal model: it
+    takes the devices to be synchronous, in flat Rayleigh fading.
 
     `load_detector("universal", ...)` has the trained weights. This constructor starts afresh.
 

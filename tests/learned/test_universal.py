@@ -1,4 +1,4 @@
-"""The one trained detector for every set-up."""
+"""The one trained detector for any size and number of APs."""
 
 from dataclasses import replace
 
