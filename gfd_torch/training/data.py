@@ -14,6 +14,7 @@ from gfd_torch._checks import require_integer, require_number
 from gfd_torch.detectors import Gibbs
 from gfd_torch.simulation import Batch
 from gfd_torch.sources.base import Drawing, Source
+from gfd_torch.sources.epochs import in_batches, launched_ranks
 from gfd_torch.sources.mixture import Mixed
 from gfd_torch.sources.opening import open_source
 
@@ -28,11 +29,9 @@ class AnnotatedBatch:
         self.priors, self.soft_labels = priors, soft_labels
 
     def to(self, device: torch.device, **options: Any) -> "AnnotatedBatch":
-        def moved(part: Any) -> Any:
-            return part.to(device, **options) if isinstance(part, Tensor) else part
-
-        batch = Batch(*map(moved, self.batch))
-        return AnnotatedBatch(batch, self.scored_devices, self.priors, moved(self.soft_labels))
+        batch, soft = self.batch.to(device, **options), self.soft_labels
+        soft = None if soft is None else soft.to(device, **options)
+        return AnnotatedBatch(batch, self.scored_devices, self.priors, soft)
 
 
 class _Blocks(Dataset[Batch | AnnotatedBatch]):
@@ -57,22 +56,22 @@ class _Blocks(Dataset[Batch | AnnotatedBatch]):
 class _Lazy(Sampler[range]):
     """Asks for its ranges anew for each epoch."""
 
-    def __init__(self, ranges: Callable[[], list[range]]) -> None:
-        self.ranges = ranges
+    def __init__(self, ranges: Callable[[], list[range]], steps: int) -> None:
+        self.ranges, self.steps = ranges, steps
 
     def __iter__(self) -> Iterator[range]:
         yield from self.ranges()
 
     def __len__(self) -> int:
-        return len(self.ranges())
+        return self.steps
 
 
 class BlockStream(LightningDataModule):
     """The Lightning data module behind `fit`: an endless stream of labelled blocks.
 
-    Training never repeats a simulated block, across steps, ranks and resumes, and takes stored
-    ones in a new order on each pass. Validation always uses the same ones. It shards by rank
-    itself, so pass `use_distributed_sampler=False` to a Trainer.
+    Training never repeats a simulated block, across epochs, ranks and resumes, in a Trainer or in
+    a plain loop. It takes stored ones in a new order on each pass. Validation always uses the same
+    ones. It shards by rank itself, so pass `use_distributed_sampler=False` to a Trainer.
 
     Args:
         scenario: A `Scenario`, or any other source that `fit` takes.
@@ -147,13 +146,7 @@ class BlockStream(LightningDataModule):
         self.resume_at(state_dict["step"], state_dict["block"])
 
     def train_dataloader(self) -> DataLoader[Any]:
-        def ranges() -> list[range]:
-            (rank, ranks), start = self._ranks(), self._next_block()
-            steps = range(self.steps_per_epoch)
-            firsts = [start + (step * ranks + rank) * self.batch_size for step in steps]
-            return [range(first, first + self.batch_size) for first in firsts]
-
-        return self._loader("train", _Lazy(ranges))
+        return self._loader("train", _Lazy(self._next_epoch, self.steps_per_epoch))
 
     def val_dataloader(self) -> DataLoader[Any]:
         rank, ranks = self._ranks()
@@ -163,11 +156,18 @@ class BlockStream(LightningDataModule):
 
     def _validation_ranges(self, rank: int, ranks: int) -> list[range]:
         first, stop = (self.validation_blocks * k // ranks for k in (rank, rank + 1))
-        firsts = range(first, stop, self.batch_size)
-        return [range(k, min(k + self.batch_size, stop)) for k in firsts]
+        return in_batches(range(first, stop), self.batch_size)
 
     def _ranks(self) -> tuple[int, int]:
-        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        trainer = self.trainer
+        return (trainer.global_rank, trainer.world_size) if trainer else launched_ranks()
+
+    def _next_epoch(self) -> list[range]:
+        (rank, ranks), start, trainer = self._ranks(), self._next_block(), self.trainer
+        stop = start + self.steps_per_epoch * ranks * self.batch_size
+        if not trainer or trainer.state.status != "running":  # a plain loop counts no steps for us
+            self.resume_at(trainer.global_step if trainer else 0, stop)
+        return in_batches(range(start, stop), self.batch_size)[rank::ranks]
 
     def _next_block(self) -> int:
         (step, block), trainer = self._origin, self.trainer
@@ -179,4 +179,11 @@ class BlockStream(LightningDataModule):
 
     def _loader(self, split: str, sampler: Any) -> DataLoader[Any]:
         blocks = _Blocks(self.source, split, self._how, self.soft_labels * (split == "train"))
-        return DataLoader(blocks, batch_size=None, sampler=sampler, num_workers=self.workers)
+        return DataLoader(
+            blocks, None, sampler=sampler, num_workers=self.workers, collate_fn=_as_it_is
+        )
+
+
+def _as_it_is(batch: Any) -> Any:
+    """torch's own conversion would drop a batch's further fields."""
+    return batch

@@ -22,7 +22,7 @@ from gfd_torch.learned.export import (
 from gfd_torch.learned.network import OwnNetwork
 from gfd_torch.runs import LOST_IMAGINARY_PART, RunFolder, read_run
 from gfd_torch.sources.base import Source
-from gfd_torch.sources.opening import open_source
+from gfd_torch.sources.epochs import open_for_training
 from gfd_torch.training.networks import untrained
 
 __all__ = ["fit"]
@@ -99,9 +99,8 @@ def fit(
         "steps_per_epoch": require_integer("steps_per_epoch", steps_per_epoch),
         "validation_blocks": require_integer("validation_blocks", validation_blocks, 2),
     }
-    # Of a stream that can be read only once, about two thirds is for training.
-    needed = 1.6 * require_integer("max_epochs", max_epochs) * steps_per_epoch * batch_size
-    opened = open_source(source, require_integer("seed", seed, 0), needed)
+    needed = require_integer("max_epochs", max_epochs) * steps_per_epoch * batch_size
+    opened = open_for_training(source, require_integer("seed", seed, 0), needed)
     with closing(opened):
         dtype, runs, folder = complex_dtype(precision), RunFolder.of(output_dir), None
         data = BlockStream(
