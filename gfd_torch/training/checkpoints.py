@@ -1,19 +1,45 @@
 """Keeping the best weights, and the checkpoints that let a run resume wherever it is moved."""
 
 import copy
+import io
 import math
 import pickle
+import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning_utilities.core.apply_func import apply_to_collection
 
-from gfd_torch._storage import require_version
+from gfd_torch._storage import atomic, require_version
 from gfd_torch.training.module import CHECKPOINT_VERSION, DetectorTask
 
 _UNREADABLE = (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, TypeError, OSError)
+
+
+class AtomicIO(TorchCheckpointIO):
+    """Lightning writes in the temporary folder and then moves the file. Across file systems that is
+    a copy, which destroys the earlier checkpoint if it fails."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
+    ) -> None:
+        if "://" in str(path):  # a user's own callback may save to remote storage
+            return super().save_checkpoint(checkpoint, path, storage_options)
+        content = io.BytesIO()
+        torch.save(apply_to_collection(checkpoint, np.generic, lambda x: x.item()), content)
+        with atomic(path) as scratch:
+            scratch.write_bytes(content.getbuffer())
+        if objects := torch.serialization.get_unsafe_globals_in_checkpoint(path):
+            warnings.warn(
+                f"This run cannot be resumed, as its checkpoints hold a {objects[0]}. Keep only "
+                "tensors and plain values in the `state_dict` of a callback or a scheduler.",
+                stacklevel=2,
+            )
 
 
 class KeepBest(Checkpoint):

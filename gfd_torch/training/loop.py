@@ -18,12 +18,13 @@ import torch
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Callback, EarlyStopping
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from gfd_torch._checks import as_device, require_integer
 from gfd_torch.runs import Terminated
 from gfd_torch.training import cluster
-from gfd_torch.training.checkpoints import KeepBest
+from gfd_torch.training.checkpoints import AtomicIO, KeepBest
 from gfd_torch.training.data import BlockStream
 from gfd_torch.training.module import DetectorTask
 from gfd_torch.training.progress import LearningCurve
@@ -136,6 +137,8 @@ class Training:
         except (MisconfigurationException, TypeError) as error:
             raise ValueError(f"The `trainer` settings cannot be used here: {error}") from None
         cluster.require_one_task_each(environment, trainer.num_devices, trainer.num_nodes)
+        if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+            trainer.strategy.checkpoint_io = AtomicIO()
         return trainer
 
 
