@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import torch
 
-import gfd_torch
 from gfd_torch._checks import DataWarning, require_finite, require_number, require_type
 from gfd_torch._storage import atomic, read_arrays, require_version
+from gfd_torch._version import __version__
 from gfd_torch.detectors import Detector
 from gfd_torch.learned.base import LearnedDetector
 from gfd_torch.learned.network import OwnNetwork, constructor_arguments, rebuild
@@ -84,7 +84,7 @@ def save_detector(detector: LearnedDetector, path: str | os.PathLike[str]) -> No
         version = 3
     header = {
         "format_version": version,
-        "library_version": gfd_torch.__version__,
+        "library_version": __version__,
         "model": names[0] if names else _OWN,
         "class": type(module).__name__,  # for messages alone
         "arguments": {
@@ -167,10 +167,10 @@ def load_detector(
     Its parameters are frozen, so results carry no graph. To fine-tune it, pass it to `fit`.
 
     Args:
-        name_or_path: "universal", which serves any set-up and must be told its priors; one of
-            "unrolled_cd", "corrected_cd" (also called "short_pilots"), "learned_amp",
-            "transformer" and "covariance_mlp", each trained for its own `scenario`; or an exported
-            file, or the `output_dir` that holds one.
+        name_or_path: "universal", which serves any size and number of APs and must be told its
+            priors; one of "unrolled_cd", "corrected_cd" (also called "short_pilots"),
+            "learned_amp", "transformer" and "covariance_mlp", each trained for its own `scenario`;
+            or an exported file, or the `output_dir` that holds one.
         network: For a file of your own network, its class, or an instance to copy and fill. A
             class is given the plain arguments that it kept as attributes of the same names.
         activity_prior: The devices' prior, in place of the one that it was trained with.
