@@ -30,8 +30,10 @@ class AtomicIO(TorchCheckpointIO):
     ) -> None:
         if "://" in str(path):  # a user's own callback may save to remote storage
             return super().save_checkpoint(checkpoint, path, storage_options)
-        content = io.BytesIO()
-        torch.save(apply_to_collection(checkpoint, np.generic, lambda x: x.item()), content)
+        # A schedule that is written with NumPy leaves its scalars here, which cannot be read back.
+        states = {key: value for key, value in checkpoint.items() if key != "state_dict"}
+        plain, content = apply_to_collection(states, np.generic, lambda x: x.item()), io.BytesIO()
+        torch.save(checkpoint | plain, content)
         with atomic(path) as scratch:
             scratch.write_bytes(content.getbuffer())
         if objects := torch.serialization.get_unsafe_globals_in_checkpoint(path):

@@ -78,7 +78,7 @@ def fit(
         output_dir: Where to write checkpoints, logs, the learning curve and detector.npz. The same
             call then resumes from the last finished epoch. None writes nothing.
         ckpt_path: A checkpoint to go on from, in place of the folder's last.
-        progress: Whether to show a progress bar.
+        progress: Whether to show a progress bar. A redirected output gets a line for each epoch.
         **trainer: Arguments of `lightning.Trainer`, such as `accelerator="cuda", devices=2`. Its
             own `precision` is `trainer_precision` here.
 

@@ -5,7 +5,9 @@ import difflib
 import inspect
 import logging
 import os
+import random
 import signal
+import sys
 import threading
 import warnings
 from collections.abc import Iterator, Mapping
@@ -16,18 +18,21 @@ from typing import Any
 import numpy as np
 import torch
 from lightning import LightningModule, Trainer
-from lightning.pytorch.callbacks import Callback, EarlyStopping
+from lightning.pytorch.callbacks import Callback, ProgressBar
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from gfd_torch._checks import as_device, require_integer
+from gfd_torch._checks import as_device, require_type
+from gfd_torch._progress import is_watched
+from gfd_torch._random import seeded
 from gfd_torch.runs import Terminated
 from gfd_torch.training import cluster
 from gfd_torch.training.checkpoints import AtomicIO, KeepBest
 from gfd_torch.training.data import BlockStream
 from gfd_torch.training.module import DetectorTask
 from gfd_torch.training.progress import LearningCurve
+from gfd_torch.training.stopping import StayStopped, with_patience
 
 _NOT_FOR_OUR_USERS = (
     ".*(many workers|LeafSpec|Be aware that when using|`srun` command is available)"
@@ -48,27 +53,19 @@ class Training:
         self.task, self.data, self.folder = task, data, folder
         self.keeper = KeepBest(folder and folder / "checkpoints")
         self.last = folder and folder / "checkpoints" / "last.ckpt"
-        self.resume = (
-            Path(ckpt_path)
-            if ckpt_path
-            else self.last
-            if self.last and self.last.exists()
-            else None
-        )
-        self.start = self.keeper.resume_from(self.resume, task) if self.resume else None
-        callbacks: list[Callback] = [
-            _Housekeeping(data.seed),
-            LearningCurve(folder, data),
-            self.keeper,
-        ]
-        if patience is not None:
-            callbacks.append(
-                EarlyStopping("val/loss", patience=require_integer("patience", patience))
-            )
+        self.ckpt_path, settings = Path(ckpt_path) if ckpt_path else None, dict(settings)
+        given = with_patience(_listed(settings.pop("callbacks", None)), patience)
+        self.stopping = StayStopped(given, settings.get("max_time"), goes_on=bool(ckpt_path))
+        progress = settings["enable_progress_bar"]
+        has_bar = is_watched(sys.stdout) or any(isinstance(one, ProgressBar) for one in given)
+        in_lines = progress and not has_bar
+        settings["enable_progress_bar"] = progress and not in_lines
+        curve = LearningCurve(folder, data, prints=in_lines)
+        callbacks = [_Housekeeping(data.seed), curve, self.stopping, *given, self.keeper]
         with _quietly():
-            self.trainer = self._trainer(callbacks, dict(settings))
+            self.trainer = self._trainer(callbacks, settings)
         self.is_leader = self.trainer.is_global_zero
-        self.talks = self.is_leader and folder is not None
+        self.talks = self.is_leader and (progress or folder is not None)
         self.forks = getattr(self.trainer.strategy, "_start_method", "popen") != "popen"
         if self.forks and not folder:
             raise ValueError("Forked processes hand back their weights in files: pass output_dir.")
@@ -76,20 +73,27 @@ class Training:
     def run(self) -> dict[str, Any]:
         """Leaves the best weights in the task, and returns plain facts about their training."""
         task, trainer = self.task, self.trainer
-        if self.talks:
-            print(f"Resuming from {self.resume}" if self.resume else f"Training into {self.folder}")
-        with _quietly(), _plain_endings(), torch.random.fork_rng([]), torch.enable_grad():
-            trainer.fit(task, datamodule=self.data, ckpt_path=self.resume, weights_only=True)
+        resume = self.ckpt_path or (self.last if self.last and self.last.exists() else None)
+        start = self._read(resume) if resume else None
+        if resume or self.folder:
+            self._say(f"Resuming from {resume}" if resume else f"Training into {self.folder}")
+        with _quietly(), _plain_endings(), seeded(self.data.seed), torch.enable_grad():
+            trainer.fit(task, datamodule=self.data, ckpt_path=resume, weights_only=True)
         if torch.distributed.is_available() and torch.distributed.is_initialized():
             atexit.register(_leave_group)
         steps, seconds = trainer.global_step, task.elapsed()
         if self.forks and self.last and self.last.exists():
-            ended = self.keeper.resume_from(self.last, task)
+            ended = self._read(self.last)
             steps, seconds = ended["global_step"], ended["gfd_torch"]["seconds"]
-        if self.start and steps == self.start["global_step"]:
-            seconds = self.start["gfd_torch"]["seconds"]
-            if self.talks:
-                print("It had finished, so no step was trained. Raise max_epochs to go on.")
+        reason = self.stopping.reason
+        if start and steps == start["global_step"]:
+            seconds = start["gfd_torch"]["seconds"]
+            cure = "Raise max_epochs"
+            if reason:
+                cure = f"It stopped early, as {reason}. Raise the patience, or pass ckpt_path,"
+            self._say(f"It had finished, so no step was trained. {cure} to go on.")
+        elif reason:
+            self._say(f"Stopped early, after {steps} steps, as {reason}.")
         best: dict[str, Any] = self.keeper.best
         if "weights" in best:
             task.load_state_dict(best["weights"])
@@ -98,7 +102,16 @@ class Training:
             "batch_size": self.data.batch_size * trainer.world_size,
             "seconds": round(seconds, 1),
             "threads": torch.get_num_threads(),
-        }
+        } | ({"stopped_early": reason} if reason else {})
+
+    def _read(self, path: Path) -> dict[str, Any]:
+        checkpoint = self.keeper.resume_from(path, self.task)
+        self.stopping.read(checkpoint)
+        return checkpoint
+
+    def _say(self, line: str) -> None:
+        if self.talks:
+            print(line, flush=True)
 
     def _trainer(self, callbacks: list[Callback], settings: dict[str, Any]) -> Trainer:
         if settings.get("accelerator") in ("cuda", "gpu") and not torch.cuda.is_available():
@@ -129,7 +142,6 @@ class Training:
             meant = meant or difflib.get_close_matches(key, known, 1)
             close = "".join(f" Did you mean `{name}`?" for name in meant)
             raise ValueError(f"Neither `fit` nor its `trainer` settings have `{key}`.{close}")
-        callbacks += settings.pop("callbacks", None) or []
         try:
             trainer = Trainer(
                 callbacks=callbacks, use_distributed_sampler=False, **usual | settings
@@ -140,6 +152,13 @@ class Training:
         if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
             trainer.strategy.checkpoint_io = AtomicIO()
         return trainer
+
+
+def _listed(callbacks: Any) -> list[Callback]:
+    listed = list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks]
+    for one in filter(None, listed):
+        require_type("callbacks", one, Callback, "[lightning.pytorch.callbacks.Timer(...)]")
+    return list(filter(None, listed))
 
 
 class _Housekeeping(Callback):
@@ -164,7 +183,8 @@ class _Housekeeping(Callback):
     def on_train_batch_start(self, trainer: Trainer, task: Any, batch: Any, index: int) -> None:
         """So that dropout draws the same after a resume, and differently on each rank."""
         key = np.random.SeedSequence([self.seed, trainer.global_step, index, trainer.global_rank])
-        torch.manual_seed(int(key.generate_state(1)[0]))
+        for seed in (torch.manual_seed, np.random.seed, random.seed):
+            seed(int(key.generate_state(1)[0]))
 
 
 @contextmanager

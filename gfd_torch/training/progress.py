@@ -1,4 +1,4 @@
-"""The learning curve that a run keeps up to date in its folder."""
+"""A run's progress: the learning curve in its folder, and a line for each epoch in a log."""
 
 import importlib.util
 import time
@@ -23,8 +23,8 @@ _SECONDS_BETWEEN_FIGURES = 15
 class LearningCurve(Callback):
     """Its points travel in the checkpoints, so a resumed run draws one whole curve."""
 
-    def __init__(self, folder: Path | None, data: BlockStream) -> None:
-        self.folder, self.data = folder, data
+    def __init__(self, folder: Path | None, data: BlockStream, prints: bool) -> None:
+        self.folder, self.data, self.prints = folder, data, prints
         self.points: list[dict[str, float]] = []
         self.reference: dict[str, float] = {}
         self._drawn_at, self._drawn_points = time.monotonic(), 0
@@ -39,9 +39,11 @@ class LearningCurve(Callback):
         if trainer.sanity_checking:
             return
         measured = {key: trainer.callback_metrics[f"val/{key}"].item() for key in ("loss", "error")}
-        self.points.append(
-            {"epoch": trainer.current_epoch + 1, "minutes": task.elapsed() / 60} | measured
-        )
+        point = {"epoch": trainer.current_epoch + 1, "minutes": task.elapsed() / 60} | measured
+        self.points.append(point)
+        if self.prints and trainer.is_global_zero:
+            line = "Epoch {epoch}: val/loss {loss:.4g}, val/error {error:.3g}, {minutes:.1f} min"
+            print(line.format(**point), flush=True)
         if time.monotonic() - self._drawn_at > _SECONDS_BETWEEN_FIGURES:
             self._save(trainer)
 
