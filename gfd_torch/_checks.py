@@ -1,10 +1,13 @@
 """Argument checks whose messages name the argument and the cure."""
 
 import cmath
+import difflib
+import functools
+import inspect
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -12,6 +15,10 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
 DECIBEL_HINT = "It is a linear power: if yours is in dB, pass 10 ** (value / 10)."
+# An imaginary part below this share of the largest value is rounding, in single precision too.
+_ROUNDING = 1e-5
+
+_Callable = TypeVar("_Callable", bound=Callable[..., Any])
 
 
 class DataWarning(UserWarning):
@@ -52,9 +59,18 @@ def as_tensor(name: str, value: Any) -> Tensor:
         ) from None
 
 
+def without_rounding(tensor: Tensor) -> Tensor:
+    """Its real part, if the rest is only what complex arithmetic leaves behind, as in pᴴ Σ⁻¹ p."""
+    if not (tensor.is_complex() and has_values(tensor) and tensor.numel()):
+        return tensor
+    largest = tensor.real.abs().nan_to_num(0, 0).max()
+    lost = tensor.imag.abs().where(tensor.real.isfinite(), 0).max()
+    return tensor.real if lost <= _ROUNDING * largest else tensor
+
+
 def as_real(name: str, value: Any) -> Tensor:
     """As `as_tensor`, but refuses what a cast to a real type would lose part of."""
-    tensor = as_tensor(name, value)
+    tensor = without_rounding(as_tensor(name, value))
     if tensor.is_complex():
         raise ValueError(
             f"Expected `{name}` to be real, but it is complex. Pass its real part or its "
@@ -81,7 +97,7 @@ def require_finite(name: str, tensor: Tensor) -> None:
 
 def as_power(name: str, value: Any, *, allow_zero: bool = True) -> Tensor:
     """A real, finite, non-negative tensor."""
-    tensor = as_tensor(name, value)
+    tensor = without_rounding(as_tensor(name, value))
     if tensor.is_complex():
         raise ValueError(f"Expected `{name}` to be real, but it is complex. Pass abs(value) ** 2.")
     require_finite(name, tensor)
@@ -157,6 +173,36 @@ def require_type(name: str, value: Any, kind: type, example: str) -> None:
             f"Expected `{name}` to be of type {kind.__name__}, such as {example}, "
             f"but got {value!r:.60}."
         )
+
+
+def names_wrong_keywords(**meant: str) -> Callable[[_Callable], _Callable]:
+    """Makes a function or a class answer a wrong keyword with the nearest right one.
+
+    `meant` maps keywords that people are likely to try to those that serve the purpose.
+    """
+
+    def decorate(target: Any) -> Any:
+        is_class = isinstance(target, type)
+        function = target.__init__ if is_class else target
+        known = list(inspect.signature(target).parameters)
+
+        @functools.wraps(function)
+        def checked(*arguments: Any, **keywords: Any) -> Any:
+            for wrong in [keyword for keyword in keywords if keyword not in known]:
+                near = difflib.get_close_matches(wrong.lower(), [*known, *meant], 1)
+                hint = f" Did you mean `{meant.get(near[0], near[0])}`?" if near else ""
+                raise TypeError(
+                    f"{target.__name__} has no argument `{wrong}`.{hint} It takes "
+                    f"{', '.join(known)}."
+                )
+            return function(*arguments, **keywords)
+
+        if not is_class:
+            return checked
+        target.__init__ = checked
+        return target
+
+    return decorate
 
 
 def require_scores(who: str, scores: Any, shape: tuple[int, ...], meaning: str) -> None:
