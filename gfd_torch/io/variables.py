@@ -59,6 +59,7 @@ class Variable:
     fetch: Callable[[Index], Any]
     problem: str = ""  # what it is instead of an array of numbers, such as "text"
     entries: tuple["Variable", ...] = ()  # of a cell array or a list
+    columns: tuple[str, ...] = ()  # the header of a table in a text file
 
     @classmethod
     def of(cls, path: Path, name: str, array: np.ndarray) -> "Variable":

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from gfd_torch.io.formats import open_variables
+from gfd_torch.io.tables import coordinates, without_row_numbers
 from gfd_torch.io.variables import PART_NAMES, FileProblem, Index, Variable
 
 _LISTED = 30
@@ -44,7 +45,8 @@ class Workspace:
             return found
         path, inside = split_reference(name)
         if path.is_file():
-            return self._resources.enter_context(Workspace(path)).matrix(role, inside)
+            other = self._resources.enter_context(Workspace(path))
+            return without_row_numbers(other.matrix(role, inside))
         real, comma, imaginary = (part.strip() for part in name.partition(","))
         if comma and (first := self.find(role, real)) and (second := self.find(role, imaginary)):
             return from_parts(first, second)
@@ -182,7 +184,9 @@ def read_matrix(role: str, reference: str) -> np.ndarray:
     """From FILE:NAME, or a file's variable called `role`, or its only matrix."""
     path, name = split_reference(reference)
     with Workspace(path) as workspace:
-        variable = workspace.matrix(role, name).require_numbers()
+        variable = without_row_numbers(workspace.matrix(role, name).require_numbers())
+        if role in ("devices", "aps"):
+            return coordinates(variable)
         axis = parts_axis(variable)
         array = (variable if axis is None else join_parts(variable, axis)).read()
     array = array.squeeze() if array.ndim > 2 else array

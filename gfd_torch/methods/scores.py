@@ -1,7 +1,6 @@
 """Scores that were computed elsewhere."""
 
 import hashlib
-import io
 import os
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
@@ -14,8 +13,6 @@ from gfd_torch._checks import as_real
 from gfd_torch.io.workspace import Workspace, split_reference
 from gfd_torch.learned.export import is_export
 
-_TEXT_SUFFIXES = (".csv", ".txt", ".tsv")
-
 
 @dataclass(frozen=True, eq=False)
 class Scores:
@@ -27,7 +24,7 @@ class Scores:
     Args:
         values: A matrix of B blocks by N devices, or its transpose, as an array or a file. A file
             is `FILE:NAME`, or one that holds `scores` or a single matrix. A .csv or .txt file holds
-            the matrix alone.
+            the matrix, with or without a header.
         blocks_first: Whether each row is a block. None works it out from the sizes.
 
     Examples:
@@ -116,28 +113,21 @@ def digest(matrix: np.ndarray) -> str:
 
 def _read(reference: str) -> np.ndarray:
     path, name = split_reference(reference)
-    if path.suffix.lower() in _TEXT_SUFFIXES:
-        return _read_text(path)
     with Workspace(path) as workspace:
         detected = "gfd_detection_version" in workspace.held and name is None
         if name is None and not detected and {"y", "activity"} <= workspace.held.keys():
             name = "scores"  # a file of blocks, whose only other matrix is the answer
-        return workspace.matrix("activity" if detected else "scores", name).read()
+        variable = workspace.matrix("activity" if detected else "scores", name)
+        if variable.columns[:3] == ("block", "device", "activity"):  # as `gfd detect` writes it
+            return _from_rows(path, variable.read())
+        return without_row_numbers(variable).read()
 
 
-def _read_text(path: Path) -> np.ndarray:
-    raw = path.read_bytes()
-    text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
-    lines = [line.strip(" \t,;\x1a") for line in text.splitlines()]
-    text = "\n".join(line for line in lines if line)
-    try:
-        # Where semicolons or tabs part the numbers, a comma can only be a decimal mark.
-        if (";" in text or "\t" in text) and "," in text and "." in text:
-            raise ValueError("it has both commas and points. Save it with no thousands separator.")
-        text = text.replace(",", "." if ";" in text or "\t" in text else " ").replace(";", " ")
-        return np.loadtxt(io.StringIO(text.replace('"', "") or "empty"), comments=None, ndmin=2)
-    except ValueError as error:
-        raise ValueError(
-            f"Expected {path} to hold a matrix of numbers and nothing else, as MATLAB's "
-            f"writematrix gives it, but {error}"
-        ) from None
+def _from_rows(path: Path, table: np.ndarray) -> np.ndarray:
+    """From a row for each block and device, in any order."""
+    blocks, devices = (np.unique(table[:, k], return_inverse=True)[1] for k in (0, 1))
+    matrix = np.full((blocks.max() + 1, devices.max() + 1), np.nan)
+    if len(table) != matrix.size:
+        raise ValueError(f"Expected {path} to have one row for each block and device.")
+    matrix[blocks, devices] = table[:, 2]
+    return matrix

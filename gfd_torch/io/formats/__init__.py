@@ -1,16 +1,17 @@
 """One reader for each format. None of them runs code from the file."""
 
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
-from gfd_torch.io.formats import hdf5, matlab, matlab4, numpy_files, torch_files
+from gfd_torch.io.formats import hdf5, matlab, matlab4, numpy_files, text, torch_files
 from gfd_torch.io.variables import FileProblem, Variable, reading
 
 
 def open_variables(path: Path, resources: ExitStack) -> dict[str, Variable]:
-    """What a file holds, by name. The content decides the format, not the extension.
+    """What a file holds, by name. Only text is known by its extension, and not its content.
 
     The variables can be read until `resources` is closed.
     """
@@ -34,16 +35,20 @@ def _dispatch(path: Path, head: bytes, resources: ExitStack) -> Iterator[Variabl
         return numpy_files.lone_variable(path, resources)
     if head[126:128] in (b"IM", b"MI") and 0 not in head[:4]:
         return matlab.variables(path)
+    if head.lstrip(b"\xef\xbb\xbf").startswith((b"# Created by Octave", b"# name:", b"Octave-1-")):
+        quoted = str(path).replace("'", "''")
+        raise FileProblem(
+            f"{path} is in Octave's own format. Convert it in Octave with: "
+            f"s = load('{quoted}'); save('-v7', '{quoted}', '-struct', 's')"
+        )
     if matlab4.byte_order(head):
         return matlab4.variables(path)
-    if head.lstrip(b"\xef\xbb\xbf").startswith((b"# Created by Octave", b"# name:", b"Octave-1-")):
-        raise FileProblem(
-            f"{path} is in Octave's own format. In Octave, load it and save it again with: "
-            "save -v7 blocks.mat"
-        )
+    # MATLAB's `save -ascii` writes text under any name.
+    if head and (path.suffix.lower() in text.SUFFIXES or re.match(rb" +-?\d\.\d+e[+-]\d", head)):
+        return text.variables(path)
     raise FileProblem(
-        f"{path} is {'not' if head else 'empty, not'} a MATLAB, .npy, .npz, .pt or HDF5 file. "
-        "Save it with save -v7, numpy.savez or torch.save."
+        f"{path} is {'not' if head else 'empty, not'} a MATLAB, .npy, .npz, .pt, HDF5 or .csv "
+        "file. Save it with save -v7, numpy.savez or torch.save."
     )
 
 
