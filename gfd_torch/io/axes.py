@@ -4,7 +4,7 @@ B is the blocks, J the APs, L the pilot length, M the antennas and N the devices
 """
 
 from collections.abc import Iterator, Mapping
-from itertools import permutations, product
+from itertools import combinations, permutations, product
 from typing import Any, NamedTuple
 
 from gfd_torch.io.variables import FileProblem, Variable
@@ -80,7 +80,7 @@ def resolve_axes(
         f"gains, with {'an axis J of APs and ' if cooperative else ''}an optional axis B of "
         "blocks. State another order as in --axes y=LMB; an axis of APs needs --cooperative. "
         "A signal with more rows than the pilots needs --max-delay, and several pilots for each "
-        "device need --choices."
+        "device need --choices. For a grid of symbols by subcarriers, repeat L: --axes y=BMLL."
     )
 
 
@@ -91,20 +91,37 @@ def _check_order(
         raise FileProblem(f"--axes names `{role}`, but those in use are {', '.join(variables)}.")
     allowed = AXES[role] if cooperative else AXES[role].replace("J", "")
     needed = AXES[role].strip("BJ")
+    least = "" if "1" in order else needed  # a 1 may stand for any of them
     if any(
-        not needed.count(axis) <= order.count(axis) <= allowed.count(axis)
-        for axis in order + needed
+        not least.count(axis) <= order.count(axis) <= allowed.count(axis)
+        for axis in order.replace("1", "") + needed
     ):
         raise FileProblem(
-            f"--axes {role}={order} should order the letters {allowed}; B may be left out, and "
-            "J needs --cooperative."
+            f"--axes {role}={order} should order the letters {allowed}; B may be left out, 1 "
+            "marks an axis of length one, and J needs --cooperative."
         )
 
 
 def _readings(
     role: str, shape: tuple[int, ...], stated: str | None, cooperative: bool, strict: bool
 ) -> list[str]:
-    """The ways to give each axis a letter."""
+    """The ways to give each axis a letter. Axes of length one are passed over only if no order
+    fits the shape as it stands."""
+    if _direct_readings(role, shape, stated, cooperative, strict=False):
+        return _direct_readings(role, shape, stated, cooperative, strict)
+    long = {k for k, size in enumerate(shape) if size != 1}
+    readings = set()
+    for order in [stated] if stated else _orders(role, cooperative, strict):
+        for places in combinations(range(len(shape)), len(order)):
+            letters = dict(zip(places, order, strict=True))
+            if all(letters.get(k, "1") != "1" for k in long):
+                readings.add("".join(letters[k] if k in long else "1" for k in range(len(shape))))
+    return sorted(readings)
+
+
+def _direct_readings(
+    role: str, shape: tuple[int, ...], stated: str | None, cooperative: bool, strict: bool
+) -> list[str]:
     long = sum(size != 1 for size in shape)
     vector = long <= 1 and len(shape) <= 2
     readings = set()
@@ -120,7 +137,9 @@ def _readings(
                     for axis, size in zip(order.ljust(len(shape)), shape, strict=False)
                 )
             )
-    return sorted(reading for reading in readings if len(reading) == len(shape))
+    return sorted(
+        reading for reading in readings if len(reading) == len(shape) == long + reading.count("1")
+    )
 
 
 def _orders(role: str, cooperative: bool, strict: bool) -> Iterator[str]:
@@ -158,9 +177,19 @@ def _common_sizes(
     return sizes
 
 
+def spelt_out(order: str, shape: tuple[int, ...]) -> str:
+    """A stated order with a 1 for each axis of length one, if it names just the other axes."""
+    if "1" in order or len(order) != sum(size != 1 for size in shape):
+        return order
+    letters = iter(order)
+    return "".join("1" if size == 1 else next(letters) for size in shape)
+
+
 def as_order(role: str, reading: str) -> str:
     """A reading as --axes takes it. That names every axis, so absent letters go to those of
-    length one."""
+    length one, unless there are more of those than letters."""
+    if "1" in reading and len(reading) > len(AXES[role].replace("J", "")) + ("J" in reading):
+        return reading
     core = [axis for axis in AXES[role].strip("BJ") if axis not in reading]
     spare = iter(core + [axis for axis in "BJ" if axis not in reading])
     order = "".join(next(spare, "") if axis == "1" else axis for axis in reading)

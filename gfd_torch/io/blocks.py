@@ -1,6 +1,7 @@
 """A user's file as detector arguments, a few blocks at a time."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -11,16 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gfd_torch._checks import as_real, without_rounding
 from gfd_torch._storage import require_version
-from gfd_torch.io.axes import AXES, Layout, resolve_axes
+from gfd_torch.io.axes import AXES, Layout, resolve_axes, spelt_out
 from gfd_torch.io.formats import is_from_matlab
 from gfd_torch.io.labels import from_index_lists
 from gfd_torch.io.variables import FileProblem, Variable
-from gfd_torch.io.workspace import Workspace, as_diagonal, join_parts, parts_axis
+from gfd_torch.io.workspace import Workspace, as_diagonal, join_axes, join_parts, parts_axis
 from gfd_torch.signals import SignalModel
 
-# Version 2 adds signal models. Blocks without one are still written as version 1.
-FORMAT_VERSION = 2
+# Version 2 adds signal models. Version 3, in MATLAB's files alone, adds `active` and stores counts
+# as doubles. A file is written in the lowest version that holds it.
+FORMAT_VERSION = 3
 # Variables that describe the others. `gfd simulate` writes them, and a user's file need not.
 VERSION_KEY, BLOCKS_FIRST_KEY = "gfd_blocks_version", "gfd_blocks_first"
 ROLES = (
@@ -105,7 +108,13 @@ class BlockFile:
             if role not in reading.ignored
         }
         self._join_parts()
-        self._common_gain = self._simplify_gains()
+        self._join_grids()
+        self._constants = {
+            role: torch.tensor(reading.given[role], dtype=torch.float64)
+            for role in DECIBEL_FLAGS
+            if role in reading.given
+        }
+        self._simplify_gains()
         self.layout = self._resolve_with_labels()
         self.sizes = self.layout.sizes
         self._require_moderate()
@@ -222,7 +231,10 @@ class BlockFile:
         for role in (self.signal, "pilots"):
             variable, order = self.variables[role], self._axes.get(role, "")
             if order:
+                order = spelt_out(order, variable.shape)
                 axis = order.index("C") if "C" in order else None
+                if axis is not None and order.endswith("C") and len(order) < len(variable.shape):
+                    axis = max(k for k, size in enumerate(variable.shape) if size != 1 or not k)
                 self._axes[role] = order.replace("C", "", 1)
             elif role == "pilots" and 2 in self.variables[self.signal].shape:
                 axis = None  # two blocks, each with real pilots of its own
@@ -238,7 +250,28 @@ class BlockFile:
                 self._parts = axis if role == self.signal else self._parts
                 self.notes.append(f"The axis of length 2 in {variable} holds its two parts.")
 
-    def _simplify_gains(self) -> Tensor | None:
+    def _join_grids(self) -> None:
+        """A repeated letter joins axes, such as OFDM symbols and subcarriers, or rows and columns
+        of antennas."""
+        for role in [
+            role for role in ("y", "pilots") if role in self.variables and role in self._axes
+        ]:
+            while run := re.search(r"([A-Z])(1*\1)+", order := self._axes[role]):
+                variable, (first, stop) = self.variables[role], run.span()
+                if len(order) != len(variable.shape):
+                    raise FileProblem(
+                        f"To join axes of {variable}, --axes {role}={order} needs a letter for "
+                        "each of them. Write 1 for an axis of length one."
+                    )
+                matlab = is_from_matlab(variable.path)
+                self.variables[role] = join_axes(variable, first, stop - 1, matlab=matlab)
+                self._axes[role] = order[: first + 1] + order[stop:]
+                fastest = "first" if matlab else "last"
+                self.notes.append(
+                    f"The axes {run[0]} of {variable} are joined, the {fastest} running fastest."
+                )
+
+    def _simplify_gains(self) -> None:
         """Takes out a gain that all devices share, and reduces a diagonal matrix to a vector."""
         gains = self.variables.get("gains")
         if gains is None or "gains" in self._axes:

@@ -158,6 +158,22 @@ def join_parts(variable: Variable, axis: int) -> Variable:
     return replace(variable, shape=shape, fetch=fetch)
 
 
+def join_axes(variable: Variable, first: int, last: int, *, matlab: bool) -> Variable:
+    """Makes one axis of several adjacent ones, in the order that its author's reshape would."""
+    shape = variable.shape
+
+    def fetch(index: Index) -> np.ndarray:
+        grid = variable.read(
+            (*index[:first], *[slice(None)] * (last - first + 1), *index[first + 1 :])
+        )
+        flat = (*grid.shape[:first], -1, *grid.shape[last + 1 :])
+        joined = grid.reshape(flat, order="F" if matlab else "C")
+        return joined[(*[slice(None)] * first, index[first])]
+
+    length = math.prod(shape[first : last + 1])
+    return replace(variable, shape=(*shape[:first], length, *shape[last + 1 :]), fetch=fetch)
+
+
 def as_diagonal(variable: Variable, sizes: tuple[int, ...]) -> Variable | None:
     """The diagonals of square matrices whose side is among `sizes`, if that is all they hold."""
     shape = variable.shape
