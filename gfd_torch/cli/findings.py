@@ -10,7 +10,8 @@ import numpy as np
 from gfd_torch.detectors import Detection
 from gfd_torch.io.writers import write_arrays, write_csv
 
-FORMAT_VERSION = 2
+# Version 3, in MATLAB's files alone, adds `detected` and stores counts as doubles.
+FORMAT_VERSION = 3
 _LISTED_BLOCKS, _LISTED_POWERS = 10, 10
 
 
@@ -30,11 +31,14 @@ def save(path: Path, arrays: Mapping[str, Any], first: int) -> None:
         write_csv(path, ("block", "device", "activity", "active", *sent), rows)
         return
     # MATLAB has no 1-D arrays, and its users take block b as row b however many there are.
-    single = len(arrays["activity"]) == 1 and path.suffix.lower() != ".mat"
+    matlab = path.suffix.lower() == ".mat"
+    single = len(arrays["activity"]) == 1 and not matlab
     shaped = {
         key: value[0] if single and np.ndim(value) else value for key, value in arrays.items()
     }
-    write_arrays(path, shaped | {"gfd_detection_version": FORMAT_VERSION})
+    if matlab and "active" in arrays:
+        shaped["detected"] = arrays["active"].T  # to go with labels that have their blocks last
+    write_arrays(path, shaped | {"gfd_detection_version": FORMAT_VERSION if matlab else 2})
 
 
 def report(arguments: Namespace, arrays: Mapping[str, Any]) -> None:

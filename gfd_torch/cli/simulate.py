@@ -26,7 +26,13 @@ def simulate(
     output: Path, blocks: int, seed: int, settings: Sequence[str], plot: Path | None
 ) -> None:
     config = _parse(settings)
-    check_output(output, ARRAY_FORMATS, [split_reference(str(config.get("pilots", "")))[0]])
+    layout = config["layout"] if isinstance(config.get("layout"), dict) else {}
+    inputs = config.get("pilots"), layout.get("devices"), layout.get("aps")
+    check_output(
+        output,
+        ARRAY_FORMATS,
+        [split_reference(name)[0] for name in inputs if isinstance(name, str)],
+    )
     scenario = scenario_from(config)
     model = SignalModel.of(scenario.signal)
     per_block = 16 * max(
@@ -37,19 +43,21 @@ def simulate(
         check_output(plot, (".png", ".pdf", ".svg"))
         plot_deployment(scenario, seed).savefig(plot)
     batch, moments = scenario.sample(blocks, seed), scenario.interference_prior()
-    parts = batch._asdict() | vars(batch)
+    parts = batch.as_dict()
     arrays: dict[str, Any] = {k: v.numpy() for k, v in parts.items() if isinstance(v, torch.Tensor)}
     blocks_first = output.suffix.lower() != ".mat"
     if not blocks_first:  # as MATLAB users index them: y(:, :, ap, block)
         for name, array in arrays.items():
             outer = array.ndim - len(AXES.get(name, "N").strip("BJ"))
             arrays[name] = array.transpose(*range(outer, array.ndim), *range(outer)[::-1])
+        arrays["active"] = batch.activity.numpy()  # a row for each block, as `gfd detect` writes it
+    version = 1 if model.is_plain and not scenario.adc_bits else 2
     described = {
         "scored_devices": scenario.num_devices,
         "activity_probability": scenario.activity.marginals(scenario.num_devices).mean().item(),
         "interference_mean": moments.mean.numpy(),
         "interference_variance": moments.variance.numpy(),
-        VERSION_KEY: 1 if model.is_plain and not scenario.adc_bits else FORMAT_VERSION,
+        VERSION_KEY: version if blocks_first else FORMAT_VERSION,
         BLOCKS_FIRST_KEY: int(blocks_first),
     }
     # The files hold numbers alone, so `rician_phase` is there, as 1, only if it is unknown.

@@ -39,7 +39,12 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
         elif suffix == ".mat":
             from scipy.io import savemat
 
-            savemat(file, arrays, do_compression=True, oned_as="column")
+            # MATLAB rounds whatever is computed from an integer type: 3 / int64(40) is 0.
+            doubles = {
+                name: np.asarray(array, float) if np.asarray(array).dtype.kind in "iu" else array
+                for name, array in arrays.items()
+            }
+            savemat(file, doubles, do_compression=True, oned_as="column")
         elif suffix == ".pt":
             torch.save(
                 {name: torch.tensor(np.asarray(array)) for name, array in arrays.items()}, file
