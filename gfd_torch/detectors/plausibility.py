@@ -4,8 +4,9 @@ The limits below lie beyond what right data gave, on scenarios with light and he
 silent blocks, and from 1 to 200 antennas. Where the data cannot tell, nothing is said.
 """
 
+import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,28 +14,19 @@ import torch
 from torch import Tensor
 
 from gfd_torch._checks import DataWarning, require_integer
+from gfd_torch.detectors import causes, padding
 from gfd_torch.detectors.descent import JointML
 from gfd_torch.detectors.inputs import Inputs
+from gfd_torch.priors import InterferencePrior
 from gfd_torch.signals import PLAIN, SignalModel
-from gfd_torch.solvers.linalg import diagonal, energy, inverse_root, weighted_gram
+from gfd_torch.solvers.linalg import column_energies, diagonal, energy, inverse_root, weighted_gram
 
 CHECKED_BLOCKS = 5
 # The most values of the pilots that are fitted, so that large networks check fewer blocks.
 _CHECKED_VALUES = 2**19
-
-_UNITS = (
-    "{} is likely an amplitude, such as a standard deviation, or in mW or dBm. Pass a linear power "
-    "in the unit of |y|²."
-)
-# Mistakes that turn the right gain into the stated one, each with its inverse.
-_UNIT_MISTAKES: dict[str, Callable[[Tensor], Tensor]] = {
-    "an amplitude: square it": lambda stated: stated**2,
-    "in mW or from dBm, with `y` in √W: subtract 30 dB": lambda stated: stated / 1e3,
-    "in W, with `y` in √mW: add 30 dB": lambda stated: stated * 1e3,
-    "a path loss: pass its reciprocal": lambda stated: 1 / stated,
-    "a positive path loss in dB: pass 10 ** (-value / 10)": lambda stated: 10 ** (-stated / 10),
-    "in dB: pass 10 ** (value / 10)": lambda stated: 10 ** (stated / 10),
-}
+# A sweep over one block takes L²(N + L) products. Beyond this many, a fit takes seconds, so it is
+# made only if matched filters give cause for doubt.
+_CHEAP_SWEEP = 2**25
 
 
 class Sample(NamedTuple):
@@ -67,8 +59,9 @@ def check_data(
 ) -> list[str]:
     """Warns if the first few blocks contradict their description, and names the likely cause.
 
-    It finds noise or gains in the wrong unit, a conjugated or transposed signal, and a signal
-    that the pilots do not explain. The commands, `compare` and `fit` run it on your data.
+    It finds noise or gains in the wrong unit, a scaled, conjugated or transposed signal, padding
+    with zeros, and a signal that the pilots do not explain. The commands, `compare` and `fit` run
+    it on your data.
 
     Args:
         y: The received signal, `[..., L, M]` or `[..., J, L, M]`. With `num_antennas`, the sample
@@ -97,10 +90,39 @@ def check_data(
     """
     model = SignalModel.of(signal)
     sample = sample_of(y, pilots, gains, noise_power, cooperative, num_antennas, model)
-    findings = list(_findings(sample, model.is_plain)) if len(sample.covariance) else []
+    return check_sample(sample, model)
+
+
+def check_sample(
+    sample: Sample, model: SignalModel, decibels: Collection[str] = (), unpadded: bool = False
+) -> list[str]:
+    """As `check_data`. The user stated the powers in `decibels` in dB, and cures are worded so.
+    `unpadded` says that the blocks have been through `Padding.remove`."""
+    findings: list[str] = []
+    if len(sample.covariance):
+        findings += _padding_findings(sample, rows_are_handled=unpadded and model.is_plain)
+        if not findings:
+            findings += _findings(_without_blank_rows(sample), model.is_plain, decibels)
+        findings += _pilot_findings(sample)
     for finding in findings:
-        warnings.warn(finding, DataWarning, stacklevel=2)
+        warnings.warn(finding, DataWarning, stacklevel=3)
     return findings
+
+
+def check_interference(
+    prior: InterferencePrior, signal: Tensor, is_covariance: bool = False
+) -> None:
+    """Warns of a mean that is far above all that is received. Blocks come first in `signal`."""
+    first = signal[:CHECKED_BLOCKS]
+    received = (diagonal(first) if is_covariance else first.abs().double().square()).mean().item()
+    if 0 < 10 * received < (mean := prior.mean.mean().item()):
+        warnings.warn(
+            f"The interference's mean is given as {mean:.3g}, but the whole signal has a power of "
+            f"only {received:.3g}. Give it in the unit of |y|², such as watts, and not as a "
+            "multiple of the noise.",
+            DataWarning,
+            stacklevel=2,
+        )
 
 
 def sample_of(
@@ -185,56 +207,163 @@ def _weak_level(sample: Sample) -> Tensor:
     return median * rank / length
 
 
-def _findings(sample: Sample, can_fit: bool) -> Iterator[str]:
+def _padding_findings(sample: Sample, rows_are_handled: bool) -> Iterator[str]:
+    rows = padding.blank_rows(sample.covariance if sample.y is None else sample.y, sample.pilots)
+    if rows.any() and not rows_are_handled:
+        yield (
+            f"The signal's rows {padding.listed(rows.any(0))} (counted from 0) are exactly zero"
+            f"{'' if (rows == rows[0]).all() else ' in some blocks'}, with no noise, so they are "
+            "likely padding or null subcarriers. Devices will be missed. Delete those rows from "
+            "both the signal and `pilots`."
+        )
+    if sample.y is not None and (antennas := padding.blank_antennas(sample.y)).any():
+        yield (
+            f"The antennas {padding.listed(antennas.any(0))} (counted from 0) are exactly zero"
+            f"{'' if (antennas == antennas[0]).all() else ' in some blocks'}, so they are likely "
+            "padding or unused, and every device seems weaker than it is. Delete those columns of "
+            "`y`. If blocks or APs differ in them, multiply each one's `y` by √(M / its antennas "
+            "in use)."
+        )
+
+
+def _pilot_findings(sample: Sample) -> Iterator[str]:
+    if (empty := (sample.pilots == 0).all(-2).all(0)).any():
+        yield (
+            f"The columns {padding.listed(empty)} of `pilots` (counted from 0) are zero, so they "
+            "are likely padding. Their devices cannot be found, and would count in an error rate. "
+            "Delete them from `pilots`, `gains` and the labels."
+        )
+
+
+def _without_blank_rows(sample: Sample) -> Sample:
+    """The blocks that have the same padding as the first, without it."""
+    blank = padding.blank_rows(sample.covariance if sample.y is None else sample.y, sample.pilots)
+    if not blank.any() or sample.pilots.shape[-2] != blank.shape[-1]:
+        return sample
+    alike, kept = (blank == blank[0]).all(1), ~blank[0]
+    return Sample(
+        sample.covariance[alike][:, kept][:, :, kept],
+        sample.pilots[alike][:, kept],
+        None if sample.gains is None else sample.gains[alike],
+        sample.noise_power[alike],
+        sample.num_antennas,
+        None if sample.y is None else sample.y[alike][:, kept],
+    )
+
+
+def _findings(sample: Sample, can_fit: bool, decibels: Collection[str]) -> list[str]:
     length, antennas = sample.covariance.shape[-1], sample.num_antennas
     if length * antennas < 32:  # too few numbers to rule anything out
-        return
-    level = _weak_level(sample)
-    if _majority(level < sample.noise_power / (4 if min(length, antennas) >= 12 else 12)):
-        yield (
-            f"`noise_power` is {sample.noise_power[0]:.3g}, but the weaker part of the signal has "
-            f"power {level[0]:.3g}, noise included. {_UNITS.format('It')}"
-        )
+        return []
+    level, noise = _weak_level(sample), sample.noise_power
+    sizes, about_noise, excess = causes.Sizes(length, antennas, sample.y is None), [], 0.0
+    if _majority(level < noise / (4 if min(length, antennas) >= 12 else 12)):
+        typical = (level / noise).median(0).indices
+        stated, weak = noise[typical].item(), level[typical].item()
+        excess = stated / max(weak, 1e-300)
+        about_noise = [
+            f"`noise_power` is {stated:.3g}, but the weaker part of the signal has power "
+            f"{weak:.3g}, noise included. "
+            + causes.noise_causes(stated, weak, sizes, "noise_power" in decibels)
+        ]
     if not sample.covariance.imag.any() and sample.pilots.imag.any():
-        yield "The pilots are complex, but the signal is real. Its imaginary part was likely lost."
-        return
-    if not can_fit:
-        return
-    unknown = sample._replace(gains=None)
-    free_fit = fit_sample(unknown)
+        lost = "The pilots are complex, but the signal is real. Its imaginary part was likely lost."
+        return [*about_noise, lost]
+    is_cheap = length**2 * (length + sample.pilots.shape[-1]) <= _CHEAP_SWEEP
+    if not can_fit or not (is_cheap or about_noise or _gives_doubt(sample)):
+        return about_noise
+    free_fit = fit_sample(sample._replace(gains=None))
+    if mismatch := _mismatch(sample._replace(gains=None), free_fit):
+        return [*about_noise, mismatch]
+    if not (powers := _contradicted_gains(sample, free_fit)):
+        return about_noise
+    cause, explains_noise = causes.gain_causes(*powers, sizes, "gains" in decibels, excess)
+    about_gains = (
+        f"The active devices arrive with {(powers[1] / powers[0]).median():.3g} times the power "
+        f"that `gains` gives them. {cause}"
+    )
+    return [about_gains] if explains_noise else [*about_noise, about_gains]
+
+
+def _matched_filters(sample: Sample) -> Tensor:
+    """The power along each pilot, over that in an average direction, `[B, N]`."""
+    pilots, covariance = sample.pilots, sample.covariance
+    if sample.y is not None and sample.num_antennas < covariance.shape[-1]:
+        heard = column_energies(sample.y.mH @ pilots) / sample.num_antennas
+    else:
+        heard = (pilots.conj() * (covariance @ pilots)).real.sum(-2)
+    mean = diagonal(covariance).mean(-1, keepdim=True)
+    return (heard / column_energies(pilots) / mean).nan_to_num(1)
+
+
+def _gives_doubt(sample: Sample) -> bool:
+    """Whether matched filters, which cost far less than a fit, hint at any of its findings."""
+    (length, devices), antennas = sample.pilots.shape[-2:], sample.num_antennas
+    heard = _matched_filters(sample)
+    # Active devices spread the outputs, but only in the right orientation.
+    chance = 1 + 3 * math.sqrt((4 + 12 / antennas) / heard.numel())
+    for _, other in _other_orientations(sample):
+        if _matched_filters(other).var() > chance * heard.var():
+            return True
+    received = diagonal(sample.covariance).mean(-1)
+    peakiness = energy(sample.covariance).mean(-1) / received**2
+    # An idle pilot hears a weighted sum of exponential terms, with this standard deviation.
+    width, rarity = (peakiness / length).sqrt()[:, None], math.log(devices) + 3
+    stands_out = heard > 1 + width * (math.sqrt(2 * rarity) + rarity / 2)
+    if not stands_out.any() and _majority(peakiness - 1 - length / antennas > _most_misfit(sample)):
+        return True
+    if sample.gains is None:
+        return False
+    each = sample.gains * column_energies(sample.pilots) / length
+    if stands_out.any():
+        ratios = (heard - 1) * received[:, None] / length / each
+        return not 1 / 3 < ratios[stands_out].median() < 3 + 8 / antennas
+    beyond = (received < each.amin(-1)) | (received > each.sum(-1))
+    return _majority(beyond & (received > 2 * sample.noise_power))
+
+
+def _most_misfit(sample: Sample) -> float:
+    return 1.5 + sample.covariance.shape[-1] / sample.num_antennas / 2
+
+
+def _mismatch(sample: Sample, free_fit: Fit) -> str | None:
+    """Whether the pilots explain the signal at all, with every device's power left free."""
+    length, antennas = sample.covariance.shape[-1], sample.num_antennas
     if _majority(free_fit.misfit > 0.1) or antennas < length:
-        for mistake, other in _other_orientations(unknown):
+        for mistake, other in _other_orientations(sample):
             if _fits_far_better(fit_sample(other), free_fit, antennas):
-                yield (
+                return (
                     f"The pilots explain the signal far better if {mistake}. The model is Y = P X."
                 )
-                return
-    if _majority(free_fit.misfit > 1.5 + length / antennas / 2):
-        yield (
+    if _majority(free_fit.misfit > _most_misfit(sample)):
+        return (
             "No set of active devices fits the signal well, so the result may be wrong. The "
             "pilots may not be the ones that were sent, the devices may not be synchronous, a "
             "strong transmitter may be missing from `pilots`, or the antennas may be correlated."
         )
-    elif sample.gains is not None:
-        yield from _gain_findings(sample, sample.gains, free_fit)
+    return None
 
 
 def _other_orientations(sample: Sample) -> Iterator[tuple[str, Sample]]:
+    y = None if sample.y is None else sample.y.conj_physical()
     conjugate = "it is conjugated (MATLAB's ' conjugates, and .' does not)"
-    yield conjugate, sample._replace(covariance=sample.covariance.conj_physical())
+    yield conjugate, sample._replace(covariance=sample.covariance.conj_physical(), y=y)
     squares = {"y": sample.y, "pilots": sample.pilots}
     for name, matrix in squares.items():
         if matrix is not None and matrix.shape[-1] == matrix.shape[-2]:
             for how, transposed in (("", matrix.mT), (" and conjugated", matrix.mH.resolve_conj())):
                 change: Any = {"covariance": transposed @ transposed.mH / sample.num_antennas}
+                change["y"] = transposed
                 yield (
                     f"`{name}` is transposed{how}",
                     sample._replace(**change if name == "y" else {"pilots": transposed}),
                 )
 
 
-def _gain_findings(sample: Sample, gains: Tensor, free_fit: Fit) -> Iterator[str]:
-    """Compares the stated gains with the power of the devices that were clearly active."""
+def _contradicted_gains(sample: Sample, free_fit: Fit) -> tuple[Tensor, Tensor] | None:
+    """The stated and the estimated gains of the clearly active devices, if they disagree."""
+    if (gains := sample.gains) is None:
+        return None
     length, antennas = sample.covariance.shape[-1], sample.num_antennas
     # Few antennas or unlisted interferers let idle devices stand out by chance.
     odds = max(1, length / antennas) ** 2 * torch.where(free_fit.misfit < -0.02, 3, 20)[:, None]
@@ -243,30 +372,10 @@ def _gain_findings(sample: Sample, gains: Tensor, free_fit: Fit) -> Iterator[str
     informative = clearly_active.sum(1) >= 2
     too_high = antennas >= 8 and _majority(ratio[informative] < 1 / 7)
     if not (too_high or _majority(fit_sample(sample).cost - free_fit.cost > 0.08 + 2 / antennas)):
-        return
+        return None
     strongest = (
         clearly_active
         if informative.any()
         else free_fit.share == free_fit.share.amax(1, keepdim=True)
     )
-    stated, estimated = gains[strongest], free_fit.power[strongest]
-    factor, cause = float((estimated / stated).median()), _likely_mistake(stated, estimated)
-    if 0.5 < max(factor, 1 / max(factor, 1e-300)) / length < 2:
-        cause = (
-            "That is near the pilot length or its reciprocal, so the pilots likely have another "
-            "norm than those sent. A gain is the power for a pilot entry of magnitude 1."
-        )
-    yield (
-        f"The active devices arrive with {factor:.3g} times the power that "
-        f"`gains` gives them. {cause}"
-    )
-
-
-def _likely_mistake(stated: Tensor, estimated: Tensor) -> str:
-    """The mistake whose inverse comes closest to the estimated gains, if within 4 dB."""
-    gaps = {
-        mistake: float((undo(stated) / estimated).log10().abs().nan_to_num(torch.inf).median())
-        for mistake, undo in _UNIT_MISTAKES.items()
-    }
-    best = min(gaps, key=gaps.__getitem__)
-    return f"Each gain is likely {best}." if gaps[best] < 0.4 else _UNITS.format("Each gain")
+    return gains[strongest], free_fit.power[strongest]
