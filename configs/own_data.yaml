@@ -15,6 +15,7 @@ data:  # the blocks; set data.source to use your own instead of a scenario
   # antennas, N devices
   axes: {}
   cooperative: false  # true if y and gains have an axis of APs
+  gains: null  # one gain for every device, such as 1, instead of the file's
   gains_db: false  # true if the gains are in dB
   noise_db: false  # true if the noise power is in dB
   unknown_gains: false  # true gives detectors no gains, so that they estimate received powers
@@ -23,6 +24,7 @@ data:  # the blocks; set data.source to use your own instead of a scenario
   # the first device's number, if `activity` lists the active devices; null means 1 in MATLAB's
   # files, and otherwise 0
   labels_from: null
+  check: true  # false skips the fit that compares the first blocks with their description
   signal:  # the signal model of your blocks; a file from `gfd simulate` brings its own
     max_delay: null  # devices arrive up to this many symbols late
     max_offset: null  # the largest frequency offset, in radians per symbol

@@ -235,7 +235,8 @@ def _add_reading(add: Any) -> None:
         default=[],
         metavar="y=LMB",
         help="the order of a variable's axes, if their sizes do not settle it: B blocks, J APs, L "
-        "pilot symbols, M antennas, N devices, C real and imaginary parts",
+        "pilot symbols, M antennas, N devices, C real and imaginary parts. Axes of length one "
+        "may be left out or written as 1, and a repeated letter joins axes, as in y=BMLL",
     )
     add(
         "--labels-from",
@@ -249,6 +250,7 @@ def _add_reading(add: Any) -> None:
         action="store_true",
         help="detect from several access points (APs) at once; y and gains have an axis for them",
     )
+    add("--gains", type=float, help="one gain for every device, such as 1, instead of the file's")
     add("--gains-db", action="store_true", help="the gains are in dB")
     add("--noise-db", action="store_true", help="the noise power is in dB")
     add(
@@ -263,6 +265,12 @@ def _add_reading(add: Any) -> None:
         "--num-antennas",
         type=int,
         help="the number of antennas, for a file with `covariance` instead of `y`",
+    )
+    add(
+        "--no-check",
+        dest="check",
+        action="store_false",
+        help="skip the fit that compares the first blocks with the pilots, gains and noise power",
     )
 
 

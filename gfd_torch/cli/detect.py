@@ -14,23 +14,26 @@ import torch
 from torch import Tensor
 
 from gfd_torch import catalogue
-from gfd_torch._checks import DataWarning, as_device, as_power, as_real, require_number
+from gfd_torch._checks import DataWarning, as_device, as_power, require_number
 from gfd_torch.cli import findings
 from gfd_torch.cli.objects import detector_from
 from gfd_torch.detectors import Detection, Detector, JointML
-from gfd_torch.io.blocks import BlockFile, Reading
+from gfd_torch.detectors.interference import mean_interference
+from gfd_torch.detectors.plausibility import check_interference
+from gfd_torch.io.blocks import BlockFile
 from gfd_torch.io.workspace import Workspace
 from gfd_torch.io.writers import ARRAY_FORMATS, check_output
 from gfd_torch.learned.base import LearnedDetector
 from gfd_torch.methods.calling import Caller
 from gfd_torch.methods.method import build, on_device
+from gfd_torch.methods.scores import with_wrong_pilots_missed
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.base import Prior
 from gfd_torch.priors.records import prior_from_record
 from gfd_torch.signals import SignalModel
 from gfd_torch.sources import Data
 from gfd_torch.sources.base import Drawing
-from gfd_torch.sources.inspection import inspect_file
+from gfd_torch.sources.inspection import inspect_file, open_blocks
 from gfd_torch.sources.own import as_arrays, as_batch
 
 
@@ -44,45 +47,48 @@ def detect(arguments: Namespace) -> None:
         bounded = catalogue.is_known(arguments.detector)
         high = 1 if bounded and not arguments.unknown_gains else np.inf
         require_number("--threshold", arguments.threshold, 0 if bounded else -np.inf, high)
+    options = {item.name for item in fields(Data)} & vars(arguments).keys()
+    data = _FlagData(
+        arguments.file,
+        **{name: getattr(arguments, name) for name in options - {"axes"}},
+        variables=dict(arguments.var),
+        axes=dict(arguments.axes),
+    )
+    signal = {item.name: getattr(arguments, item.name) for item in fields(SignalModel)}
     with Workspace(arguments.file) as workspace:
-        job = _Job(arguments, BlockFile(workspace, _reading(arguments)))
+        job = _Job(arguments, open_blocks(workspace, data, signal))
         arrays, labels = job.run()
         scored = job.file.scored_devices() if labels else None
-    right = None
+    verdict = []
+    if labels and "active" in arrays:
+        verdict = [
+            findings.score(_credited(arrays, labels)[:, :scored], labels["activity"][:, :scored])
+        ]
     if "choice" in arrays:
-        right = arrays["choice"] == labels["choice"] if "choice" in labels else None
         arrays["choice"] = arrays["choice"] + arguments.count_from
     if arguments.output:
         findings.save(arguments.output, arrays, arguments.count_from)
-    print(job.file.describe(), *job.told, sep="\n")
+    print(job.file.describe(), *job.padding.notes(), *job.told, sep="\n")
     findings.report(arguments, arrays)
-    if labels and "active" in arrays:
-        # An active device with the wrong pilot counts as missed.
-        active = (
-            arrays["active"]
-            if right is None
-            else arrays["active"] & (right | (labels["activity"] == 0))
-        )
-        print(findings.score(active[:, :scored], labels["activity"][:, :scored]))
+    for line in verdict:
+        print(line)
     if is_default and not (arguments.unknown_gains or job.file.model.rician_factor):
         print("For fewer errors, add --detector gibbs. It needs no priors or tuned threshold.")
     if arguments.output:
         print(f"Wrote {arguments.output}")
 
 
-def _reading(arguments: Namespace) -> Reading:
-    return Reading.of(
-        dict(arguments.var),
-        dict(arguments.axes),
-        cooperative=arguments.cooperative,
-        decibels={"gains": arguments.gains_db, "noise_power": arguments.noise_db},
-        ignored={
-            "gains": arguments.unknown_gains,
-            "noise_power": arguments.noise_power is not None,
-        },
-        labels_from=arguments.labels_from,
-        signal={item.name: getattr(arguments, item.name) for item in fields(SignalModel)},
-    )
+class _FlagData(Data):
+    def _spell(self, option: str, key: str | None, value: str) -> str:
+        return f"--{option.replace('_', '-')}"
+
+
+def _credited(arrays: Mapping[str, Any], labels: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The decisions, as a study would score them."""
+    if "choice" not in arrays or "choice" not in labels:
+        return arrays["active"]
+    parts = arrays["activity"], arrays["choice"], labels["choice"], labels["activity"] != 0
+    return with_wrong_pilots_missed(*map(torch.from_numpy, parts)).numpy() >= arrays["threshold"]
 
 
 class _Job:
@@ -91,35 +97,25 @@ class _Job:
         self.told: list[str] = []  # the priors that the file or the detector supplied
         built_in = catalogue.CLASSICAL.get(catalogue.canonical(arguments.detector))
         self.infers_priors = built_in is not None and built_in.infers_priors
-        self.noise_power = arguments.noise_power
-        if self.noise_power is not None and arguments.noise_db:
-            self.noise_power = 10 ** (
-                require_number("--noise-power", self.noise_power, -3000, 3000) / 10
-            )
-        elif self.noise_power is not None and self.noise_power < 0:
-            raise ValueError("`noise_power` has negative values. If it is in dB, pass --noise-db.")
-        self.num_antennas = None
-        if file.signal == "covariance":
-            self.num_antennas = arguments.num_antennas or file.number("num_antennas")
-            if self.num_antennas is None:
-                raise ValueError("A covariance needs the number of antennas: pass --num-antennas.")
+        self.cooperative = file.reading.cooperative
+        self.padding, warned = inspect_file(file, arguments.check)
+        if warned:  # the detector would say it again
+            warnings.filterwarnings("ignore", "The (whole )?signal ", DataWarning)
 
     def run(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """The output's arrays, each with a block axis, and the labels if there are any."""
         arguments = self.arguments
-        if inspect_file(self.file, self.noise_power, self.num_antennas):
-            warnings.simplefilter("ignore", DataWarning)  # the detector would say it again
         network = {"network": arguments.network} if arguments.network else {}
         name, method = detector_from({"name": arguments.detector} | network)
         offered = {
-            "cooperative": lambda: arguments.cooperative,
+            "cooperative": lambda: self.cooperative,
             "signal": lambda: self.file.model.parts() or None,
             "activity_prior": self._activity_prior,
             "interference_prior": self._interference_prior,
         }
         detector = on_device(build(method, offered, None).call, self.device)
         is_layer = isinstance(detector, Detector)
-        if is_layer and detector.cooperative != arguments.cooperative:
+        if is_layer and detector.cooperative != self.cooperative:
             served = "several APs: pass" if detector.cooperative else "one AP: leave out"
             raise ValueError(f"{name} serves {served} --cooperative.")
         if is_layer and detector.signal_model.is_plain and not self.file.model.is_plain:
@@ -133,8 +129,8 @@ class _Job:
             self.told += [f"{name} has its own {prior}." for prior in _own_priors(detector)]
         found: list[dict[str, Any]] = []
         truths: list[dict[str, Any]] = []
-        for chunk in self.file.chunks():
-            found.append((one := call(chunk))._asdict() | vars(one))
+        for chunk in map(self.padding.remove, self.file.chunks()):
+            found.append(call(chunk).as_dict())
             truths.append({key: chunk[key] for key in ("activity", "choice") if key in chunk})
         arrays: dict[str, Any]
         arrays, labels = (
@@ -154,22 +150,22 @@ class _Job:
 
     def _call(self, detector: Detector, chunk: Mapping[str, Tensor]) -> Detection:
         given = {role: tensor.to(self.device) for role, tensor in chunk.items()}
-        rest = (given["pilots"], given.get("gains"), given.get("noise_power", self.noise_power))
-        if self.num_antennas is None:
+        rest = (given["pilots"], given.get("gains"), given["noise_power"])
+        if self.file.num_antennas is None:
             steering = [given["line_of_sight"]] if "line_of_sight" in given else []
             return detector(given["y"], *rest, *steering)
-        return detector.from_covariance(given["covariance"], self.num_antennas, *rest)
+        return detector.from_covariance(given["covariance"], self.file.num_antennas, *rest)
 
     def _own(self, caller: Caller) -> Callable[[Mapping[str, Tensor]], Detection]:
         """The user's function, called as a study would call it."""
-        if self.num_antennas is not None:
+        if self.file.num_antennas is not None:
             raise ValueError(f"{caller.label} is called with `y`, and the file has a covariance.")
         how, done = Drawing(0, self.device, torch.complex128), 0
 
         def call(chunk: Mapping[str, Tensor]) -> Detection:
             nonlocal done
             unlabelled = torch.zeros(len(chunk["y"]), self.file.sizes["N"])
-            given = {"noise_power": self.noise_power, **chunk, "activity": unlabelled}
+            given = {**chunk, "activity": unlabelled}
             batch = as_batch(
                 as_arrays(given, Data(None, signal=self.file.model.parts())),
                 how,
@@ -188,8 +184,8 @@ class _Job:
     def _setting(self, role: str) -> Any:
         """From its flag, or else from the file."""
         value = getattr(self.arguments, role)
-        if value is None and (variable := self.file.find(role)):
-            value = as_real(role, variable.read())
+        if value is None and (stored := self.file.setting(role)) is not None:
+            value = stored.numpy()
             self.told.append(f"From the file, {role} is {_numbers(value)}.")
         return None if value is None else np.squeeze(value).tolist()
 
@@ -222,26 +218,25 @@ class _Job:
         if variance is None:
             variance = (as_power("interference_mean", mean) / 10) ** 2
             _assume(f"--interference-variance {_numbers(variance)}, which is (mean / 10)²")
-        return InterferencePrior(mean, variance)
+        prior, first = InterferencePrior(mean, variance), self._first_blocks()
+        check_interference(prior, first[self.file.signal], self.file.signal == "covariance")
+        return prior
+
+    def _first_blocks(self) -> dict[str, Tensor]:
+        return self.padding.remove(self.file.read(slice(min(32, self.file.chunk_size))))
 
     def _estimated_interference(self) -> list[float]:
-        chunk = self.file.read(slice(min(32, self.file.chunk_size)))
+        chunk, model = self._first_blocks(), self.file.model
         if "gains" not in chunk:
             raise ValueError(
                 f"{self.arguments.detector} needs gains. With --unknown-gains, use joint-ml."
             )
-        model = self.file.model
-        estimator = JointML(self.arguments.cooperative, signal=model.parts() or None)
-        activity, powers, *_ = self._call(estimator, chunk)
-        assert powers is not None
-        # ML lets idle devices soak up part of the interference, so give that part back.
-        entries = (
-            chunk["pilots"].abs().square().mean(-2).unflatten(-1, (-1, model.choices)).mean(-1)
-        )
-        soaked = (activity * (activity < 0.5)).cpu() * entries * sum(model.tap_powers)
-        gains = chunk["gains"].reshape(len(chunk["gains"]), -1, soaked.shape[-1])
-        level = (gains * soaked[:, None]).sum(-1) + powers.mean(-1).view(len(soaked), -1).cpu()
-        return level.mean(0).tolist()
+        found = self._call(JointML(self.cooperative, signal=model.parts() or None), chunk)
+        assert found.interference is not None
+        idle = found.activity.where(found.activity < 0.5, 0).cpu()
+        powers = found.interference.view(len(idle), -1, found.interference.shape[-1]).cpu()
+        gains = chunk["gains"].reshape(len(chunk["gains"]), -1, idle.shape[-1])
+        return mean_interference(powers, idle, chunk["pilots"], gains, model).mean(0).tolist()
 
 
 def _assume(what: str) -> None:

@@ -54,28 +54,8 @@ class Reading:
     ignored: tuple[str, ...] = ()
     labels_from: int | None = None
     signal: Mapping[str, Any] = field(default_factory=dict)  # keys that win over the file's
-
-    @classmethod
-    def of(
-        cls,
-        names: Mapping[str, str],
-        axes: Mapping[str, str],
-        *,
-        cooperative: bool,
-        decibels: Mapping[str, bool],
-        ignored: Mapping[str, bool],
-        labels_from: int | None,
-        signal: Mapping[str, Any],
-    ) -> "Reading":
-        return cls(
-            {role: str(name) for role, name in names.items()},
-            {role: str(order).upper() for role, order in axes.items()},
-            cooperative,
-            tuple(role for role, chosen in decibels.items() if chosen),
-            tuple(role for role, chosen in ignored.items() if chosen),
-            labels_from,
-            {key: value for key, value in signal.items() if value is not None},
-        )
+    # One number for `gains`, `noise_power` or `num_antennas`, in place of the file's variable.
+    given: Mapping[str, float] = field(default_factory=dict)
 
 
 class BlockFile:
@@ -84,6 +64,7 @@ class BlockFile:
         variables: By role, with real and imaginary parts joined and diagonals taken out.
         sizes: B, J, L, M and N.
         model: The signal model. Under one with delays, L counts the rows of `y`.
+        num_antennas: M, if the signal is a covariance.
         notes: Whatever had to be assumed to read the file, in words.
     """
 
@@ -118,6 +99,13 @@ class BlockFile:
         self.layout = self._resolve_with_labels()
         self.sizes = self.layout.sizes
         self._require_moderate()
+        self.num_antennas = None
+        if by_covariance:
+            self.num_antennas = int(reading.given.get("num_antennas", 0)) or self.number(
+                "num_antennas"
+            )
+            if self.num_antennas is None:
+                raise FileProblem("A covariance needs the number of antennas: pass --num-antennas.")
         self._shared = cache(lambda role: self._read(role, slice(None)))
 
     def find(self, role: str) -> Variable | None:
@@ -130,6 +118,11 @@ class BlockFile:
         if not (np.isreal(value[0]) and float(value[0].real).is_integer()):
             raise FileProblem(f"Expected `{variable.name}` in {self.path} to be one whole number.")
         return int(value[0].real)
+
+    def setting(self, role: str) -> Tensor | None:
+        """A prior's parameter, if the file holds it."""
+        variable = self.find(role)
+        return as_real(role, variable.read()).squeeze() if variable else None
 
     def scored_devices(self) -> int:
         scored = self.number("scored_devices")
@@ -189,11 +182,10 @@ class BlockFile:
             role: self._read(role, blocks) if "B" in labels else self._shared(role)
             for role, labels in self.layout.labels.items()
         }
-        if self._common_gain is not None:
-            per_ap = (self.sizes["J"],) if self.reading.cooperative else ()
-            chunk["gains"] = self._linear("gains", self._common_gain).expand(
-                1, *per_ap, self.sizes["N"]
-            )
+        per_ap = (self.sizes["J"],) if self.reading.cooperative else ()
+        for role, value in self._constants.items():
+            per_device = (self.sizes["N"],) if role == "gains" else ()
+            chunk[role] = self._linear(role, value).expand(1, *per_ap, *per_device)
         return chunk
 
     def chunks(self) -> Iterator[dict[str, Tensor]]:
@@ -216,7 +208,10 @@ class BlockFile:
 
     def _require(self, role: str) -> Variable:
         if not (variable := self.find(role)):
-            other = {"gains": ", or pass --unknown-gains", "noise_power": ", or give --noise-power"}
+            other = {
+                "gains": ", or give all devices one gain with --gains 1, or pass --unknown-gains",
+                "noise_power": ", or give --noise-power",
+            }
             raise FileProblem(
                 f"{self.path} has no `{role}`. {self.workspace.contents()} Name it with "
                 f"--var {role}=NAME{other.get(role, '')}."
@@ -275,16 +270,17 @@ class BlockFile:
         """Takes out a gain that all devices share, and reduces a diagonal matrix to a vector."""
         gains = self.variables.get("gains")
         if gains is None or "gains" in self._axes:
-            return None
+            return
         if math.prod(gains.shape) == 1:
             self.notes.append(f"Every device has the gain in {gains}.")
-            return torch.from_numpy(self.variables.pop("gains").read().reshape(()))
-        if diagonal := as_diagonal(
+            self._constants["gains"] = torch.from_numpy(
+                self.variables.pop("gains").read().reshape(())
+            )
+        elif diagonal := as_diagonal(
             gains, tuple(n // self.model.choices for n in self.variables["pilots"].shape)
         ):
             self.notes.append(f"The gains are the diagonal of {gains}.")
             self.variables["gains"] = diagonal
-        return None
 
     def _read(self, role: str, blocks: slice) -> Tensor:
         labels = self.layout.labels[role]
@@ -302,8 +298,9 @@ class BlockFile:
         return self._linear(role, tensor) if role in DECIBEL_FLAGS else tensor
 
     def _linear(self, role: str, power: Tensor) -> Tensor:
+        power = without_rounding(power)
         if role in self.reading.decibels:
-            return 10 ** (power / 10)
+            return 10 ** (as_real(role, power) / 10)
         if not power.is_complex() and (power < 0).any():
             raise FileProblem(
                 f"`{role}` has negative values. If it is in dB, pass {DECIBEL_FLAGS[role]}."

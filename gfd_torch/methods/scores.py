@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from gfd_torch._checks import as_real
+from gfd_torch.io.tables import without_row_numbers
 from gfd_torch.io.workspace import Workspace, split_reference
 from gfd_torch.learned.export import is_export
 
@@ -105,6 +107,13 @@ class Scores:
         if (has_nan := np.isnan(readings[0]).any(1)).any():
             raise ValueError(f"The scores hold NaN for block {has_nan.argmax()}. Compute it again.")
         return np.ascontiguousarray(readings[0])
+
+
+def with_wrong_pilots_missed(
+    scores: Tensor, choice: Tensor, sent: Tensor, active: Tensor
+) -> Tensor:
+    """An active device that is found with another pilot than it sent is missed at any threshold."""
+    return scores.masked_fill((choice != sent) & active, -torch.inf)
 
 
 def digest(matrix: np.ndarray) -> str:

@@ -2,12 +2,28 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from numbers import Real
 from typing import Any
 
-from gfd_torch._checks import require_integer, require_number, require_type
+from gfd_torch._checks import (
+    names_wrong_keywords,
+    require_flag,
+    require_integer,
+    require_number,
+    require_type,
+)
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 
 
+@names_wrong_keywords(
+    var="variables",
+    activity_probability="activity_prior",
+    interference_mean="interference_prior",
+    interference_variance="interference_prior",
+    source="blocks",
+    path="blocks",
+    file="blocks",
+)
 @dataclass(frozen=True, eq=False)
 class Data:
     """Your own labelled blocks, with whatever else must be said about them.
@@ -32,9 +48,11 @@ class Data:
         gains_db: Whether the gains are in dB.
         noise_db: Whether the noise power is in dB.
         unknown_gains: Detectors are given `gains=None`.
+        gains: One gain for every device, such as 1, in place of the blocks' own.
         noise_power: In place of the file's.
         num_antennas: M, for a file with `covariance` in place of `y`.
         labels_from: The first device's number, where `activity` lists indices.
+        check: Whether to run `check_data` on the first blocks.
 
     Examples:
         >>> import gfd_torch as gfd
@@ -64,6 +82,8 @@ class Data:
     noise_power: float | None = None
     num_antennas: int | None = None
     labels_from: int | None = None
+    gains: float | None = None
+    check: bool = True
 
     def __post_init__(self) -> None:
         require_number("held_out", self.held_out, 0, 0.9)
@@ -78,6 +98,19 @@ class Data:
         for name in ("scored_devices", "num_antennas"):
             if getattr(self, name) is not None:
                 require_integer(name, getattr(self, name))
+        require_flag("check", self.check)
+        for name, in_decibels in (("gains", self.gains_db), ("noise_power", self.noise_db)):
+            if isinstance(value := getattr(self, name), Real) and in_decibels:
+                require_number(name, value, -3000, 3000)
+        if self.gains is not None and not self.gains_db:
+            why = f"If it is in dB, pass {self._spell('gains_db', None, 'True')}."
+            require_number("gains", self.gains, 0, above=True, why=why)
+        if self.gains is not None and self.unknown_gains:
+            raise ValueError("The gains cannot be both given and unknown. Leave one option out.")
+
+    def _decibels(self) -> tuple[str, ...]:
+        """The powers that are stated in dB."""
+        return ("gains",) * self.gains_db + ("noise_power",) * self.noise_db
 
     def _spell(self, option: str, key: str | None, value: str) -> str:
         """How a message should tell the user to set an option."""

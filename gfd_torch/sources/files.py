@@ -12,15 +12,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gfd_torch._checks import as_real, require_integer
+from gfd_torch._checks import require_integer
 from gfd_torch._fingerprint import file_digest
-from gfd_torch.io.blocks import BLOCKS_FIRST_KEY, BlockFile, Reading
+from gfd_torch.detectors.plausibility import check_interference
+from gfd_torch.io.blocks import BlockFile
 from gfd_torch.io.variables import FileProblem
 from gfd_torch.io.workspace import Workspace, split_reference
 from gfd_torch.priors import ActivityPrior, IndependentPrior, InterferencePrior
 from gfd_torch.signals import SignalModel
 from gfd_torch.sources.data import Data
-from gfd_torch.sources.inspection import inspect_file
+from gfd_torch.sources.inspection import inspect_file, open_blocks
 from gfd_torch.sources.own import Arrays, as_arrays
 from gfd_torch.sources.stored import Stored
 
@@ -30,9 +31,6 @@ _FLAG = re.compile(r"--([a-z-]+)(?: (\w+)=(\w+(?:\.\w+)*)| ([01])\b)?")
 class LabelledFile(Stored):
     def __init__(self, data: Data) -> None:
         self.data, self.path = data, Path(data.blocks)
-        self.noise_power = data.noise_power
-        if data.noise_power is not None and data.noise_db:
-            self.noise_power = 10 ** (data.noise_power / 10)
         # What the file holds, shared by the copies that dividing makes.
         self._open: dict[str, Any] = {}
         self._taken: list[str] = []
@@ -44,15 +42,11 @@ class LabelledFile(Stored):
                     f"{self.path} has no labels, and comparing or training needs them. "
                     f"{file.workspace.contents()} Name them with --var activity=NAME."
                 )
-            self.num_antennas = None
-            if file.signal == "covariance":
-                self.num_antennas = data.num_antennas or file.number("num_antennas")
-                if self.num_antennas is None:
-                    raise FileProblem("A covariance needs M: pass --num-antennas.")
-            inspect_file(file, self.noise_power, self.num_antennas)
+            self._padding, _ = inspect_file(file, data.check)
             scored = data.scored_devices or file.scored_devices()
             data = replace(data, scored_devices=scored, signal=file.model.parts())
             self._description, self._read_as = file.describe(), file.reading
+            self.num_antennas = file.num_antennas
             super().__init__(data, file.sizes["B"], file.chunk_size, file.shares_noise)
             on_failure.pop_all()
 
@@ -70,7 +64,7 @@ class LabelledFile(Stored):
         return made
 
     def notes(self) -> list[str]:
-        return [self._description, *self._taken]
+        return [self._description, *self._padding.notes(), *self._taken]
 
     def activity_prior(self) -> ActivityPrior:
         p = self.data.activity_prior is None and self._setting("activity_probability")
@@ -80,48 +74,36 @@ class LabelledFile(Stored):
         if self.data.interference_prior is None:
             mean, variance = map(self._setting, ("interference_mean", "interference_variance"))
             if mean is not None and variance is not None:
-                return InterferencePrior(mean, variance)
+                prior = InterferencePrior(mean, variance)
+                check_interference(prior, self._chunk(0)["y"])
+                return prior
         return super().interference_prior()
 
     def _setting(self, role: str) -> Tensor | None:
         with self._in_own_words():
-            if not (variable := self._file().find(role)):
-                return None
-            self._taken.append(f"The prior's {role} comes from the file.")
-            return as_real(role, variable.read()).squeeze()
+            if (value := self._file().setting(role)) is not None:
+                self._taken.append(f"The prior's {role} comes from the file.")
+            return value
 
     def _file(self) -> BlockFile:
         """Each process opens its own, as forked workers would otherwise share one position."""
         if self._open.get("process") != os.getpid():
             again, workspace = bool(self._open), Workspace(self.path)
             self._open.update(process=os.getpid(), workspace=workspace, index=None)
+            signal = {} if self.data.signal is None else asdict(SignalModel.of(self.data.signal))
             with warnings.catch_warnings(action="ignore" if again else None):
-                self._open["file"] = BlockFile(workspace, self._reading(workspace))
+                self._open["file"] = open_blocks(workspace, self.data, signal)
         return self._open["file"]
-
-    def _reading(self, workspace: Workspace) -> Reading:
-        data = self.data
-        ours = BLOCKS_FIRST_KEY in workspace.held and "y" in workspace.held
-        return Reading.of(
-            data.variables,
-            data.axes,
-            cooperative=data.cooperative or (ours and len(workspace.held["y"].shape) == 4),
-            decibels={"gains": data.gains_db, "noise_power": data.noise_db},
-            ignored={"gains": data.unknown_gains, "noise_power": data.noise_power is not None},
-            labels_from=data.labels_from,
-            signal={} if data.signal is None else asdict(SignalModel.of(data.signal)),
-        )
 
     def _chunk(self, index: int) -> Arrays:
         file = self._file()
         if self._open["index"] != index:
             with self._in_own_words():
                 read = file.read(slice(index * self.chunk_size, (index + 1) * self.chunk_size))
+            read = self._padding.remove(read)
             if self.num_antennas:
                 read["y"] = _signal_with(read.pop("covariance"), self.num_antennas)
-            arrays = as_arrays(
-                {"noise_power": self.noise_power} | read, Data(None, signal=file.model.parts())
-            )
+            arrays = as_arrays(read, Data(None, signal=file.model.parts()))
             self._open.update(index=index, arrays=arrays)
         return self._open["arrays"]
 
@@ -129,7 +111,12 @@ class LabelledFile(Stored):
         named = (split_reference(name)[0] for name in self.data.variables.values())
         files = [file_digest(path) for path in (self.path, *named) if path.is_file()]
         reading = {key: value for key, value in asdict(self._read_as).items() if value}
-        return {"files": files, "noise_power": self.noise_power, "M": self.num_antennas} | reading
+        given, noise = reading.pop("given", {}), self.data.noise_power
+        if noise is not None and self.data.noise_db:
+            noise = 10 ** (noise / 10)
+        changes = {"gains": given.get("gains"), "padding": self._padding.removed() or None}
+        reading |= {key: value for key, value in changes.items() if value is not None}
+        return {"files": files, "noise_power": noise, "M": self.num_antennas} | reading
 
     @contextmanager
     def _in_own_words(self) -> Iterator[None]:

@@ -1,4 +1,4 @@
-"""Checking the numbers in a file against the way it was read."""
+"""Opening a file as its user describes it, and checking its numbers against that."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,26 +6,56 @@ from typing import Any
 from torch import Tensor
 
 from gfd_torch.detectors import plausibility
+from gfd_torch.detectors.padding import Padding
 from gfd_torch.io.axes import LEGEND, as_order
-from gfd_torch.io.blocks import BlockFile
+from gfd_torch.io.blocks import BLOCKS_FIRST_KEY, BlockFile, Reading
 from gfd_torch.io.variables import FileProblem
+from gfd_torch.io.workspace import Workspace
+from gfd_torch.sources.data import Data
+
+_FIRST = slice(plausibility.CHECKED_BLOCKS)
 
 
-def inspect_file(file: BlockFile, noise_power: float | None, num_antennas: int | None) -> list[str]:
-    """Refuses an order of axes that the numbers speak against, and then runs `check_data`.
+def open_blocks(workspace: Workspace, data: Data, signal: Mapping[str, Any]) -> BlockFile:
+    """`signal` has the keys of the signal model that win over the file's."""
+    ours = BLOCKS_FIRST_KEY in workspace.held and "y" in workspace.held
+    numbers = {role: getattr(data, role) for role in ("gains", "noise_power", "num_antennas")}
+    given = {role: value for role, value in numbers.items() if value is not None}
+    unread = {
+        "gains": data.unknown_gains or "gains" in given,
+        "noise_power": "noise_power" in given,
+    }
+    reading = Reading(
+        {role: str(name) for role, name in data.variables.items()},
+        {role: str(order).upper() for role, order in data.axes.items()},
+        data.cooperative or (ours and len(workspace.held["y"].shape) == 4),
+        data._decibels(),
+        tuple(role for role in unread if unread[role]),
+        data.labels_from,
+        {key: value for key, value in signal.items() if value is not None},
+        given,
+    )
+    return BlockFile(workspace, reading)
 
-    `noise_power` stands in for the file's, and `num_antennas` goes with a covariance.
-    """
-    cooperative, first = file.reading.cooperative, slice(plausibility.CHECKED_BLOCKS)
 
-    def arguments(chunk: Mapping[str, Tensor]) -> tuple[Any, Any, Any, Any]:
-        noise = chunk.get("noise_power", noise_power)
-        return chunk[file.signal], chunk["pilots"], chunk.get("gains"), noise
+def inspect_file(file: BlockFile, check: bool) -> tuple[Padding, list[str]]:
+    """The padding to remove from each chunk, and the warnings that were given about the rest."""
+    _refuse_unlikely_order(file)
+    padding = Padding.of(file.read(_FIRST), file.chunks(), file.model)
+    if not check:
+        return padding, []
+    sample = _sample(file, padding.remove(file.read(_FIRST)))
+    return padding, plausibility.check_sample(sample, file.model, file.reading.decibels, True)
 
+
+def _sample(file: BlockFile, chunk: Mapping[str, Tensor]) -> plausibility.Sample:
+    arrays = chunk[file.signal], chunk["pilots"], chunk.get("gains"), chunk["noise_power"]
+    return plausibility.sample_of(*arrays, file.reading.cooperative, file.num_antennas, file.model)
+
+
+def _refuse_unlikely_order(file: BlockFile) -> None:
     def structure(reading: BlockFile) -> float:
-        return plausibility.pilot_structure(
-            plausibility.sample_of(*arguments(reading.read(first)), cooperative, None)
-        )
+        return plausibility.pilot_structure(_sample(reading, reading.read(_FIRST)))
 
     if file.signal == "y" and file.model.is_plain and file.layout.rivals:
         rivals = {order: structure(file.with_order(order)) for order in file.layout.rivals}
@@ -38,9 +68,3 @@ def inspect_file(file: BlockFile, noise_power: float | None, num_antennas: int |
                 f"{' or '.join(f'--axes y={order}' for order in orders)}. Pass the right one "
                 f"({LEGEND})."
             )
-    return plausibility.check_data(
-        *arguments(file.read(first)),
-        cooperative=cooperative,
-        num_antennas=num_antennas,
-        signal=file.model.parts(),
-    )

@@ -10,8 +10,7 @@ from typing import Any
 import torch
 
 from gfd_torch._random import seeded
-from gfd_torch.detectors import check_data
-from gfd_torch.detectors.plausibility import CHECKED_BLOCKS
+from gfd_torch.detectors.plausibility import CHECKED_BLOCKS, check_sample, sample_of
 from gfd_torch.simulation import Scenario
 from gfd_torch.sources import generated
 from gfd_torch.sources.base import Drawing, Source
@@ -54,16 +53,11 @@ def open_source(given: Any, seed: int, needed: float) -> Source:
             "Expected the source to be a Scenario, a Batch, the path of a labelled file, or a "
             f"function generate(n, seed), but got {blocks!r:.60}."
         )
-    how = Drawing(seed, torch.device("cpu"), torch.complex128)
-    first, _ = source.first_blocks(CHECKED_BLOCKS, how)
-    check_data(
-        first.y,
-        first.pilots,
-        first.gains,
-        first.noise_power,
-        cooperative=source.cooperative,
-        signal=source.signal.parts(),
-    )
+    if data.check:
+        how = Drawing(seed, torch.device("cpu"), torch.complex128)
+        y, pilots, gains, noise, _ = source.first_blocks(CHECKED_BLOCKS, how)[0]
+        sample = sample_of(y, pilots, gains, noise, source.cooperative, None, source.signal)
+        check_sample(sample, source.signal, data._decibels(), isinstance(source, InMemory))
     return source
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gfd_torch._checks import DataWarning, as_real, as_tensor
+from gfd_torch._checks import as_real, as_tensor
 from gfd_torch.catalogue import MissingPrior
 from gfd_torch.detectors.inputs import Inputs
-from gfd_torch.detectors.plausibility import CHECKED_BLOCKS
+from gfd_torch.detectors.plausibility import check_interference
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.signals import SignalModel
 from gfd_torch.simulation import Batch
@@ -39,7 +39,7 @@ class OwnSource(Source):
             )
         self.scored_devices = data.scored_devices or self.total_devices
         if data.interference_prior is not None:
-            _check_interference(data.interference_prior, first["y"])
+            check_interference(data.interference_prior, first["y"])
         if self.scored_devices > self.total_devices:
             raise ValueError(
                 f"`scored_devices` is {self.scored_devices}, but the blocks have only "
@@ -69,18 +69,6 @@ class OwnSource(Source):
         return self.data.interference_prior
 
 
-def _check_interference(prior: InterferencePrior, y: Tensor) -> None:
-    received = y[:CHECKED_BLOCKS].abs().double().square().mean().item()
-    if 0 < 10 * received < (mean := prior.mean.mean().item()):
-        warnings.warn(
-            f"The interference's mean is given as {mean:.3g}, but the whole signal has a power of "
-            f"only {received:.3g}. Give it in the unit of |y|², such as watts, and not as a "
-            "multiple of the noise.",
-            DataWarning,
-            stacklevel=2,
-        )
-
-
 def as_arrays(given: Any, data: Data) -> Arrays:
     """Checks a `Batch`, a dict or a tuple of one or many blocks. Shared fields are not copied."""
     if isinstance(given, Mapping) and "__header__" in given:
@@ -107,6 +95,9 @@ def as_arrays(given: Any, data: Data) -> Arrays:
         noise = data.noise_power
     if data.noise_db:
         noise = 10 ** (as_real("noise_power", noise).double() / 10)
+    gains = gains if data.gains is None else data.gains
+    if gains is not None and not (common := as_tensor("gains", gains)).dim():
+        gains = common.expand(*y.shape[1:-2], *labels.shape[-1:])  # for every AP and device
     if data.unknown_gains or gains is None:
         gains = None
     elif data.gains_db:

@@ -13,6 +13,8 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from gfd_torch.detectors.padding import Padding
+from gfd_torch.signals import SignalModel
 from gfd_torch.simulation import Batch
 from gfd_torch.sources.base import Drawing, block_marks
 from gfd_torch.sources.data import Data
@@ -112,21 +114,23 @@ class Stored(OwnSource):
 
 class InMemory(Stored):
     def __init__(self, data: Data, arrays: Arrays) -> None:
-        self.arrays, noise = (
-            {name: array.cpu() for name, array in arrays.items()},
-            arrays["noise_power"],
-        )
+        arrays, noise = {name: array.cpu() for name, array in arrays.items()}, arrays["noise_power"]
         count = len(noise)
         if not count:
             raise ValueError("There are no blocks. Supply at least one.")
+        self._padding = Padding.of(take(arrays, slice(1)), [arrays], SignalModel.of(data.signal))
+        self.arrays = self._padding.remove(arrays)
         super().__init__(data, count, count, bool((noise == noise.flatten()[0]).all()))
+
+    def notes(self) -> list[str]:
+        return self._padding.notes()
 
     def _chunk(self, index: int) -> Arrays:
         return self.arrays
 
     def _digest(self) -> str:
         digest = hashlib.sha256()
-        for array in self.arrays.values():
+        for array in self.identifying(self.arrays).values():
             for part in (array[:1] if array.stride(0) == 0 else array).split(256):
                 digest.update(repr(part.shape).encode() + part.numpy(force=True).tobytes())
         return digest.hexdigest()[:16]
