@@ -58,25 +58,44 @@ class OwnNetwork(LearnedDetector):
             None if gains is None else known.to(real),
             noise_power if isinstance(noise_power, float) else noise.to(real),
         )
-        scores = self._checked(found.activity if isinstance(found, Detection) else found, inputs)
-        once = torch.ones(inputs.leading, dtype=torch.long, device=scores.device)
-        shape = (*inputs.leading, inputs.devices)
-        return Detection(scores.to(caller).reshape(shape), None, once, once.bool())
+        found = as_detection(self.label, found, signal, inputs.devices)
+        shaped = {"activity": found.activity.to(caller)}
+        if (channels := getattr(found, "channels", None)) is not None:
+            shaped["channels"] = channels.to(caller.to_complex())
+        shaped |= {"iterations": found.iterations, "converged": found.converged}
+        fields = {name: v.reshape((*inputs.leading, *v.shape[1:])) for name, v in shaped.items()}
+        return Detection(interference=None, **fields)
 
     def from_covariance(self, *_: Any, **__: Any) -> Detection:
         raise ValueError(f"{self.label} is called with `y` itself, so pass that.")
 
-    def _checked(self, scores: Any, inputs: Inputs) -> Tensor:
-        require_scores(self.label, scores, (inputs.count, inputs.devices), "probability")
-        if has_values(scores) and not ((scores >= 0) & (scores <= 1)).all():
-            raise ValueError(
-                f"{self.label} returned NaN. Divide its inputs by the noise power, or lower the "
-                "learning rate."
-                if scores.isnan().any()
-                else f"{self.label} must return probabilities, but its scores span "
-                f"{scores.min():.3g} to {scores.max():.3g}. End it with a sigmoid."
-            )
-        return scores
+
+def as_detection(label: str, found: Any, y: Tensor, devices: int) -> Detection:
+    """Checks what a network returned for a batch `y`: probabilities, or a dict or an object that
+    has them as `activity`, perhaps with `channels`."""
+    scores, channels = (
+        found.get(name) if isinstance(found, Mapping) else getattr(found, name, None)
+        for name in ("activity", "channels")
+    )
+    scores = found if scores is None else scores
+    require_scores(label, scores, (len(y), devices), "probability")
+    if has_values(scores) and not ((scores >= 0) & (scores <= 1)).all():
+        raise ValueError(
+            f"{label} returned NaN. Divide its inputs by the noise power, or lower the learning "
+            "rate."
+            if scores.isnan().any()
+            else f"{label} must return probabilities, but its scores span {scores.min():.3g} to "
+            f"{scores.max():.3g}. End it with a sigmoid."
+        )
+    shape = [*y.shape[:-2], devices, y.shape[-1]]
+    if channels is not None and not (torch.is_tensor(channels) and [*channels.shape] == shape):
+        raise ValueError(
+            f"{label} must return `channels` as a complex tensor of shape {shape}, a row for each "
+            f"device, but it returned {[*getattr(channels, 'shape', [type(channels)])]}."
+        )
+    once = torch.ones(len(y), dtype=torch.long, device=scores.device)
+    further: dict[str, Any] = {"channels": channels}
+    return Detection(scores, None, once, once.bool(), **further)
 
 
 def in_usual_order(call: Any) -> Any:
