@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler
 
 from gfd_torch import catalogue
-from gfd_torch._checks import require_integer, require_number
+from gfd_torch._checks import require_flag, require_integer, require_number
 from gfd_torch.detectors import Gibbs
 from gfd_torch.simulation import Batch
 from gfd_torch.sources.base import Drawing, Source
-from gfd_torch.sources.epochs import in_batches, launched_ranks
+from gfd_torch.sources.epochs import draw_labelled, in_batches, launched_ranks
 from gfd_torch.sources.mixture import Mixed
 from gfd_torch.sources.opening import open_source
 
@@ -42,7 +42,7 @@ class _Blocks(Dataset[Batch | AnnotatedBatch]):
 
     def __getitem__(self, blocks: range) -> Batch | AnnotatedBatch:
         part = self.source.part_for(self.split, blocks, self.how.seed)
-        batch, _ = part.draw(self.split, blocks, self.how)
+        batch = draw_labelled(part, self.split, blocks, self.how)
         if part is self.source and not self.effort:
             return batch
         soft_labels = None
@@ -83,6 +83,7 @@ class BlockStream(LightningDataModule):
         dtype: The complex type of the blocks.
         soft_labels: The `effort` with which `Gibbs` labels the training blocks. 0 keeps the true
             labels.
+        channels: Whether each batch has `true_channels` too, for a loss that names them.
 
     Examples:
         >>> import gfd_torch as gfd
@@ -103,6 +104,7 @@ class BlockStream(LightningDataModule):
         workers: int = 0,
         dtype: torch.dtype = torch.complex64,
         soft_labels: float = 0.0,
+        channels: bool = False,
     ) -> None:
         super().__init__()
         self.scenario, self.dtype = scenario, dtype
@@ -114,12 +116,17 @@ class BlockStream(LightningDataModule):
         self.soft_labels = require_number("soft_labels", soft_labels, 0, 1e4)
         self.source = open_source(scenario, seed, math.inf).for_training(validation_blocks)
         self.validation_blocks = int(min(validation_blocks, self.source.available("validation")))
-        self._how = Drawing(seed, torch.device("cpu"), dtype)
+        self._how = Drawing(seed, torch.device("cpu"), dtype, require_flag("channels", channels))
         # The optimiser step at which this start began, and the first block after it.
         self._origin: tuple[int, int | None] = (0, 0)
 
     def first_batch(self, example: Source | None = None) -> Batch:
-        return (example or self.examples()[0]).draw("validation", range(2), self._how)[0]
+        return draw_labelled(example or self.examples()[0], "validation", range(2), self._how)
+
+    def opening_batch(self, split: str) -> Batch | AnnotatedBatch:
+        """The first that a single process takes, with the true labels."""
+        size = self.batch_size if split == "train" else min(self.batch_size, self.validation_blocks)
+        return _Blocks(self.source, split, self._how, 0)[range(size)]
 
     def examples(self) -> Sequence[Source]:
         """Sources that between them show every shape of block."""

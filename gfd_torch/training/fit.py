@@ -3,7 +3,8 @@
 import copy
 import importlib.util
 import os
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import torch
 
 from gfd_torch._checks import complex_dtype, require_integer
 from gfd_torch._fingerprint import fingerprint
+from gfd_torch._naming import parameters
 from gfd_torch.learned.base import LearnedDetector
 from gfd_torch.learned.export import (
     keep_training_record,
@@ -24,6 +26,7 @@ from gfd_torch.runs import LOST_IMAGINARY_PART, RunFolder, read_run
 from gfd_torch.sources.base import Source
 from gfd_torch.sources.epochs import open_for_training
 from gfd_torch.training.networks import untrained
+from gfd_torch.training.optimisers import arguments_for
 
 __all__ = ["fit"]
 
@@ -36,6 +39,9 @@ def fit(
     steps_per_epoch: int = 80,
     batch_size: int = 16,
     validation_blocks: int = 512,
+    loss: Callable[..., Any] | None = None,
+    optimizer: Callable[..., Any] | None = None,
+    callbacks: Any = None,
     learning_rate: float | None = None,
     miss_weight: float | None = None,
     soft_labels: float = 0.0,
@@ -51,21 +57,30 @@ def fit(
 ) -> LearnedDetector:
     """Trains a network, and returns it as a detector with a validated threshold.
 
-    It minimises the cross-entropy with Adam, under a warm-up and a cosine decay. The result is a
-    frozen copy from the epoch with the lowest validation loss. A module that you pass is left with
-    those weights too.
+    The result is a frozen copy from the epoch with the lowest validation loss. A module that you
+    pass is left with those weights too.
 
     Args:
         network: An `nn.Module` that maps `(y, pilots, gains, noise_power)` to probabilities
-            `[B, N]`, or its class, or a built-in model: "universal", "unrolled_cd",
-            "corrected_cd", "learned_amp", "transformer" or "covariance_mlp".
+            `[B, N]` or to `{"activity": probabilities, "channels": x}`, or its class, or a built-in
+            model: "universal", "unrolled_cd", "corrected_cd", "learned_amp", "transformer" or
+            "covariance_mlp".
         source: A `Scenario`, a `Mixture` of them, or your own blocks as for `compare`. Of stored
             blocks, the first quarter is left for `compare`.
         max_epochs: The most epochs to train for. The learning rate decays over all of them.
         steps_per_epoch: The steps between two validations.
         batch_size: The blocks of one step, in each process.
         validation_blocks: The most on which the loss and the threshold are validated.
-        learning_rate: Adam's peak rate. None is a built-in model's own, or else 0.002.
+        loss: A function that is given what its arguments name, of `scores`, `decisions`,
+            `channels`, `true_channels` and the batch's fields, such as `activity`. The mean of its
+            result is minimised. None is the cross-entropy. For a network that returns no
+            `channels`, they are the linear MMSE estimate from its scores.
+        optimizer: A class such as `torch.optim.AdamW`, or a function of the parameters that returns
+            an optimiser, or one and a scheduler to be stepped with it. The function may also name
+            `learning_rate` and `total_steps`. None is Adam, with a warm-up and a cosine decay.
+        callbacks: A Lightning callback, or a list. An `EarlyStopping` on "val/loss" takes the place
+            of `patience`.
+        learning_rate: The peak rate. None is a built-in model's own, or else 0.002.
         miss_weight: An active device's weight in the cross-entropy, against 1 for an idle one.
             None is 2, or 1 for "universal". Only 1 gives calibrated probabilities.
         soft_labels: Above 0, it trains on the posterior probabilities of `Gibbs` with this
@@ -94,7 +109,7 @@ def fit(
         raise ImportError("Training needs lightning: install the extra gfd-torch[train].")
     from gfd_torch.training import BlockStream, DetectorTask, checkpoints, loop
 
-    sizes = {
+    sizes: dict[str, Any] = {
         "batch_size": require_integer("batch_size", batch_size),
         "steps_per_epoch": require_integer("steps_per_epoch", steps_per_epoch),
         "validation_blocks": require_integer("validation_blocks", validation_blocks, 2),
@@ -103,17 +118,18 @@ def fit(
     opened = open_for_training(source, require_integer("seed", seed, 0), needed)
     with closing(opened):
         dtype, runs, folder = complex_dtype(precision), RunFolder.of(output_dir), None
-        data = BlockStream(
-            opened, seed=seed, workers=workers, dtype=dtype, soft_labels=soft_labels, **sizes
-        )
+        labels: dict[str, Any] = {
+            "soft_labels": soft_labels,
+            "channels": "true_channels" in parameters(loss),
+        }
+        data = BlockStream(opened, seed=seed, workers=workers, dtype=dtype, **labels, **sizes)
         last = runs.given / "checkpoints" / "last.ckpt" if runs and runs.given else None
         stored = checkpoints.stored_keys(Path(ckpt_path) if ckpt_path else last)
         detector, model = untrained(network, options or {}, data, stored)
-        rate = detector.learning_rate if learning_rate is None else learning_rate
-        if miss_weight is None:
-            miss_weight = 1.0 if detector.calibrated else 2.0
-        optimiser = {"learning_rate": rate, "miss_weight": miss_weight}
-        task = DetectorTask(detector, scored_devices=opened.scored_devices, **optimiser)
+        own: dict[str, Any] = {"loss": loss, "optimizer": optimizer}
+        optimiser = _rates(detector, learning_rate, miss_weight, **own)
+        task = DetectorTask(detector, scored_devices=opened.scored_devices, **optimiser, **own)
+        task.try_once(data, max_epochs)
 
         if runs:
             stored_state(detector)  # finds now what could not be exported at the end
@@ -125,6 +141,7 @@ def fit(
                 "precision": precision,
             }
             identity |= opened.identity() | {"data": sizes | {"workers": None}}
+            identity |= {f"own_{name}": True for name, given in own.items() if given is not None}
             if soft_labels:
                 identity["soft_labels"] = soft_labels
             if opened.held_out() is not None:
@@ -135,6 +152,7 @@ def fit(
         if "trainer_precision" in trainer:
             trainer["precision"] = trainer.pop("trainer_precision")
         settings = {"max_epochs": max_epochs, "enable_progress_bar": progress} | trainer
+        settings["callbacks"] = callbacks
         training = loop.Training(task, data, folder, ckpt_path, patience, settings)
         if runs and folder and training.is_leader:
             runs.write(folder, identity)
@@ -145,6 +163,26 @@ def fit(
     if folder and training.is_leader:
         save_detector(detector, folder / "detector.npz")
     return copy.deepcopy(detector).requires_grad_(False).eval()
+
+
+def _rates(
+    detector: LearnedDetector, rate: float | None, weight: float | None, loss: Any, optimizer: Any
+) -> dict[str, Any]:
+    """The learning rate and the weight of a miss, with a warning for one that would do nothing."""
+    usual = {
+        "learning_rate": detector.learning_rate,
+        "miss_weight": 1.0 if detector.calibrated else 2.0,
+    }
+    given = {"learning_rate": rate, "miss_weight": weight}
+    chosen = usual | {name: value for name, value in given.items() if value is not None}
+    sets_rate = optimizer is not None and "learning_rate" not in arguments_for(optimizer).values()
+    for name, unused in (("learning_rate", sets_rate), ("miss_weight", loss is not None)):
+        if unused and chosen[name] != usual[name]:
+            own = "optimizer" if name == "learning_rate" else "loss"
+            warnings.warn(
+                f"`{name}` has no effect, as your `{own}` does not take it.", stacklevel=3
+            )
+    return chosen
 
 
 def _keep_record(

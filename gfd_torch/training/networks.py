@@ -1,6 +1,7 @@
 """From whatever names a network to a detector that is ready to train."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -116,14 +117,9 @@ def _try_once(detector: LearnedDetector, data: "BlockStream") -> None:
     if detector.cooperative != data.source.cooperative and not is_mixed:
         served = "several APs" if detector.cooperative else "one AP"
         raise ValueError(f"{detector.label} serves {served}, and these blocks do not have that.")
-    modes = [(part, part.training) for part in detector.modules()]
-    try:
+    with evaluating(detector.cpu()):
         for example in data.examples():
-            told = detector.cpu().eval().adapted(example.priors() if is_mixed else {})
-            _call(told, data.first_batch(example))
-    finally:
-        for part, training in modes:
-            part.training = training
+            _call(detector.adapted(example.priors() if is_mixed else {}), data.first_batch(example))
     y, pilots, gains, noise, _ = data.first_batch()
     # Turned and scaled a little, so that a loaded network never meets a validation block itself.
     first = {"y": (0.6 + 0.9j) * y, "pilots": pilots, "gains": gains, "noise_power": noise}
@@ -147,3 +143,24 @@ def _call(detector: LearnedDetector, batch: Batch) -> None:
             f"{detector.label} raised {error!r:.300} on its first batch: `y` {[*batch.y.shape]} "
             f"and `pilots` {[*batch.pilots.shape]}, both complex, `gains` and `noise_power`."
         ) from error
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    modes = [(part, part.training) for part in module.modules()]
+    try:
+        module.eval()
+        yield
+    finally:
+        for part, training in modes:
+            part.training = training
+
+
+@contextmanager
+def unless_on_a_gpu() -> Iterator[None]:
+    """Gives up a trial on the CPU if the user's code keeps tensors of its own on a GPU."""
+    try:
+        yield
+    except RuntimeError as error:
+        if "cuda" not in str(error).lower():
+            raise

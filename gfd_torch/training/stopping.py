@@ -21,7 +21,9 @@ def with_patience(callbacks: Sequence[Callback], patience: int | None) -> list[C
             require_choice("EarlyStopping's monitor", monitor, _LOGGED)
     if patience is None or "val/loss" in watched:
         return list(callbacks)
-    return [*callbacks, EarlyStopping("val/loss", patience=require_integer("patience", patience))]
+    patience = require_integer("patience", patience)
+    # An epoch that max_steps cuts short has no validation loss.
+    return [*callbacks, EarlyStopping("val/loss", patience=patience, strict=False)]
 
 
 class StayStopped(Callback):
