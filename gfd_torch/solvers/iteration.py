@@ -1,6 +1,6 @@
 """Iterating a batch so that each block stops on its own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -42,26 +42,31 @@ def iterate(
     state: State,
     limit: int,
     tol: float,
-    finish: Callable[[Data, State], Tensor] | None = None,
-) -> tuple[Tensor, Tensor, Tensor]:
+    finish: Callable[[Data, State], Any] | None = None,
+) -> tuple[Any, Tensor, Tensor]:
     """Applies `step`, which also returns how far each block moved, until that is below `tol`.
 
-    Returns the state's first field, the iteration counts and the convergence flags. `finish` makes
-    a last version of that field. Finished blocks leave the batch, at one host synchronisation an
-    iteration; `tol=0` needs none.
+    Returns the answer, the iteration counts and the convergence flags. The answer is the state's
+    first field, or what `finish` makes of the state: a tensor, or a tuple of them. Finished blocks
+    leave the batch, at one host synchronisation an iteration; `tol=0` needs none.
     """
 
-    def answer() -> Tensor:
-        return state[0]  # type: ignore[index]
+    def answer(rows: Tensor) -> Any:
+        if finish is None:
+            return state[0][rows]  # type: ignore[index]
+        if len(rows) == len(pending):
+            return finish(data, state)
+        return finish(take_blocks(data, rows), take_blocks(state, rows))
 
     if tol and torch.jit.is_tracing():
         raise ValueError(
             "A trace would keep the number of iterations that its example took, and give wrong "
             "answers for other blocks. Pass tol=0, which runs a fixed number, or do not trace."
         )
-    result = answer()
-    pending = torch.arange(len(result), device=result.device)
+    first: Tensor = state[0]  # type: ignore[index]
+    pending = torch.arange(len(first), device=first.device)
     counts, converged = torch.full_like(pending, limit), torch.zeros_like(pending, dtype=torch.bool)
+    answers, places = [], []
     for count in range(1, limit + 1):
         state, moved = step(data, state)
         if tol == 0 or not has_values(moved):
@@ -69,19 +74,26 @@ def iterate(
         done = moved < tol
         going = (~done).nonzero()[:, 0]
         if len(going) < len(pending):
-            result = result.index_copy(0, pending, answer())
-            if finish is not None:
-                ended = done.nonzero()[:, 0]
-                last = finish(take_blocks(data, ended), take_blocks(state, ended))
-                result = result.index_copy(0, pending[ended], last)
             counts[pending] = torch.where(done, count, limit)
             converged[pending] = done
             if not len(going):
-                return result, counts, converged
+                break
+            ended = done.nonzero()[:, 0]
+            answers.append(answer(ended))
+            places.append(pending[ended])
             pending, data, state = (
                 pending[going],
                 take_blocks(data, going),
                 take_blocks(state, going),
             )
-    last = answer() if finish is None else finish(data, state)
-    return result.index_copy(0, pending, last), counts, converged
+    last = answer(torch.arange(len(pending), device=pending.device))
+    if answers:
+        last = _in_order([*answers, last], torch.cat([*places, pending]).argsort())
+    return last, counts, converged
+
+
+def _in_order(pieces: Sequence[Any], order: Tensor) -> Any:
+    """Joins tensors, or tuples of them, along the blocks."""
+    if isinstance(pieces[0], Tensor):
+        return torch.cat(list(pieces))[order]
+    return tuple(_in_order(parts, order) for parts in zip(*pieces, strict=True))
