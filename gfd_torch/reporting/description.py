@@ -6,9 +6,17 @@ from gfd_torch import catalogue
 from gfd_torch.detectors import Detector
 from gfd_torch.learned.export import MODELS, SHIPPED, load_detector
 
+# Study folders store a class's place here, so it never changes. A class that is not listed follows.
+_FAMILIES = (
+    *("nnls", "group_lasso", "covariance_ml", "joint_map", "joint_ml", "amp", "ep", "gibbs"),
+    *("learned_amp", "covariance_mlp", "transformer", "unrolled_cd", "universal"),
+    *("vamp", "sbl", "cl_mp", "somp"),
+)
+
 
 def _built_in_classes() -> list[type[Detector]]:
-    return [*catalogue.CLASSICAL.values(), *MODELS.values()]
+    classes = catalogue.CLASSICAL | MODELS
+    return [classes[name] for name in dict.fromkeys([*_FAMILIES, *classes])]
 
 
 class Description(NamedTuple):

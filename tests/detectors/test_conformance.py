@@ -57,6 +57,10 @@ COOPERATING = {
 ONE_AP = {
     "group_lasso": lambda *_: gfd.GroupLasso(),
     "nnls": lambda *_: gfd.NNLS(),
+    "somp": lambda *_: gfd.SOMP(),
+    "cl_mp": lambda *_: gfd.CLMP(),
+    "sbl": lambda *_: gfd.SBL(tol=1e-2),
+    "vamp": lambda *_: gfd.VAMP(max_iterations=30),
     "transformer": learned(gfd.ActivityTransformer, width=8, layers=1),
     "transformer_coherence": learned(gfd.ActivityTransformer, width=8, layers=1, coherence=True),
     "mlp": learned(gfd.CovarianceMLP, width=8),
@@ -249,6 +253,10 @@ CONVERGING = (
     "gibbs",
     "group_lasso",
     "nnls",
+    "somp",
+    "cl_mp",
+    "sbl",
+    "vamp",
 )
 
 

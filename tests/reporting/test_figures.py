@@ -88,3 +88,15 @@ def test_a_metric_may_have_no_interval(error):
     results = sweep(["ep"], error=lambda *_: error)
     assert list(curves(results.plot(metric="miss").axes[0])["EP"].get_ydata()) == [error] * 3
     assert "[" not in results.to_latex(["nmse", "time"], value=2)
+
+
+def test_newer_detectors_leave_the_stored_families_as_they_were():
+    stored = {
+        "nnls": 0,
+        "covariance_ml": 2,
+        "amp": 5,
+        "gibbs": 7,
+        "learned_amp": 8,
+        "universal": 12,
+    }
+    assert {name: Description.of_label(name).family for name in stored} == stored

@@ -1,0 +1,1 @@
+"""Sparse recovery at one AP, with no need of gains: the pursuits, M-SBL and VAMP."""

@@ -1,0 +1,77 @@
+"""M-SBL against the likelihood that it minimises, and VAMP against its state evolution."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import gaussian, likelihood_cost, random_block
+
+import gfd_torch as gfd
+
+UNIT = 1e-13
+
+
+def objective(detector, y, pilots):
+    found = detector(y[0] * UNIT**0.5, pilots, None, UNIT)
+    powers = found.activity.numpy() / UNIT
+    return likelihood_cost(y, pilots, [powers], 1, np.zeros((1, len(pilots)))), found
+
+
+@pytest.mark.parametrize(("antennas", "decades"), [(40, 2), (7, 2), (40, 9)])
+def test_sbl_reaches_the_objective_of_ml(antennas, decades):
+    y, pilots, _ = random_block(1, length=10, devices=24, antennas=antennas, decades=decades)
+    least, _ = objective(gfd.CovarianceML(tol=1e-8, max_sweeps=2000), y, pilots)
+    reached, found = objective(gfd.SBL(), y, pilots)
+    assert found.converged and reached == pytest.approx(least, abs=2e-3)
+
+
+def test_em_never_raises_the_objective_and_nears_the_same_minimum():
+    y, pilots, _ = random_block(2, length=10, devices=24, antennas=40, decades=2)
+    least, _ = objective(gfd.SBL(tol=1e-6), y, pilots)
+    limits = [*range(1, 10), 100, 1500]
+    runs = [objective(gfd.SBL(update="em", max_iterations=k, tol=0), y, pilots) for k in limits]
+    assert [found.iterations for _, found in runs] == limits
+    assert (np.diff([cost for cost, _ in runs]) < 0).all() and runs[-1][0] < least + 0.02
+
+
+def test_an_em_step_gives_each_row_its_posterior_power():
+    (y,), pilots, _ = random_block(3, decades=2)
+    before, after = (gfd.SBL(update="em", max_iterations=k)(y, pilots, None, 1.0) for k in (2, 3))
+    spread = np.linalg.inv(pilots.conj().T @ pilots + np.diag(1 / before.activity.numpy()))
+    power = (abs(spread @ pilots.conj().T @ y) ** 2).mean(1) + spread.diagonal().real
+    np.testing.assert_allclose(after.activity, power, rtol=1e-9)
+    assert not after.converged
+
+
+def test_vamp_converges_where_amp_does_not():
+    prior = gfd.IndependentPrior(0.005)
+    scenario = gfd.Scenario(num_devices=4000, activity=prior, pilot_length=52, num_antennas=48)
+    *inputs, truth = scenario.sample(3, seed=1)
+    found = gfd.VAMP()(*inputs)
+    assert found.converged.all() and not gfd.AMP(prior)(*inputs).converged.all()
+    assert ((found.activity >= 0.5) != truth).sum() < 0.2 * truth.sum()
+
+
+def test_vamp_learns_gains_that_are_far_apart():
+    rng = np.random.default_rng(0)
+    pilots, gains = gaussian(rng, 40, 120), np.r_[np.logspace(0, 3, 12), np.zeros(108)]
+    y = pilots @ (np.sqrt(gains)[:, None] * gaussian(rng, 120, 200))
+    y += 2 * gaussian(rng, 40, 200)  # four times the noise that it is told of
+    found = gfd.VAMP()(y * UNIT**0.5, pilots, None, UNIT)
+    assert found.converged
+    np.testing.assert_allclose(found.activity / UNIT, gains, rtol=0.3, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    "detector",
+    [gfd.SBL(max_iterations=4, tol=0), gfd.VAMP(max_iterations=3, tol=0), gfd.SOMP(2), gfd.CLMP(2)],
+    ids=lambda detector: detector.name,
+)
+@pytest.mark.parametrize("orthogonal_rows", [False, True])
+def test_gradients_match_finite_differences(detector, orthogonal_rows):
+    rng = np.random.default_rng(4)
+    pilots = np.fft.fft(np.eye(7))[:4] if orthogonal_rows else gaussian(rng, 4, 7)
+    y = pilots[:, :2] @ gaussian(rng, 2, 3) + gaussian(rng, 4, 3)
+    inputs = [torch.tensor(part, requires_grad=True) for part in (y, pilots, 0.5 + rng.random(7))]
+    assert torch.autograd.gradcheck(
+        lambda *given: detector(*given, 0.7).activity, inputs, atol=1e-4, fast_mode=True
+    )
