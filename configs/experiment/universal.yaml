@@ -1,5 +1,6 @@
 # @package _global_
 # gfd fit: the shipped "universal" detector, on a mixture of small hexagonal networks.
+# The shipped file is this run's export, saved again with max_loop_gain = 1.6.
 defaults:
   - override /scenario: paper
   - override /model: universal

@@ -26,9 +26,10 @@ from gfd_torch.priors.records import prior_from_record, prior_to_record
 from gfd_torch.simulation import Scenario
 from gfd_torch.simulation.scenario import OPTIONAL_KEYS
 
-# Version 2 adds users' own networks and scenarios made of parts, and version 3 `Universal` and the
-# transformer's `coherence`. A file has the earliest version that can hold it.
-FORMAT_VERSION = 3
+# Version 2 adds users' own networks and scenarios made of parts, version 3 `Universal` and the
+# transformer's `coherence`, and version 4 `Universal`'s `max_loop_gain`. A file has the earliest
+# version that can hold it.
+FORMAT_VERSION = 4
 # Importing a model in this package's __init__ adds it here.
 MODELS: dict[str, type[LearnedDetector]] = {}
 _OWN, _RECORD = "own", "_gfd_training_record"
@@ -81,7 +82,7 @@ def save_detector(detector: LearnedDetector, path: str | os.PathLike[str]) -> No
     )
     version = 1 if names and _fits_version_1(scenario) else 2
     if detector.serves_any_priors or arguments.keys() & detector.added_options.keys():
-        version = 3
+        version = 3 if arguments.get("max_loop_gain") is None else 4
     header = {
         "format_version": version,
         "library_version": __version__,

@@ -1,12 +1,13 @@
 """Expectation propagation, unrolled, with a small network that corrects each layer."""
 
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from gfd_torch._checks import require_integer
+from gfd_torch._checks import require_integer, require_number
 from gfd_torch.detectors.base import own_activity_prior, own_interference_prior
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.detectors.message_passing import links_of
@@ -20,6 +21,8 @@ from gfd_torch.solvers.problem import Solution
 _LINK_FEATURES, _AP_FEATURES, _LINK_CORRECTIONS, _MEMORY = 13, 11, 4, 6
 # Which links are modelled, as in `EP`. Trained weights depend on these.
 _APS_PER_DEVICE, _AUDIBLE = 4, 0.3
+# The relative change of the noise's level by which `_loop_gain` takes its finite difference.
+_LEVEL_STEP = 1e-3
 
 
 class _Features(NamedTuple):
@@ -87,6 +90,9 @@ class Universal(LearnedDetector):
         cooperative: Whether the inputs have an axis of APs.
         layers: The depth.
         width: The hidden size of the correcting network.
+        max_loop_gain: Shortens a layer's step wherever the step times its loop gain would exceed
+            this. Above 2, an overloaded cell swings between too many and too few active devices.
+            The shipped detector has 1.6. None leaves the step to the network.
 
     Examples:
         >>> import gfd_torch as gfd
@@ -105,6 +111,7 @@ class Universal(LearnedDetector):
     name, label, rank = "universal", "Universal", 4
     returns_probabilities = calibrated = serves_any_priors = True
     learning_rate = 5e-3
+    added_options = MappingProxyType({"max_loop_gain": None})
 
     def __init__(
         self,
@@ -114,6 +121,7 @@ class Universal(LearnedDetector):
         *,
         layers: int = 10,
         width: int = 32,
+        max_loop_gain: float | None = None,
     ) -> None:
         super().__init__(cooperative)
         self.activity_prior = None if activity_prior is None else own_activity_prior(activity_prior)
@@ -122,6 +130,9 @@ class Universal(LearnedDetector):
         )
         self.layers = require_integer("layers", layers, 2, MAX_LAYERS)
         self.width = require_integer("width", width, 1, MAX_WIDTH // 16)
+        if max_loop_gain is not None:
+            max_loop_gain = require_number("max_loop_gain", max_loop_gain, 0, above=True)
+        self.max_loop_gain = max_loop_gain
         self.corrector, self.readout = _Corrector(layers - 1, width), _Corrector(1, width)
         self.log_fitted_share = nn.Parameter(torch.zeros(()))
 
@@ -135,7 +146,7 @@ class Universal(LearnedDetector):
 
     def arguments(self) -> dict[str, Any]:
         names = ("activity_prior", "interference_prior", "cooperative", "layers", "width")
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in (*names, *self.added_options)}
 
     def _block_bytes(self, inputs: Inputs) -> int:
         return super()._block_bytes(inputs) + 16 * self.width * inputs.aps * inputs.devices
@@ -167,15 +178,35 @@ class Universal(LearnedDetector):
             )
             offset = correction.evidence_offset * deflection.tanh()
             llr = 2 * (llr * correction.evidence_scale.sigmoid() + offset)
-            return prior.posterior(links.summed(llr)), correction, remembered
+            return links.summed(llr), correction, remembered
 
         for layer in range(self.layers - 1):
             seen = ep.observe(links, state)
-            belief, correction, memory = decide(self.corrector, layer, seen)
-            state = _advance(links, state, seen, belief, correction, layer)
+            llr, correction, memory = decide(self.corrector, layer, seen)
+            belief, damping = prior.posterior(llr), (correction.damping + 0.5).sigmoid()
+            if (most := self.max_loop_gain) is not None:
+                gain = _loop_gain(links, seen, llr, belief, prior)
+                damping = damping.minimum(most / gain.clamp(min=most))
+            state = _advance(links, state, seen, belief, damping, correction, layer)
         share = ep.FITTED_SHARE * self.log_fitted_share.double().exp()
-        belief, *_ = decide(self.readout, 0, ep.observe_through_fitted(links, state, share))
-        return fixed_depth(belief, None, self.layers)
+        llr, *_ = decide(self.readout, 0, ep.observe_through_fitted(links, state, share))
+        return fixed_depth(prior.posterior(llr), None, self.layers)
+
+
+def _loop_gain(
+    links: Links, seen: ep.Observation, llr: Tensor, belief: Tensor, prior: ActivityPrior
+) -> Tensor:
+    """By what factor an undamped step would overcorrect the level of each AP's noise, [B, J, 1].
+
+    If τ is too low, every undecided device looks active at once. Their sites then widen, which
+    raises τ for all of them. Each link's part in that is the load that its belief would add. A few
+    large parts do not swing together, so twice their root sum of squares is taken off.
+    """
+    wiener = links.power / (links.power + seen.tau)
+    slope = seen.effective_antennas(links) * wiener * seen.power / seen.tau
+    rise = prior.posterior(llr + _LEVEL_STEP * links.summed(slope)) - belief
+    parts = wiener * links.of_devices(rise) / (_LEVEL_STEP * links.signal.shape[-2])
+    return parts.sum(-1, keepdim=True) - 2 * parts.norm(dim=-1, keepdim=True)
 
 
 def _advance(
@@ -183,13 +214,14 @@ def _advance(
     state: ep.State,
     seen: ep.Observation,
     belief: Tensor,
+    damping: Tensor,
     correction: _Correction,
     layer: int,
 ) -> ep.State:
     floor_step = correction.floor_step + (0.5 if layer >= ep.FLOOR_WARM_UP else -2)
     floor = ep.next_floor(links, state, seen, floor_step.sigmoid())
     sites = ep.match_moments(links, state, seen, belief, 2 * correction.widening.sigmoid())
-    moved = ep.move_sites(state, seen, sites, (correction.damping + 0.5).sigmoid())
+    moved = ep.move_sites(state, seen, sites, damping)
     return moved._replace(belief=belief, floor=floor)
 
 

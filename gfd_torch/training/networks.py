@@ -60,9 +60,15 @@ def untrained(
         }
         for part in module.modules()
     ]
+    # An option that is newer than a run, and unset, leaves that run's identity as it was.
+    arguments = {
+        key: repr(value)
+        for key, value in constructor_arguments(module).items()
+        if value is not None or key not in detector.added_options
+    }
     design = {
         "settings": fingerprint(settings),
-        "arguments": {key: repr(value) for key, value in constructor_arguments(module).items()},
+        "arguments": arguments,
         "shapes": fingerprint([getattr(v, "shape", None) for v in module.state_dict().values()]),
         "layers": fingerprint([type(part).__name__ for part in module.modules()]),
         "code": CodeDigest(module, code_only=True).value,

@@ -1,15 +1,20 @@
 """The one trained detector for any size and number of APs."""
 
+import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from helpers import by_label, small
+from helpers import DATA, by_label, small
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import gfd_torch as gfd
 from gfd_torch.training.module import activity_loss
+
+OVERLOADED = gfd.Scenario.preset(
+    "crowded", num_devices=600, pilot_length=36, num_antennas=100, activity=gfd.FixedCountPrior(100)
+)
 
 
 def universal(scenario):
@@ -27,8 +32,9 @@ def universal(scenario):
         (gfd.Scenario(), 40, 0.98),
         (gfd.Scenario.preset("short_pilots"), 500, 0.65),
         (gfd.Scenario.preset("disc"), 4, 0.9),
+        (gfd.Scenario.preset("crowded"), 4, 1),
     ],
-    ids=["paper", "short_pilots", "disc"],
+    ids=["paper", "short_pilots", "disc", "crowded"],
 )
 def test_at_one_half_it_beats_tuned_joint_map(scenario, blocks, most):
     settings = {"realizations": blocks, "seed": 31, "tuning_share": 0, "genie": False}
@@ -43,6 +49,44 @@ def test_its_probabilities_are_calibrated():
     for low, high in ((0.02, 0.1), (0.1, 0.4), (0.4, 0.8), (0.8, 0.98)):
         p, happened = (part[(found >= low) & (found < high)].double() for part in (found, active))
         assert len(p) > 100 and (happened - p).sum().abs() < 4 * (p * (1 - p)).sum().sqrt()
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"activity": gfd.GroupPrior(0.2, 2), "num_antennas": 60}],
+    ids=["alone", "pairs"],
+)
+def test_in_an_overloaded_cell_it_keeps_up_with_converged_ep(changes):
+    scenario = replace(OVERLOADED, **changes)
+    *blocks, active = scenario.sample(12, seed=33)
+    ours, converged = (
+        detector(*blocks).activity
+        for detector in (universal(scenario), gfd.EP(scenario.activity_prior()))
+    )
+    assert ((ours >= 0.5) != active).sum() < 1.15 * ((converged >= 0.5) != active).sum()
+    torch.testing.assert_close(ours.sum(-1), converged.sum(-1), rtol=0.08, atol=0)
+
+
+def test_a_file_keeps_its_limit_on_the_loop_gain_or_its_lack_of_one(tmp_path):
+    detector = gfd.load_detector(DATA / "detector_v4_universal.npz")
+    detector = detector.with_priors(OVERLOADED.activity_prior())
+    blocks, stored = OVERLOADED.sample(1, seed=34)[:4], np.load(DATA / "detector_v4_scores.npz")
+    np.testing.assert_allclose(detector(*blocks).activity, stored["limited"], atol=1e-3)
+    detector.max_loop_gain = None
+    gfd.save_detector(detector, tmp_path / "free.npz")
+    assert b'"format_version": 3' in np.load(tmp_path / "free.npz")["header"].tobytes()
+    found = gfd.load_detector(tmp_path / "free.npz")(*blocks).activity
+    np.testing.assert_allclose(found, stored["version_3"], atol=1e-3)
+    with pytest.raises(ValueError, match="`max_loop_gain`"):
+        gfd.Universal(max_loop_gain=0)
+
+
+def test_a_run_from_before_that_limit_trains_on(tmp_path, no_plots):
+    run = shutil.copytree(DATA / "universal_run_v2", tmp_path / "run")
+    scenario = gfd.Scenario(num_devices=8, pilot_length=4, num_antennas=8)
+    sizes = {"max_epochs": 2, "steps_per_epoch": 2, "validation_blocks": 8}
+    trained = gfd.fit(gfd.Universal(layers=2, width=2), scenario, output_dir=run, **sizes)
+    assert trained.max_loop_gain is None and trained.training_record["steps"] == 4
 
 
 def test_devices_and_aps_that_tell_nothing_change_nothing():
@@ -67,6 +111,14 @@ def test_gradcheck(cooperative):
     detector, (y, pilots, gains, noise, _) = universal(scenario).double(), scenario.sample(1)
     inputs = [part.requires_grad_() for part in (y, pilots, gains)]
     assert torch.autograd.gradcheck(lambda *x: detector(*x, noise).activity, inputs, fast_mode=True)
+
+
+def test_gradcheck_where_the_steps_are_shortened():
+    detector, (y, *others, _) = universal(OVERLOADED).double(), OVERLOADED.sample(1, seed=34)
+    assert torch.autograd.gradcheck(
+        lambda scale: detector(scale * y, *others).activity.sum(),
+        torch.ones((), dtype=torch.float64, requires_grad=True),
+    )
 
 
 def test_gradients_are_finite_for_silence_and_extreme_gains():
@@ -95,8 +147,9 @@ def test_more_layers_add_no_wait_for_the_host(activity):
     scenario, counts = small(cooperative=True, activity=activity), []
     y, pilots, gains, noise, _ = scenario.sample(2)
     for layers in (2, 6):
+        detector = gfd.Universal.for_scenario(scenario, layers=layers, max_loop_gain=1.6)
         with HostReads() as reads:
-            gfd.Universal.for_scenario(scenario, layers=layers)(y, pilots, gains, noise)
+            detector(y, pilots, gains, noise)
         counts.append(reads.count)
     assert counts[0] == counts[1] > 0
 
