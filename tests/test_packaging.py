@@ -76,12 +76,3 @@ assert gfd_torch.__file__.startswith({str(tmp_path)!r}), gfd_torch.__file__
 assert main(["evaluate", "detectors=[unrolled_cd]", "realizations=2", *{TINY}]) == 0
 """
     assert "unrolled_cd" in python(code, tmp_path).stdout
-
-
-def test_the_kernel_compiles_where_no_cache_can_be_written(monkeypatch):
-    from numba.core.caching import CacheImpl
-
-    from gfd_torch.solvers.vector.compiler import entry_point
-
-    monkeypatch.setattr(CacheImpl, "_locator_classes", [])
-    assert entry_point(lambda x: x + 1)(1) == 2

@@ -25,6 +25,7 @@ def compile_kernels(signals: bool) -> None:
 
 def _compile(name: str) -> float:
     import gfd_torch as gfd
+    from gfd_torch.solvers.vector import cache
 
     start = time.monotonic()
     logging.getLogger("gfd_torch").setLevel(logging.ERROR)
@@ -38,4 +39,6 @@ def _compile(name: str) -> float:
     detector(y, pilots, gains, noise_power)
     if isinstance(detector, gfd.JointML):  # in double precision too
         gfd.JointML(signal=signal, tol=0, max_sweeps=1)(y, pilots, gains, noise_power)
+    if cache.has_failed_to_save:
+        raise OSError(f"The kernel for {name} could not be saved, so later runs will compile it.")
     return time.monotonic() - start

@@ -1,15 +1,15 @@
-"""How the kernel's functions are compiled and cached."""
+"""How the kernels' functions are compiled."""
 
-import hashlib
-import logging
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from types import FunctionType, SimpleNamespace
 from typing import Any
 
-from numba import cfunc, njit, types, version_info
-from numba.core import codegen, compiler, event
+from numba import njit, types, version_info
+from numba.core import ccallback, codegen, compiler
+
+from gfd_torch.solvers.vector.cache import attach, digest, say
 
 _OPTIONS: dict[str, Any] = {
     # Nothing in the kernel allocates, so array views need no reference counts.
@@ -72,55 +72,49 @@ def inlined(function: Callable[..., Any]) -> Any:
     return _once_for_all_constants(njit(forceinline=True, **_INTERNAL)(function))
 
 
-class _Notice(event.Listener):
-    def on_start(self, started: Any) -> None:
-        if notice := getattr(started.data["dispatcher"].py_func, "notice", None):
-            logging.getLogger("gfd_torch").warning(notice)
+class Kernel:
+    """A way in from Python. It is compiled on first use, with a notice, and cached on disk."""
 
-    def on_end(self, ended: Any) -> None:
-        pass
+    def __init__(self, original: Callable[..., Any], variant: str, seconds: int) -> None:
+        self.notice: str | None = (
+            f"gfd_torch is compiling its CPU kernel for {variant}. This takes about {seconds} "
+            "seconds, and is cached. `gfd compile` does it ahead."
+        )
+        self.is_ready = self.missed_cache = False
+        function = _named_copy(original, variant.replace(" ", "_"), {})
+        self._function = callable_from_python(function)
+        attach(self._function, function, self._on_miss)
+
+    def _on_miss(self) -> None:
+        self.missed_cache = True
+        if self.notice:
+            say(self.notice)
+
+    def __call__(self, *arguments: Any) -> Any:
+        result = self._function(*arguments)
+        self.is_ready = True
+        return result
 
 
-event.register("numba:compile", _Notice())
-
-
-@cache
-def entry_point(original: Callable[..., Any], variant: str = "", seconds: int = 10) -> Any:
-    """Compiled, with a notice of about how long that takes, and cached on disk wherever numba can
-    write."""
-    function = _named_copy(original, variant.replace(" ", "_"), {})
-    function.notice = (
-        f"gfd_torch is compiling its CPU kernel for {variant}. This takes about {seconds} seconds, "
-        "and is cached. `gfd compile` does it ahead."
-    )
-    try:
-        return njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return callable_from_python(function)
+entry_point = cache(Kernel)
 
 
 def native(original: Callable[..., Any], variant: str, signature: Any, **names: Any) -> Any:
-    """As `entry_point`, for machine code to call. The function sees `names` as globals."""
+    """Compiled and cached, for machine code to call. The function sees `names` as globals."""
     function = _named_copy(original, variant, names)
-    try:
-        return cfunc(signature, cache=True)(function)
-    except RuntimeError:
-        return cfunc(signature)(function)
+    result = ccallback.CFunc(function, (signature.args, signature.return_type), {}, {})
+    attach(result, function)
+    result.compile()
+    return result
 
 
 def _named_copy(original: Callable[..., Any], variant: str, names: dict[str, Any]) -> Any:
     """Each variant of the argument types gets cache files of its own. Sharing them, processes that
     compile at the same time could file one variant's code under another's name."""
     function = FunctionType(original.__code__, original.__globals__ | names)
-    folder = Path(function.__code__.co_filename).parent
-    function.__qualname__ += f"_{variant}_{_digest(folder)}"
+    folder, package = (
+        Path(original.__code__.co_filename).parent,
+        original.__globals__["__package__"],
+    )
+    function.__qualname__ += f"_{variant}_{digest(folder, package or '')}"
     return function
-
-
-@cache
-def _digest(folder: Path) -> str:
-    """numba notices changes only in a function's own file, so its name must depend on the rest: the
-    kernel's files, its family's constants and the primitives."""
-    folders = folder, folder.parent, Path(__file__).parent
-    paths = [path for at in folders for path in sorted(at.glob("*.py"))]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]

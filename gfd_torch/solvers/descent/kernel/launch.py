@@ -2,7 +2,6 @@
 
 import math
 import threading
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -13,10 +12,10 @@ from gfd_torch.solvers.descent.kernel.descent import CONVERGED, IMPRECISE, solve
 from gfd_torch.solvers.descent.kernel.workspace import Settings, SignalSpace, Workspace
 from gfd_torch.solvers.descent.problem import LIKELIHOOD, Problem
 from gfd_torch.solvers.problem import Solution
-from gfd_torch.solvers.vector.compiler import entry_point
+from gfd_torch.solvers.vector.compiler import Kernel, entry_point
 from gfd_torch.solvers.vector.memory import as_array
 from gfd_torch.solvers.vector.prior import Terms
-from gfd_torch.solvers.vector.threads import share
+from gfd_torch.solvers.vector.threads import Pieces, share
 
 _DRIFT_LIMITS = {np.complex64: 200.0, np.complex128: 1e4}
 # Single precision's error in s and q is about 6e-8 times the conditioning. This many times `tol`
@@ -44,7 +43,7 @@ def solve(
 
     chosen = None if arrivals is None else np.zeros((blocks, devices), np.int64)
 
-    def run(dtype: Any, pieces: Iterator[np.ndarray]) -> None:
+    def run(dtype: Any, pieces: Pieces) -> None:
         if arrivals is None or chosen is None:
             work, space = _workspace(aps, length, devices, dtype), None
         else:
@@ -67,21 +66,23 @@ def solve(
         for piece in pieces:
             kernel(piece, work, settings, terms, space, inputs, (activity, powers, sweeps, status))
 
+    def solve_in(dtype: Any, which: np.ndarray) -> None:
+        share(_kernel(dtype, chosen is not None), which, partial(run, dtype))
+
     if loose:
-        share(np.arange(blocks), partial(run, np.complex64))
-    if loose and _kernel(np.complex64, chosen is not None).stats.cache_misses:
-        # Any later block may need double precision, and one wait is better than one in mid-run.
-        double = _kernel(np.complex128, chosen is not None)
-        if not double.signatures:
-            double.py_func.notice = None
-            run(np.complex128, iter([np.flatnonzero(status[:0])]))
-    share(np.flatnonzero(status == IMPRECISE), partial(run, np.complex128))
+        solve_in(np.complex64, np.arange(blocks))
+    # Any later block may need double precision, and one wait is better than one in mid-run.
+    compiles_both = loose and _kernel(np.complex64, chosen is not None).missed_cache
+    if compiles_both:
+        _kernel(np.complex128, chosen is not None).notice = None
+    if compiles_both or (status == IMPRECISE).any():
+        solve_in(np.complex128, np.flatnonzero(status == IMPRECISE))
     activity[status == IMPRECISE] = np.nan  # the detector turns this into an error
     found = Solution(*map(torch.from_numpy, (activity, powers, sweeps, status == CONVERGED)))
     return found if chosen is None else found._replace(candidate=torch.from_numpy(chosen))
 
 
-def _kernel(dtype: Any, has_signal_model: bool) -> Any:
+def _kernel(dtype: Any, has_signal_model: bool) -> Kernel:
     is_single = dtype is np.complex64
     variant = "descent" + " in double precision" * (not is_single)
     seconds = 10 * (1 + is_single) * (1 + has_signal_model)

@@ -1,7 +1,5 @@
 """Runs the compiled AMP or EP on torch's threads. The prior stays in torch, so any prior serves."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -19,7 +17,7 @@ from gfd_torch.solvers.message_passing.kernel.workspace import (
 from gfd_torch.solvers.problem import Solution
 from gfd_torch.solvers.vector.compiler import entry_point
 from gfd_torch.solvers.vector.memory import as_array
-from gfd_torch.solvers.vector.threads import share
+from gfd_torch.solvers.vector.threads import Pieces, share
 
 # Blocks share each call of the prior, as many as hold this many values between them.
 _VALUES_TOGETHER = 2**18
@@ -50,17 +48,18 @@ def solve(
     belief, iterations = np.empty((blocks, devices)), np.empty(blocks, np.int64)
     converged = np.empty(blocks, np.bool_)
 
-    def run(pieces: Iterator[np.ndarray]) -> None:
+    def run(pieces: Pieces) -> None:
         state = State.allocate(inputs, size)
         work = Workspace(settings, inputs, state, Scratch.allocate(inputs))
-        for own in (p[k : k + size] for p in pieces for k in range(0, len(p), size)):
+        for own in pieces:
             count, llr = len(own), torch.from_numpy(state.llr[: len(own)])
             state.block[:count] = own
             going = kernel(work, state.llr, count, True)
-            while going:
+            while going and not pieces.is_stopped:
                 going = kernel(work, as_array(posterior(llr)), count, False)
-            belief[own], iterations[own] = as_array(posterior(llr)), state.iterations[:count]
-            converged[own] = state.stage[:count] == CONVERGED
+            if count:
+                belief[own], iterations[own] = as_array(posterior(llr)), state.iterations[:count]
+                converged[own] = state.stage[:count] == CONVERGED
 
-    share(np.arange(blocks), torch.no_grad()(run))
+    share(kernel, np.arange(blocks), torch.no_grad()(run), size)
     return Solution(torch.from_numpy(belief), None, *map(torch.from_numpy, (iterations, converged)))

@@ -135,6 +135,7 @@ def _has_settled(chain: Chain, epochs: int, tolerance: float) -> bool:
 
 def sample_blocks(
     blocks: np.ndarray,
+    span: tuple[int, int],
     workspace: Workspace,
     prior: Terms,
     generator: Random,
@@ -144,21 +145,23 @@ def sample_blocks(
     inputs: tuple[np.ndarray, ...],
     outputs: tuple[np.ndarray, ...],
 ) -> None:
+    """Runs the epochs of `range(*span)`. Unless the first is -1, that continues the last chain."""
     work, terms, random = by_reference(workspace), by_reference(prior), by_reference(generator)
     root, all_columns, gains, start, level, mean, variance, excess_dofs, normalisers = inputs
     activity, interference, epochs, converged, chosen = outputs
     chain, model, draw, (_, aps, length) = work.chain, work.model, work.draw, interference.shape
     for b in blocks:
         block = Block(root[b], all_columns[b % len(all_columns)], gains[b])
-        random.state[0], chain.log_odds[0] = seed, 0.0
-        _begin(work, block, start[b])
-        for j in range(aps):
-            draw.level[j], draw.dof_index[j] = level[b, j], excess_dofs.shape[2] // 2
-            if variance[b, j] < 0 and level[b, j] == 1:
-                draw.dof_index[j] = -1
-            disturbance.make_white(model, draw, j)
+        if span[0] < 0:
+            random.state[0], chain.log_odds[0] = seed, 0.0
+            _begin(work, block, start[b])
+            for j in range(aps):
+                draw.level[j], draw.dof_index[j] = level[b, j], excess_dofs.shape[2] // 2
+                if variance[b, j] < 0 and level[b, j] == 1:
+                    draw.dof_index[j] = -1
+                disturbance.make_white(model, draw, j)
         # Epoch -1 finds the frequent moves, and epoch 0 forgets the start. Neither is counted.
-        for epoch in range(-1, schedule.most_epochs + 1):
+        for epoch in range(span[0], span[1]):
             if epoch % 4 == 3:
                 _rebuild_signal(work, block)
             _clear(chain.epoch)
@@ -197,6 +200,7 @@ def sample_blocks(
                 break
         for n in range(len(chain.epoch)):
             activity[b, n] = chain.sums[0, n] / epochs[b]
+            chosen[b, n] = 0
             for candidate in range(chain.candidates):
                 if chain.choices[n, candidate] > chain.choices[n, chosen[b, n]]:
                     chosen[b, n] = candidate

@@ -1,6 +1,5 @@
 """Runs the compiled sampler on torch's threads."""
 
-from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
@@ -15,7 +14,11 @@ from gfd_torch.solvers.sampling.problem import ROUNDS, Problem, Schedule
 from gfd_torch.solvers.vector.compiler import entry_point
 from gfd_torch.solvers.vector.memory import as_array
 from gfd_torch.solvers.vector.prior import Terms
-from gfd_torch.solvers.vector.threads import share
+from gfd_torch.solvers.vector.threads import Pieces, share
+
+# A long chain returns to Python, which can then see Ctrl-C, after this many epochs, or after fewer
+# once they have visited this many entries of the columns.
+_MOST_EPOCHS_PER_CALL, _ENTRIES_PER_CALL = 256, 2**21
 
 
 def sample(problem: Problem, schedule: Schedule, seed: int) -> Solution:
@@ -32,13 +35,21 @@ def sample(problem: Problem, schedule: Schedule, seed: int) -> Solution:
     terms = Terms.of(problem.log_prior or LogPrior.from_linear(unknown.new_zeros(devices)))
     key = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0] >> np.uint64(1))
     kernel, infers_rate = entry_point(sample_blocks, "sampling", 20), problem.log_prior is None
+    entries, end = aps * length * (columns.shape[-1] + length), schedule.most_epochs + 1
+    stride = min(max(_ENTRIES_PER_CALL // entries, 1), _MOST_EPOCHS_PER_CALL)
+    firsts = range(-1, end, stride)
+    arguments = schedule, key, infers_rate, inputs, outputs
 
-    def run(pieces: Iterator[np.ndarray]) -> None:
+    def run(pieces: Pieces) -> None:
         work, random = Workspace.allocate(problem), Random(np.zeros(1, np.uint64), _quantiles())
         for piece in pieces:
-            kernel(piece, work, terms, random, schedule, key, infers_rate, inputs, outputs)
+            for first in firsts:
+                kernel(piece, (first, min(first + stride, end)), work, terms, random, *arguments)
+                if pieces.is_stopped or converged[piece].all():
+                    break
 
-    share(np.arange(blocks), run)
+    # A workspace holds one chain, so one that is to be continued must have a piece to itself.
+    share(kernel, np.arange(blocks), run, 1 if len(firsts) > 1 else None)
     powers = np.maximum(powers / (ROUNDS * epochs[:, None, None]), 0)
     fields = np.minimum(activity, 1), powers, epochs, converged, chosen
     return Solution(*map(torch.from_numpy, fields))
