@@ -31,14 +31,15 @@ def _compile(name: str) -> float:
     logging.getLogger("gfd_torch").setLevel(logging.ERROR)
     signal = gfd.Asynchronous(int("signal" in name))
     y, pilots, gains, noise_power, _ = gfd.Scenario(num_devices=8, signal=signal).sample(1)
-    detector: gfd.Detector = gfd.JointML(signal=signal)
+    detector: gfd.Detector = gfd.JointML(signal=signal, backend="numba")
     if name == "sampling":
-        detector = gfd.Gibbs()
+        detector = gfd.Gibbs(backend="numba")
     elif name == "AMP and EP":
-        detector = gfd.EP(gfd.IndependentPrior(0.1))
+        detector = gfd.EP(gfd.IndependentPrior(0.1), backend="numba")
     detector(y, pilots, gains, noise_power)
     if isinstance(detector, gfd.JointML):  # in double precision too
-        gfd.JointML(signal=signal, tol=0, max_sweeps=1)(y, pilots, gains, noise_power)
+        detector.tol, detector.max_sweeps = 0.0, 1
+        detector(y, pilots, gains, noise_power)
     if cache.has_failed_to_save:
         raise OSError(f"The kernel for {name} could not be saved, so later runs will compile it.")
     return time.monotonic() - start

@@ -1,5 +1,6 @@
 """Choosing between a detector's compiled CPU kernel and its torch code."""
 
+import warnings
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -8,15 +9,23 @@ from gfd_torch._checks import has_values, require_choice
 from gfd_torch.detectors import transforms
 from gfd_torch.detectors.base import Detector
 from gfd_torch.detectors.inputs import Blocks, Inputs
+from gfd_torch.solvers.vector import CompileError
+
+_has_failed_to_compile = False
 
 
 @cache
-def _numba_works() -> bool:
+def _has_numba() -> bool:
+    """Compiles what the kernels share, so that a numba which cannot is found out here."""
     try:
-        # The kernel's vector primitives exist only as machine code.
-        return not import_module("numba").config.DISABLE_JIT
-    except ImportError:
-        return False
+        if import_module("numba").config.DISABLE_JIT:
+            return False  # the vector primitives exist only as machine code
+        import_module("gfd_torch.solvers.vector.hermitian")
+    except Exception as error:
+        if isinstance(error, ModuleNotFoundError) and error.name == "numba":
+            return False
+        raise CompileError.caused_by(error) from error
+    return True
 
 
 class TwoBackends(Detector):
@@ -27,12 +36,24 @@ class TwoBackends(Detector):
     def __init__(self, cooperative: bool, signal: Any, backend: str) -> None:
         super().__init__(cooperative, signal=signal)
         require_choice("backend", backend, ("auto", "torch", "numba"))
-        if backend == "numba" and not _numba_works():
+        if backend == "numba" and not _has_numba():
             raise ImportError(
                 'backend="numba" needs numba: install the extra gfd-torch[fast], and leave '
                 "NUMBA_DISABLE_JIT unset."
             )
         self.backend = backend
+
+    def _detect(self, *arguments: Any, **options: Any) -> Any:
+        global _has_failed_to_compile
+        try:
+            return super()._detect(*arguments, **options)
+        except CompileError as error:
+            if self.backend == "numba":
+                raise
+            _has_failed_to_compile = True
+            message = f"{error} Until then detectors run on torch, several times more slowly."
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return super()._detect(*arguments, **options)
 
     def _usual_budget(self, inputs: Inputs) -> int:
         # After each of its operations torch's threads spin for milliseconds, against the kernel's.
@@ -61,4 +82,6 @@ class TwoBackends(Detector):
                 'traced. Use backend="auto" or "torch", or detach the inputs and move them to the '
                 "CPU."
             )
-        return self.backend != "torch" and can_serve and _numba_works()
+        if self.backend == "torch" or (self.backend == "auto" and _has_failed_to_compile):
+            return False
+        return can_serve and _has_numba()

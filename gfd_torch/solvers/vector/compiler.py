@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from types import FunctionType, SimpleNamespace
+from types import FunctionType
 from typing import Any
 
-from numba import njit, types, version_info
-from numba.core import ccallback, codegen, compiler
+from numba import extending, njit, types, version_info
+from numba.core import ccallback
 
+from gfd_torch.solvers.vector import CompileError
 from gfd_torch.solvers.vector.cache import attach, digest, say
 
 _OPTIONS: dict[str, Any] = {
@@ -22,54 +23,39 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-class _ForLinking(codegen.JITCodeLibrary):
-    """Code that is only ever linked into a kernel. numba would optimise it and make machine code
-    of it, along with all that it calls, and then do so again for each caller above."""
-
-    codegen: Any = SimpleNamespace(set_env=lambda *_: None)
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-
-    def get_pointer_to_function(self, name: str) -> int:
-        self._ensure_finalized()
-        return 0
+# These versions were tested with the shortcuts through numba's internals. Any other takes numba's
+# usual way, which compiles and runs more slowly.
+TAKES_SHORTCUTS = version_info.short in [(0, minor) for minor in range(60, 69)]
+if TAKES_SHORTCUTS:
+    from gfd_torch.solvers.vector import reference, shortcuts
 
 
-class _Pipeline(compiler.Compiler):
-    def define_pipelines(self) -> Any:
-        self.state.library = _ForLinking(self.state.targetctx.codegen(), "gfd_torch")
-        return super().define_pipelines()
-
-
-_INTERNAL: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
-if version_info.short == (0, 68):  # that rests on numba's internals, and was checked on this one
-    _INTERNAL["pipeline_class"] = _Pipeline
-
-
-def _once_for_all_constants(dispatcher: Any) -> Any:
-    """numba would compile a function again for each constant, such as 0, that a caller passes."""
-    template = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda args, kws: template([*map(types.unliteral, args)], kws)
-    return dispatcher
-
-
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """For other compiled code alone. A way in from Python would take most of the compiling time."""
-    return _once_for_all_constants(njit(**_INTERNAL)(function))
+    options |= _OPTIONS | {"no_cpython_wrapper": True}
+    if not TAKES_SHORTCUTS:
+        return njit(**options)(function)
+    return shortcuts.compiled(function, options)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """For a short function in a hot loop, where a call would cost more than its work."""
+    return compiled(function, forceinline=True)
 
 
 def callable_from_python(function: Callable[..., Any]) -> Any:
     return njit(**_OPTIONS)(function)
 
 
-def inlined(function: Callable[..., Any]) -> Any:
-    """For a short function in a hot loop, where passing a workspace would cost more than its
-    work."""
-    return _once_for_all_constants(njit(forceinline=True, **_INTERNAL)(function))
+def _by_reference(_: Any, value: Any) -> Any:
+    """Something with a named tuple's fields, which lasts until the calling function returns. None
+    stays None. Call it outside any loop."""
+    if not TAKES_SHORTCUTS or value == types.none:
+        return value(value), lambda context, builder, signature, arguments: arguments[0]
+    return reference.Reference(value)(value), reference.address_of
+
+
+by_reference: Any = extending.intrinsic(_by_reference)
 
 
 class Kernel:
@@ -91,7 +77,12 @@ class Kernel:
             say(self.notice)
 
     def __call__(self, *arguments: Any) -> Any:
-        result = self._function(*arguments)
+        try:
+            result = self._function(*arguments)
+        except Exception as error:
+            if self.is_ready:
+                raise
+            raise CompileError.caused_by(error) from error
         self.is_ready = True
         return result
 

@@ -1,4 +1,4 @@
-"""Passing a named tuple by its address in compiled code.
+"""Passing a named tuple by its address in compiled code, for `compiler.by_reference`.
 
 numba passes every word of every array in a tuple as an argument of its own. For a workspace that
 is hundreds, which slows each call, and takes most of the time to compile.
@@ -14,7 +14,7 @@ from numba.core.typing import templates
 _FIELD = ir.IntType(32)
 
 
-class _Reference(types.Type):
+class Reference(types.Type):
     def __init__(self, of: Any) -> None:
         self.of = of
         super().__init__(f"Reference({of})")
@@ -28,23 +28,23 @@ class _Reference(types.Type):
         return self.of.instance_class.__name__, ()
 
 
-@extending.register_model(_Reference)
+@extending.register_model(Reference)
 class _Address(extending.models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Reference) -> None:
+    def __init__(self, manager: Any, kind: Reference) -> None:
         super().__init__(manager, kind, manager.lookup(kind.of).get_value_type().as_pointer())
 
 
 @templates.infer_getattr
 class _Fields(templates.AttributeTemplate):
-    key = _Reference
+    key = Reference
 
-    def generic_resolve(self, kind: _Reference, name: str) -> Any:  # type: ignore[override]
+    def generic_resolve(self, kind: Reference, name: str) -> Any:  # type: ignore[override]
         field = kind.of[kind.of.fields.index(name)]
-        return _Reference(field) if isinstance(field, types.BaseNamedTuple) else field
+        return Reference(field) if isinstance(field, types.BaseNamedTuple) else field
 
 
-@imputils.lower_getattr_generic(_Reference)
-def _field(context: Any, builder: Any, kind: _Reference, address: Any, name: str) -> Any:
+@imputils.lower_getattr_generic(Reference)
+def _field(context: Any, builder: Any, kind: Reference, address: Any, name: str) -> Any:
     index = kind.of.fields.index(name)
     place = builder.gep(address, [_FIELD(0), _FIELD(index)], inbounds=True)
     is_nested = isinstance(kind.of[index], types.BaseNamedTuple)
@@ -64,19 +64,8 @@ def _load(builder: Any, place: Any, kind: Any) -> Any:
     return whole
 
 
-def _by_reference(_: Any, value: Any) -> Any:
-    """Something with the same fields, which lasts until the calling function returns. None stays
-    None. Call it outside any loop."""
-    if value == types.none:
-        return types.none(value), lambda context, *_: context.get_dummy_value()
-
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        address = cgutils.alloca_once_value(builder, arguments[0])
-        # Empty assembly hides where it points, so that no load can move above that store.
-        identity = ir.FunctionType(address.type, [address.type])
-        return builder.asm(identity, "", "=r,0,~{memory}", [address], side_effect=True)
-
-    return _Reference(value)(value), generate
-
-
-by_reference: Any = extending.intrinsic(_by_reference)
+def address_of(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+    address = cgutils.alloca_once_value(builder, arguments[0])
+    # Empty assembly hides where it points, so that no load can move above that store.
+    identity = ir.FunctionType(address.type, [address.type])
+    return builder.asm(identity, "", "=r,0,~{memory}", [address], side_effect=True)

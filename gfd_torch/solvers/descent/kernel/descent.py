@@ -16,9 +16,8 @@ from gfd_torch.solvers.descent.kernel.steps import (
 )
 from gfd_torch.solvers.descent.kernel.workspace import Block, Settings, SignalSpace, Workspace
 from gfd_torch.solvers.descent.problem import GROUP_SPARSITY, LEAST_SQUARES, LIKELIHOOD
-from gfd_torch.solvers.vector.compiler import compiled
+from gfd_torch.solvers.vector.compiler import by_reference, compiled
 from gfd_torch.solvers.vector.prior import Terms, prior_slope
-from gfd_torch.solvers.vector.reference import by_reference
 from gfd_torch.solvers.vector.simd import add_outer, real_dot, weighted_dot
 
 RUNNING, CONVERGED, IMPRECISE = 0, 1, 2

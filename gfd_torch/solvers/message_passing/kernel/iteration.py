@@ -10,8 +10,7 @@ from gfd_torch.solvers.message_passing.kernel.workspace import (
     ITERATING,
     Workspace,
 )
-from gfd_torch.solvers.vector.compiler import compiled
-from gfd_torch.solvers.vector.reference import by_reference
+from gfd_torch.solvers.vector.compiler import by_reference, compiled
 
 
 @compiled

@@ -18,9 +18,8 @@ from gfd_torch.solvers.sampling.problem import (
     VAGUE_EXCESS_DOF,
     Schedule,
 )
-from gfd_torch.solvers.vector.compiler import compiled
+from gfd_torch.solvers.vector.compiler import by_reference, compiled
 from gfd_torch.solvers.vector.prior import Terms
-from gfd_torch.solvers.vector.reference import by_reference
 
 
 @compiled
