@@ -13,7 +13,7 @@ from gfd_torch.detectors.base import own_activity_prior, own_interference_prior,
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.signals import Asynchronous, Multipath, PilotChoice
-from gfd_torch.solvers.iteration import iterate
+from gfd_torch.solvers.iteration import SINGLE_PRECISION_TOL, iterate
 from gfd_torch.solvers.linalg import column_energies, narrow_root
 from gfd_torch.solvers.message_passing import amp, ep
 from gfd_torch.solvers.message_passing.links import Links, modelled_links
@@ -25,8 +25,6 @@ AMP_DAMPING, AMP_APS_PER_DEVICE = 0.5, 2
 # EP's default: that many APs for each device on average, and any other link whose power along its
 # pilot is above this share of the disturbance.
 _EP_APS_PER_DEVICE, _AUDIBLE = 4, 0.3
-# The kernel works in single precision, and leaves out links that are small against `tol`.
-_LEAST_KERNEL_TOL = 5e-4
 
 
 def links_of(blocks: Blocks, aps_per_device: int | None, audible: Tensor | None = None) -> Links:
@@ -68,7 +66,7 @@ class _MessagePassing(TwoBackends):
             require_integer("aps_per_device", aps_per_device)
 
     def _uses_kernel(self, given: Inputs | Blocks) -> bool:
-        is_loose = self.tol >= _LEAST_KERNEL_TOL or self.backend == "numba"
+        is_loose = self.tol >= SINGLE_PRECISION_TOL or self.backend == "numba"
         return super()._uses_kernel(given) and is_loose
 
     def _block_bytes(self, inputs: Inputs) -> int:

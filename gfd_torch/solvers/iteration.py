@@ -12,6 +12,9 @@ from gfd_torch.priors.polynomial import LogPrior
 Data = TypeVar("Data")
 State = TypeVar("State")
 
+# Below this tolerance, single precision's rounding is too near it.
+SINGLE_PRECISION_TOL = 5e-4
+
 
 def take_blocks(bundle: Any, rows: Tensor) -> Any:
     """The given blocks of a named tuple's tensors. Its other fields are shared by all blocks."""

@@ -8,6 +8,7 @@ from scipy.optimize import minimize_scalar
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import gfd_torch as gfd
+from gfd_torch.solvers.descent import precision
 from gfd_torch.solvers.descent.kernel import launch
 
 MEAN, VARIANCE, ANTENNAS = 2.0, 0.5, 16
@@ -118,15 +119,15 @@ def test_single_precision_costs_no_accuracy(antennas, monkeypatch):
         y[b] += gains[b, n].sqrt() * pilots[b, :, n, None] * fading
     detector = gfd.JointMAP(scenario.activity, scenario.interference_prior(), tol=1e-3)
     single = detector(y, pilots, gains, noise).activity
-    monkeypatch.setattr(launch, "_SINGLE_PRECISION_TOL", np.inf)
+    monkeypatch.setattr(launch, "SINGLE_PRECISION_TOL", np.inf)
     assert (single - detector(y, pilots, gains, noise).activity).abs().max() < 3e-3
 
 
 def test_a_block_beyond_single_precision_is_done_again_in_double(monkeypatch):
     batch, detector = small().sample(3), gfd.JointML()
-    monkeypatch.setattr(launch, "_CONDITION_PER_TOL", 1.0)
+    monkeypatch.setattr(precision, "_CONDITION_PER_TOL", 1.0)
     redone = detector(*batch[:4]).activity
-    monkeypatch.setattr(launch, "_SINGLE_PRECISION_TOL", np.inf)
+    monkeypatch.setattr(launch, "SINGLE_PRECISION_TOL", np.inf)
     assert torch.equal(redone, detector(*batch[:4]).activity)
 
 

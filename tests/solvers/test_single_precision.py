@@ -32,7 +32,7 @@ def solved(monkeypatch):
 
 def in_double(detector, *inputs):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(precision, "_SINGLE_PRECISION_TOL", np.inf)
+        patch.setattr(precision, "SINGLE_PRECISION_TOL", np.inf)
         return detector(*inputs)
 
 

@@ -10,13 +10,16 @@ from gfd_torch.solvers.descent.criteria import Likelihood
 from gfd_torch.solvers.descent.model import Model
 from gfd_torch.solvers.descent.problem import Problem
 from gfd_torch.solvers.descent.whitening import whitened_start
-from gfd_torch.solvers.iteration import take_blocks
+from gfd_torch.solvers.iteration import SINGLE_PRECISION_TOL, take_blocks
 from gfd_torch.solvers.problem import Solution
 
 # Single precision's error in s and q is about 6e-8 times the conditioning. This many times `tol`
 # keeps that near a hundredth of `tol`. A block that is worse conditioned is done again in double.
 _CONDITION_PER_TOL = 2e5
-_SINGLE_PRECISION_TOL = 5e-4
+
+
+def condition_limit_for(tol: float) -> float:
+    return _CONDITION_PER_TOL * min(tol, 1e-2)
 
 
 def tries_single(signal: SignalModel, received: Tensor, tol: float) -> bool:
@@ -27,13 +30,13 @@ def tries_single(signal: SignalModel, received: Tensor, tol: float) -> bool:
     suits = signal.num_offsets(rows) <= rows and not (
         signal.rician_factor and signal.rician_phase == "unknown"
     )
-    return suits and tol >= _SINGLE_PRECISION_TOL and not _rounds_products(received)
+    return suits and tol >= SINGLE_PRECISION_TOL and not _rounds_products(received)
 
 
 def solve(problem: Problem, max_sweeps: int, tol: float, single: bool) -> Solution:
     if not single:
         return _solve(problem, max_sweeps, tol, None)
-    found = _solve(problem, max_sweeps, tol, _CONDITION_PER_TOL * min(tol, 1e-2))
+    found = _solve(problem, max_sweeps, tol, condition_limit_for(tol))
     if not has_values(found.activity):
         return found
     abandoned = found.activity[:, 0].isnan().nonzero()[:, 0]

@@ -10,7 +10,9 @@ import torch
 
 from gfd_torch.solvers.descent.kernel.descent import CONVERGED, IMPRECISE, solve_blocks
 from gfd_torch.solvers.descent.kernel.workspace import Settings, SignalSpace, Workspace
+from gfd_torch.solvers.descent.precision import condition_limit_for
 from gfd_torch.solvers.descent.problem import LIKELIHOOD, Problem
+from gfd_torch.solvers.iteration import SINGLE_PRECISION_TOL
 from gfd_torch.solvers.problem import Solution
 from gfd_torch.solvers.vector.compiler import Kernel, entry_point
 from gfd_torch.solvers.vector.memory import as_array
@@ -18,10 +20,6 @@ from gfd_torch.solvers.vector.prior import Terms
 from gfd_torch.solvers.vector.threads import Pieces, share
 
 _DRIFT_LIMITS = {np.complex64: 200.0, np.complex128: 1e4}
-# Single precision's error in s and q is about 6e-8 times the conditioning. This many times `tol`
-# keeps that near a hundredth of `tol`. A block that is worse conditioned is done again in double.
-_CONDITION_PER_TOL = 2e5
-_SINGLE_PRECISION_TOL = 5e-4
 # See `start._sort_links`. At a tighter `tol` than single precision serves, no link is weak.
 _WEAK_SHARE = 0.1
 _LARGEST_KEPT, _kept = 2**21, threading.local()
@@ -39,7 +37,7 @@ def solve(
     sweeps, status = np.zeros(blocks, np.int64), np.full(blocks, IMPRECISE)
     terms = Terms.of(problem.log_prior)
     upper = 1.0 if problem.known_gains and criterion == LIKELIHOOD else math.inf
-    loose = fast and tol >= _SINGLE_PRECISION_TOL
+    loose = fast and tol >= SINGLE_PRECISION_TOL
 
     chosen = None if arrivals is None else np.zeros((blocks, devices), np.int64)
 
@@ -49,7 +47,7 @@ def solve(
         else:
             work = Workspace.allocate(aps, length, devices, dtype, arrivals.model)
             space = SignalSpace.allocate(work, arrivals, chosen)
-        limit = _CONDITION_PER_TOL * min(tol, 1e-2) if dtype is np.complex64 else math.inf
+        limit = condition_limit_for(tol) if dtype is np.complex64 else math.inf
         settings = Settings(
             criterion=criterion,
             fast=fast,
