@@ -7,7 +7,13 @@ from helpers import likelihood_cost, random_block
 from scipy.optimize import minimize_scalar
 
 from gfd_torch.solvers.descent import steps
-from gfd_torch.solvers.descent.kernel import steps as compiled
+from gfd_torch.solvers.descent.kernel.steps import best_step
+from gfd_torch.solvers.vector.compiler import callable_from_python
+
+
+@callable_from_python
+def compiled_step(s, q, linear_term, stiffness, low, high, exact):
+    return best_step(s, q, linear_term, stiffness, low, high, exact)
 
 
 def torch_step(s, q, linear_term, stiffness, low, high):
@@ -19,7 +25,7 @@ def torch_step(s, q, linear_term, stiffness, low, high):
 
 
 def kernel_step(*line):
-    return compiled.best_step(*line, True)
+    return compiled_step(*line, True)
 
 
 def least(cost, top):
@@ -93,5 +99,5 @@ def test_search_finds_the_best_of_several_minima():
         several += ((values[1:-1] < values[:-2]) & (values[1:-1] < values[2:])).sum() > 1
         for step in (torch_step, kernel_step):
             assert cost(step(s, q, linear_term, 0.0, 0.0, 1.0)) <= values.min() + 1e-9
-        assert cost(compiled.best_step(s, q, linear_term, 0.0, 0.0, 1.0, False)) <= 0
+        assert cost(compiled_step(s, q, linear_term, 0.0, 0.0, 1.0, False)) <= 0
     assert several > 20

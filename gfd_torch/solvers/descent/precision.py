@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from gfd_torch._checks import has_values
-from gfd_torch.signals import SignalModel
+from gfd_torch.signals import Structure
 from gfd_torch.solvers.descent import candidates, parallel
 from gfd_torch.solvers.descent.criteria import Likelihood
 from gfd_torch.solvers.descent.model import Model
@@ -22,7 +22,7 @@ def condition_limit_for(tol: float) -> float:
     return _CONDITION_PER_TOL * min(tol, 1e-2)
 
 
-def tries_single(signal: SignalModel, received: Tensor, tol: float) -> bool:
+def tries_single(signal: Structure, received: Tensor, tol: float) -> bool:
     """Whether to start in single precision, for a tensor [..., L, M or L] of the call."""
     # Whitening gives each offset its own columns, which is the dearer way for a fine grid. Free
     # phases all change at each choice, by less than a sum over the devices would resolve.

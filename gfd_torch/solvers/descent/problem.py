@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from gfd_torch.priors.polynomial import LogPrior
-from gfd_torch.signals import SignalModel
+from gfd_torch.signals import Structure
 
 # The fast schedule starts a device above zero if its pilot shows this many times the power of an
 # idle one, and starts ML's interference at this share of the typical received level.
@@ -17,7 +17,7 @@ LIKELIHOOD, GROUP_SPARSITY, LEAST_SQUARES = range(3)
 class Arrivals(NamedTuple):
     """How devices arrive under a signal model. With delays, Y has more rows than the pilots."""
 
-    model: SignalModel
+    model: Structure
     signal: Tensor | None  # Y / √M, [B, J, L, M], under Rician fading
     means: Tensor | None  # √κ · steering / √M, [B, J, N, M]
 

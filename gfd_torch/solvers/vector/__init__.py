@@ -1,4 +1,4 @@
-"""What the compiled kernels share. Importing its modules imports numba."""
+"""Vector primitives for compiled CPU code, and how that code is compiled. They need numba."""
 
 
 class CompileError(ImportError):

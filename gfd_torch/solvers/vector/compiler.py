@@ -1,5 +1,6 @@
 """How the kernels' functions are compiled."""
 
+import gc
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -77,12 +78,18 @@ class Kernel:
             say(self.notice)
 
     def __call__(self, *arguments: Any) -> Any:
+        return self._function(*arguments) if self.is_ready else self._first_call(arguments)
+
+    def _first_call(self, arguments: tuple[Any, ...]) -> Any:
+        was_collecting = gc.isenabled()
+        gc.disable()  # searching torch's objects for garbage takes an eighth of the compiling time
         try:
             result = self._function(*arguments)
         except Exception as error:
-            if self.is_ready:
-                raise
             raise CompileError.caused_by(error) from error
+        finally:
+            if was_collecting:
+                gc.enable()
         self.is_ready = True
         return result
 

@@ -23,5 +23,26 @@ def aligned(dtype: Any, *shape: int) -> np.ndarray:
     return raw[skip : skip + size].view(dtype).reshape(shape)
 
 
+def zeros(shape: str, dtype: Any = np.float64) -> Any:
+    """Declares an array in a named tuple, for `allocate`. The shape lists numbers and the names of
+    sizes, as in "2, L, R". The type may be a name too."""
+    return shape.split(", "), dtype
+
+
+def allocate(kind: Any, /, **known: Any) -> Any:
+    """A named tuple, with the tuples in it. `known` has the sizes, and the undeclared fields."""
+    fields = []
+    for name, annotation in kind.__annotations__.items():
+        if name in kind._field_defaults:
+            sizes, dtype = kind._field_defaults[name]
+            shape = [known[size] if size in known else int(size) for size in sizes]
+            is_plain = dtype in (np.float64, np.int64, np.bool_)  # no vector product reads these
+            dtype = known.get(dtype, dtype)
+            fields.append(np.zeros(shape, dtype) if is_plain else aligned(dtype, *shape))
+        else:
+            fields.append(known[name] if name in known else allocate(annotation, **known))
+    return kind(*fields)
+
+
 def as_array(tensor: Tensor) -> np.ndarray:
     return np.ascontiguousarray(tensor.numpy(force=True))

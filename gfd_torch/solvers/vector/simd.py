@@ -21,7 +21,7 @@ from gfd_torch.solvers.vector.emitter import INDEX, Emitter
 # Callers leave out an intrinsic's first argument, which numba's annotations do not say.
 intrinsic: Any = extending.intrinsic
 
-_ADDRESS, _DOUBLE = ir.IntType(8).as_pointer(), ir.DoubleType()
+_ADDRESS, _UNUSED = ir.IntType(8).as_pointer(), ir.DoubleType()(0.0)
 
 
 _body: Any = None  # each copy of the two forms below is given its own
@@ -93,34 +93,38 @@ def _typed(result: Any, kinds: Sequence[Any], emit: Callable[..., Any]) -> Any:
     return (result(*kinds), generate) if alike else None
 
 
-def _call(emit: Emitter, name: str, arrays: Sequence[_Array], numbers: Sequence[Any]) -> None:
-    arguments = [*(array.address for array in arrays), *numbers]
-    kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
-    emit.builder.call(cgutils.get_or_insert_function(emit.builder.module, kind, name), arguments)
+def _calling(name: str, kinds: Sequence[Any], arguments: Callable[..., list[Any]]) -> Any:
+    """An intrinsic that calls a product. `arguments` turns its own into those of `emitter`'s."""
+
+    def code(emit: Emitter, real: Any, *values: Any) -> None:
+        builder = emit.builder
+        given = [v.address if isinstance(v, _Array) else v for v in arguments(builder, *values)]
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in given])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, _symbol(name, real)), given
+        )
+
+    return _typed(types.void, kinds, code)
 
 
 @intrinsic
 def combine_rows(_: Any, out: Any, weights: Any, matrix: Any) -> Any:
     """out = Σ_k weights[k] · matrix[k]."""
 
-    def code(emit: Emitter, real: Any, out: _Array, weights: _Array, matrix: _Array) -> None:
-        numbers = [*matrix.shape, weights.strides[1], matrix.strides[0], _DOUBLE(0.0)]
-        _call(emit, _symbol("combine_rows", real), (out, weights, matrix), numbers)
+    def arguments(_: Any, out: _Array, weights: _Array, matrix: _Array) -> list[Any]:
+        return [out, weights, matrix, *matrix.shape, weights.strides[1], matrix.strides[0], _UNUSED]
 
-    return _typed(types.void, (out, weights, matrix), code)
+    return _calling("combine_rows", (out, weights, matrix), arguments)
 
 
 @intrinsic
 def add_outer(_: Any, matrix: Any, scale: Any, left: Any, right: Any) -> Any:
     """matrix[k] += scale · conj(left[k]) · right, for a real scale."""
 
-    def code(
-        emit: Emitter, real: Any, matrix: _Array, scale: Any, left: _Array, right: _Array
-    ) -> None:
-        numbers = [*matrix.shape, left.strides[1], matrix.strides[0], scale]
-        _call(emit, _symbol("add_outer", real), (matrix, left, right), numbers)
+    def arguments(_: Any, matrix: _Array, scale: Any, left: _Array, right: _Array) -> list[Any]:
+        return [matrix, left, right, *matrix.shape, left.strides[1], matrix.strides[0], scale]
 
-    return _typed(types.void, (matrix, types.float64, left, right), code)
+    return _calling("add_outer", (matrix, types.float64, left, right), arguments)
 
 
 @intrinsic
@@ -128,13 +132,12 @@ def update_and_combine(_: Any, out: Any, weights: Any, matrix: Any, scale: Any, 
     """add_outer(matrix, scale, u, u) and then combine_rows(out, weights, matrix), for one reading
     of the matrix. The weights are contiguous."""
 
-    def code(emit: Emitter, real: Any, *values: Any) -> None:
+    def arguments(builder: Any, *values: Any) -> list[Any]:
         out, weights, matrix, scale, u = values
-        ends = (emit.builder.ptrtoint(array.address, INDEX) for array in (u, out))
-        numbers = [*matrix.shape, emit.builder.sub(*ends), matrix.strides[0], scale]
-        _call(emit, _symbol("update_and_combine", real), (out, weights, matrix), numbers)
+        distance = builder.sub(*(builder.ptrtoint(array.address, INDEX) for array in (u, out)))
+        return [out, weights, matrix, *matrix.shape, distance, matrix.strides[0], scale]
 
-    return _typed(types.void, (out, weights, matrix, types.float64, u), code)
+    return _calling("update_and_combine", (out, weights, matrix, types.float64, u), arguments)
 
 
 @intrinsic
@@ -142,16 +145,15 @@ def multiply(_: Any, out: Any, scale: Any, left: Any, conjugate: Any, right: Any
     """out = scale · left @ right, with `left` conjugated or not, or with `add` out += that.
     `out` gives the number of rows and columns, and `right` the length of the sums."""
 
-    def code(emit: Emitter, real: Any, *values: Any) -> None:
-        (out, scale, left, conjugate, right, add), builder = values, emit.builder
+    def arguments(builder: Any, *values: Any) -> list[Any]:
+        out, scale, left, conjugate, right, add = values
         sizes = out.shape[0], right.shape[0], out.shape[1]
         strides = out.strides[0], *left.strides, right.strides[0]
         scales = scale, builder.select(conjugate, builder.fneg(scale), scale)
-        numbers = [*sizes, *strides, builder.zext(add, INDEX), *scales]
-        _call(emit, _symbol("multiply", real), (out, left, right), numbers)
+        return [out, left, right, *sizes, *strides, builder.zext(add, INDEX), *scales]
 
     flag = types.boolean
-    return _typed(types.void, (out, types.float64, left, flag, right, flag), code)
+    return _calling("multiply", (out, types.float64, left, flag, right, flag), arguments)
 
 
 @intrinsic
@@ -159,35 +161,27 @@ def quadratic_forms(_: Any, out: Any, upper: Any, columns: Any) -> Any:
     """Both parts of out[n] become Re cᴴ U c for column n, where U is upper triangular. Below their
     last rows, `columns` must have zeros and `upper` finite values, up to a multiple of four."""
 
-    def code(emit: Emitter, real: Any, out: _Array, upper: _Array, columns: _Array) -> None:
-        numbers = [*columns.shape, upper.strides[0], columns.strides[0], _DOUBLE(0.0)]
-        _call(emit, _symbol("quadratic_forms", real), (out, upper, columns), numbers)
+    def arguments(_: Any, out: _Array, upper: _Array, columns: _Array) -> list[Any]:
+        return [out, upper, columns, *columns.shape, upper.strides[0], columns.strides[0], _UNUSED]
 
-    return _typed(types.void, (out, upper, columns), code)
+    return _calling("quadratic_forms", (out, upper, columns), arguments)
+
+
+def _dot(emit: Emitter, _: Any, *arrays: _Array) -> Any:
+    slot = emit.accumulator()
+    with cgutils.for_range(emit.builder, emit.vectors_in(arrays[0].shape[1])) as loop:
+        a, b, *weights = (emit.load(array.address, loop.index) for array in arrays)
+        emit.accumulate(slot, emit.builder.fmul(a, *weights) if weights else a, b)
+    return emit.total(slot)
 
 
 @intrinsic
 def weighted_dot(_: Any, a: Any, b: Any, weights: Any) -> Any:
     """Re Σ_k w_k conj(a[k]) b[k], where weights[k] holds w_k in both of its parts."""
-
-    def code(emit: Emitter, _: Any, *arrays: _Array) -> Any:
-        slot = emit.accumulator()
-        with cgutils.for_range(emit.builder, emit.vectors_in(arrays[0].shape[1])) as loop:
-            a, b, weights = (emit.load(array.address, loop.index) for array in arrays)
-            emit.accumulate(slot, emit.builder.fmul(a, weights), b)
-        return emit.total(slot)
-
-    return _typed(types.float64, (a, b, weights), code)
+    return _typed(types.float64, (a, b, weights), _dot)
 
 
 @intrinsic
 def real_dot(_: Any, a: Any, b: Any) -> Any:
     """Re Σ_k conj(a[k]) b[k]."""
-
-    def code(emit: Emitter, _: Any, *arrays: _Array) -> Any:
-        slot = emit.accumulator()
-        with cgutils.for_range(emit.builder, emit.vectors_in(arrays[0].shape[1])) as loop:
-            emit.accumulate(slot, *(emit.load(array.address, loop.index) for array in arrays))
-        return emit.total(slot)
-
-    return _typed(types.float64, (a, b), code)
+    return _typed(types.float64, (a, b), _dot)

@@ -41,12 +41,12 @@ def solve(
 
     chosen = None if arrivals is None else np.zeros((blocks, devices), np.int64)
 
-    def run(dtype: Any, pieces: Pieces) -> None:
+    def run(kernel: Kernel, dtype: Any, pieces: Pieces) -> None:
         if arrivals is None or chosen is None:
             work, space = _workspace(aps, length, devices, dtype), None
         else:
-            work = Workspace.allocate(aps, length, devices, dtype, arrivals.model)
-            space = SignalSpace.allocate(work, arrivals, chosen)
+            work = Workspace.of(aps, length, devices, dtype, arrivals.model)
+            space = SignalSpace.of(work, arrivals, chosen)
         limit = condition_limit_for(tol) if dtype is np.complex64 else math.inf
         settings = Settings(
             criterion=criterion,
@@ -60,38 +60,30 @@ def solve(
             condition_limit=limit,
             weak_share=_WEAK_SHARE if loose and space is None else 0.0,
         )
-        kernel = _kernel(dtype, space is not None)
+        work = work._replace(settings=settings, prior=terms)
         for piece in pieces:
-            kernel(piece, work, settings, terms, space, inputs, (activity, powers, sweeps, status))
+            kernel(piece, work, space, (*inputs, activity, powers, sweeps, status))
 
-    def solve_in(dtype: Any, which: np.ndarray) -> None:
-        share(_kernel(dtype, chosen is not None), which, partial(run, dtype))
-
+    name, seconds = ("descent", 10) if chosen is None else ("descent under signal models", 20)
+    single = entry_point(solve_blocks, name, 2 * seconds)
+    double = entry_point(solve_blocks, f"{name} in double precision", seconds)
     if loose:
-        solve_in(np.complex64, np.arange(blocks))
+        share(single, np.arange(blocks), partial(run, single, np.complex64))
     # Any later block may need double precision, and one wait is better than one in mid-run.
-    compiles_both = loose and _kernel(np.complex64, chosen is not None).missed_cache
-    if compiles_both:
-        _kernel(np.complex128, chosen is not None).notice = None
-    if compiles_both or (status == IMPRECISE).any():
-        solve_in(np.complex128, np.flatnonzero(status == IMPRECISE))
+    if single.missed_cache:
+        double.notice = None
+    if single.missed_cache or (status == IMPRECISE).any():
+        share(double, np.flatnonzero(status == IMPRECISE), partial(run, double, np.complex128))
     activity[status == IMPRECISE] = np.nan  # the detector turns this into an error
     found = Solution(*map(torch.from_numpy, (activity, powers, sweeps, status == CONVERGED)))
     return found if chosen is None else found._replace(candidate=torch.from_numpy(chosen))
-
-
-def _kernel(dtype: Any, has_signal_model: bool) -> Kernel:
-    is_single = dtype is np.complex64
-    variant = "descent" + " in double precision" * (not is_single)
-    seconds = 10 * (1 + is_single) * (1 + has_signal_model)
-    return entry_point(solve_blocks, variant + " under signal models" * has_signal_model, seconds)
 
 
 def _workspace(aps: int, length: int, devices: int, dtype: Any) -> Workspace:
     """A thread keeps its last one if that is small, for callers who come one block at a time."""
     key = (aps, length, devices, dtype)
     if aps * length * (devices + length) > _LARGEST_KEPT:
-        return Workspace.allocate(*key)
+        return Workspace.of(*key)
     if getattr(_kept, "key", None) != key:
-        _kept.work, _kept.key = Workspace.allocate(*key), key
+        _kept.work, _kept.key = Workspace.of(*key), key
     return _kept.work

@@ -14,10 +14,12 @@ import math
 import numpy as np
 
 from gfd_torch.solvers.descent.steps import SMALLEST_T
-from gfd_torch.solvers.vector.compiler import callable_from_python, compiled, inlined
+from gfd_torch.solvers.vector.compiler import compiled, inlined
 
 # A device at a bound stays in the working set while its slope, over its s, is below this.
 WORKING_SET_MARGIN = 0.1
+# What a step returns in place of a distance when precision has run out.
+FAILED = -1.0
 _GRID_RATIO = 1.4
 
 
@@ -89,7 +91,7 @@ def one_term_step(s: float, q: float, linear_term: float) -> float:
     return (max(t, SMALLEST_T) - 1) * inverse
 
 
-@callable_from_python
+@compiled
 def best_step(
     s: np.ndarray,
     q: np.ndarray,
@@ -138,11 +140,6 @@ def best_step(
 
 
 @inlined
-def convex_step(sparse: bool, s: float, q: float, gain: float, level: float) -> tuple[float, float]:
-    """The unbounded step of Group-Lasso, or else of least squares, where s is γ pᴴ(Σ - S)p. With it
-    comes the factor that makes a step relative to the power along the pilot."""
-    if gain < 1e-100:
-        return -math.inf, 1e-100
-    if sparse:
-        return max((math.sqrt(q / gain) - 1) / s, (SMALLEST_T - 1) / s), s
-    return -s / (gain * gain), gain / level
+def relative_move(d: float, s: float) -> float:
+    """A step, against the power that the model has along its column."""
+    return abs(d) * s / (1 + max(d, 0.0) * s)

@@ -5,35 +5,42 @@ import math
 import numpy as np
 
 from gfd_torch.solvers.descent.kernel.workspace import SignalSpace, Workspace
-from gfd_torch.solvers.vector.compiler import compiled
+from gfd_torch.solvers.vector.compiler import compiled, inlined
 from gfd_torch.solvers.vector.simd import combine_rows, weighted_dot
 
 _JACOBI_SWEEPS = 30
 
 
+@inlined
+def separate(work: Workspace, space: SignalSpace, n: int) -> None:
+    """Replaces a device's filters, s and q with those of the eigenvectors."""
+    if work.signal.taps > 1:
+        for j in range(work.aps):
+            _separate_at(work, space, n * work.signal.taps, j)
+
+
 @compiled
-def separate(work: Workspace, space: SignalSpace, first: int, j: int) -> None:
-    """Replaces AP j's filters, s and q with those of the eigenvectors."""
-    taps, gram, vectors = work.taps, space.small[0], space.small[1]
+def _separate_at(work: Workspace, space: SignalSpace, first: int, j: int) -> None:
+    taps, gram, vectors = work.signal.taps, space.taps.gram, space.taps.eigenvectors
     for t in range(taps):
         for k in range(space.filters.shape[1]):
-            space.tap_filters[t, k] = space.filters[j * taps + t, k]
+            space.taps.filters[t, k] = space.filters[j * taps + t, k]
     for t in range(taps):
-        atom, scale = work.atoms[first + t, j], math.sqrt(work.gains[first + t, j])
+        atom, scale = work.atoms.rows[first + t, j], math.sqrt(work.atoms.gains[first + t, j])
         gram[t, t] = work.s[j * taps + t]
         for other in range(t + 1, taps):
             total = 0j
             for k in range(len(atom)):
-                total += atom[k].conjugate() * space.tap_filters[other, k]
+                total += atom[k].conjugate() * space.taps.filters[other, k]
             gram[t, other], gram[other, t] = scale * total, scale * total.conjugate()
     _diagonalise(gram, vectors)
     for t in range(taps):
         u = space.filters[j * taps + t]
         for other in range(taps):
-            space.weights[other] = vectors[other, t]
-        combine_rows(u, space.weights, space.tap_filters)
+            space.taps.weights[other] = vectors[other, t]
+        combine_rows(u, space.taps.weights, space.taps.filters)
         work.s[j * taps + t] = max(gram[t, t].real, 0.0)
-        work.q[j * taps + t] = weighted_dot(u, u, work.spectrum[j])
+        work.q[j * taps + t] = weighted_dot(u, u, work.basis.spectrum[j])
 
 
 @compiled

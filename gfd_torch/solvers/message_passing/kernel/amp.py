@@ -19,7 +19,7 @@ def _effective_noise(residual: np.ndarray) -> float:
 def observe(work: Workspace, b: int, j: int) -> None:
     state, scratch, count = work.state, work.scratch, links.list_observed(work, b, j)
     power, residual = work.inputs.power[state.block[b], j], state.residual[b, j]
-    state.floor[b, j, 0] = tau = _effective_noise(residual)
+    state.floor[b, j] = tau = _effective_noise(residual)
     for first in range(0, count, PANEL):
         listed = scratch.listed[first : min(first + PANEL, count)]
         links.gather(scratch.pilots[0], state.pilots[b], listed)
@@ -37,7 +37,7 @@ def update(work: Workspace, b: int, belief: np.ndarray) -> float:
     state, scratch, share, moved = work.state, work.scratch, work.settings.damping, 0.0
     for j in range(state.is_tracked.shape[1]):
         power, residual = work.inputs.power[state.block[b], j], state.residual[b, j]
-        tau, onsager, count = state.floor[b, j, 0], 0.0, 0
+        tau, onsager, count = state.floor[b, j], 0.0, 0
         links.load_signal(work, b, j, scratch.residual)
         for n in range(len(power)):
             if state.is_observed[b, j, n]:
@@ -49,7 +49,8 @@ def update(work: Workspace, b: int, belief: np.ndarray) -> float:
                 state.variance[b, j, n] = 0
                 if state.is_tracked[b, j, n]:
                     links.blend(scratch.rows[count], 0.0, state.rows[b, j, n], shrink)
-                    links.blend(estimate, (1 - share) * was_tracked, scratch.rows[count], share)
+                    kept = 1 - share if was_tracked else 0.0
+                    links.blend(estimate, kept, scratch.rows[count], share)
                     state.variance[b, j, n], scratch.listed[count] = real_dot(estimate, estimate), n
                     count += 1
             if count == PANEL or n == len(power) - 1:

@@ -21,7 +21,6 @@ from gfd_torch.solvers.vector.simd import add_outer, multiply, real_dot
 
 # A site with this many times the floor's variance is worked in double precision.
 _STRONG = 1e3
-_SIGMA, _FACTOR, _ROOT, _RESIDUAL, _FILTERED, _INVERSE = range(6)
 
 
 @inlined
@@ -33,26 +32,27 @@ def _bounded_power(work: Workspace, b: int, j: int, n: int) -> float:
 def begin(work: Workspace, b: int) -> None:
     state = work.state
     for j in range(state.is_tracked.shape[1]):
-        state.floor[b, j, 0] = work.inputs.floor[state.block[b], j]
+        state.floor[b, j] = work.inputs.floor[state.block[b], j]
         for n in range(state.is_tracked.shape[2]):
             state.variance[b, j, n] = _bounded_power(work, b, j, n) * work.inputs.marginals[n]
             state.is_tracked[b, j, n] = state.variance[b, j, n] > 0
-            for k in range(state.mean.shape[3] if state.is_tracked[b, j, n] else 0):
-                state.mean[b, j, n, k] = 0
+            if state.is_tracked[b, j, n]:
+                for k in range(state.mean.shape[3]):
+                    state.mean[b, j, n, k] = 0
 
 
 @inlined
 def _exact_conjugate(work: Workspace, b: int, n: int) -> None:
     pilots = work.inputs.pilots[work.state.block[b] % len(work.inputs.pilots)]
     for k in range(len(pilots)):
-        work.scratch.vectors[0, k] = pilots[k, n].conjugate() * work.state.scales[b, n]
+        work.exact.pilot[k] = pilots[k, n].conjugate() * work.state.scales[b, n]
 
 
 @compiled
 def _white_model(work: Workspace, b: int, j: int) -> None:
     """Σ's upper half, and what the sites' means leave of the signal."""
-    state, scratch, floor = work.state, work.scratch, work.state.floor[b, j, 0]
-    sigma, residual, count = scratch.squares[_SIGMA], state.residual[b, j], 0
+    state, scratch, floor = work.state, work.scratch, work.state.floor[b, j]
+    sigma, residual, count = work.exact.sigma, state.residual[b, j], 0
     for k in range(len(sigma)):
         for m in range(sigma.shape[1]):
             sigma[k, m] = scratch.gram[k, m] = 0
@@ -70,7 +70,7 @@ def _white_model(work: Workspace, b: int, j: int) -> None:
             variance = state.variance[b, j, n]
             if variance > _STRONG * floor:
                 _exact_conjugate(work, b, n)
-                add_outer(sigma, variance, scratch.vectors[0], scratch.vectors[0])
+                add_outer(sigma, variance, work.exact.pilot, work.exact.pilot)
                 variance = 0.0
             links.blend(scratch.pilots[1, i], 0.0, scratch.pilots[0, i], variance)
         gram(scratch.gram, 1.0, scratch.pilots[0], scratch.pilots[1, : len(listed)], True)
@@ -83,11 +83,11 @@ def _white_model(work: Workspace, b: int, j: int) -> None:
 def _fit(work: Workspace, b: int, j: int, with_sums: bool) -> tuple[float, float, float]:
     """Factors Σ. Returns the traces of Σ⁻¹ and Σ⁻², and ‖Σ⁻¹ residual‖², if they are wanted."""
     scratch, left = work.scratch, work.state.residual[b, j]
-    squares, (length, rank) = scratch.squares, left.shape
-    upper, root, residual = squares[_FACTOR], squares[_ROOT], squares[_RESIDUAL, :, :rank]
+    exact, (length, rank) = work.exact, left.shape
+    upper, root, residual = exact.factor, exact.root, exact.residual[:, :rank]
     for k in range(length):
         for m in range(upper.shape[1]):
-            upper[k, m], root[k, m] = squares[_SIGMA, k, m], 0
+            upper[k, m], root[k, m] = exact.sigma[k, m], 0
         for m in range(rank):
             residual[k, m] = left[k, m]
     one = 1.0 if cholesky(upper) else math.nan  # which reaches the answer
@@ -102,7 +102,7 @@ def _fit(work: Workspace, b: int, j: int, with_sums: bool) -> tuple[float, float
             scratch.residual[k, m] = residual[k, m]
     if not with_sums:
         return 1.0, 1.0, 1.0
-    inverse, filtered = squares[_INVERSE], squares[_FILTERED, :, :rank]
+    inverse, filtered = exact.inverse, exact.filtered[:, :rank]
     for top in range(0, length, 8):  # C⁻¹ is lower triangular
         rows = slice(top, top + 8)
         multiply(filtered[rows], 1.0, root[top:, top:].T, True, residual[top:], False)
@@ -125,13 +125,13 @@ def _cavities(work: Workspace, b: int, j: int, least: float) -> int:
             multiply(strip, 1.0, scratch.pilots[0], False, factor, False)
         for i, n in enumerate(listed):
             variance, s = state.variance[b, j, n], real_dot(whitened[i], whitened[i])
-            if variance > _STRONG * state.floor[b, j, 0]:
+            if variance > _STRONG * state.floor[b, j]:
                 _exact_conjugate(work, b, n)
                 s = 0.0
                 for k in range(length):
                     entry = 0j
                     for m in range(k + 1):
-                        entry += scratch.squares[_ROOT, k, m] * scratch.vectors[0, m].conjugate()
+                        entry += work.exact.root[k, m] * work.exact.pilot[m].conjugate()
                     whitened[i, k], s = entry, s + entry.real**2 + entry.imag**2
             s = max(s, 1e-30)
             state.tau[b, j, n] = max(1 / s - variance, least, 1e-10 * variance)
@@ -161,7 +161,7 @@ def _evidence(
 def observe(work: Workspace, b: int, j: int) -> None:
     state, block, antennas = work.state, work.state.block[b], work.settings.antennas
     power, floor_variance = work.inputs.power[block, j], work.inputs.floor_variance[block, j]
-    floor, level = state.floor[b, j, 0], 1.0
+    floor, level = state.floor[b, j], 1.0
     _white_model(work, b, j)
     trace, trace_of_square, filtered_energy = _fit(work, b, j, floor_variance > 0)
     listed = work.scratch.listed[: _cavities(work, b, j, floor)]
@@ -180,24 +180,25 @@ def observe(work: Workspace, b: int, j: int) -> None:
         )
     weight = floor_variance / (1 / antennas + relative_variance)
     slope = weight * (filtered_energy - trace) + work.inputs.floor[block, j] - floor
-    share = state.damping[b] * (state.iterations[b] >= FLOOR_WARM_UP)
+    share = state.damping[b] if state.iterations[b] >= FLOOR_WARM_UP else 0.0
     step = min(max(share * slope / (weight * trace_of_square + 1), -floor / 2), floor)
-    state.floor[b, j, 1], state.level_error[b, j] = max(floor + step, 1.0), level
+    state.next_floor[b, j], state.level_error[b, j] = max(floor + step, 1.0), level
 
 
 @compiled
 def _propose_sites(work: Workspace, b: int, belief: np.ndarray) -> None:
     """Finds the new sites, and lowers the damping if they reverse the last update."""
-    state, targets = work.state, work.scratch.targets
+    state, scratch = work.state, work.scratch
     inner_product, new_energy, old_energy = 0.0, 0.0, 0.0
     for j in range(state.is_tracked.shape[1]):
         power = work.inputs.power[state.block[b], j]
-        for n in work.scratch.listed[: links.list_flagged(work, state.is_observed[b, j])]:
+        for n in scratch.listed[: links.list_flagged(work, state.is_observed[b, j])]:
             tau, old = state.tau[b, j, n], state.variance[b, j, n]
             shrink, derivative = links.denoise(power[n], state.observed[b, j, n], tau, belief[n])
             max_variance = VARIANCE_CAP * _bounded_power(work, b, j, n)
             variance = min(tau * derivative / max(1 - derivative, 1e-15), max_variance)
-            targets[0, j, n], targets[1, j, n] = variance, shrink - (1 - shrink) * variance / tau
+            scratch.new_variance[j, n] = variance
+            scratch.mean_factor[j, n] = shrink - (1 - shrink) * variance / tau
             variance_step = (variance - old) / (variance + old + tau)
             last = state.variance_step[b, j, n]
             inner_product += variance_step * last
@@ -223,26 +224,24 @@ def _has_floor(work: Workspace, b: int) -> bool:
 def update(work: Workspace, b: int, belief: np.ndarray) -> float:
     """Returns how far the sites and the floors moved."""
     _propose_sites(work, b, belief)
-    state, targets, damping, moved = work.state, work.scratch.targets, work.state.damping[b], 0.0
+    state, scratch, damping, moved = work.state, work.scratch, work.state.damping[b], 0.0
     for j in range(state.is_tracked.shape[1]):
         net_change = 0.0
-        for n in work.scratch.listed[: links.list_flagged(work, state.is_observed[b, j])]:
-            tau, old, kept = state.tau[b, j, n], state.variance[b, j, n], state.is_tracked[b, j, n]
-            new = old + damping * (targets[0, j, n] - old)
-            state.is_tracked[b, j, n] = not links.is_negligible(
-                work, max(new, targets[0, j, n]), tau, kept
-            )
-            if state.is_tracked[b, j, n]:
-                mean_gain = damping * targets[1, j, n]
-                links.blend(
-                    state.mean[b, j, n], (1 - damping) * kept, state.rows[b, j, n], mean_gain
-                )
-            state.variance[b, j, n] = new * state.is_tracked[b, j, n]
-            change = (new - old) / (old + tau) if kept or state.is_tracked[b, j, n] else 0.0
+        for n in scratch.listed[: links.list_flagged(work, state.is_observed[b, j])]:
+            tau, old = state.tau[b, j, n], state.variance[b, j, n]
+            target, was_tracked = scratch.new_variance[j, n], state.is_tracked[b, j, n]
+            new = old + damping * (target - old)
+            is_tracked = not links.is_negligible(work, max(new, target), tau, was_tracked)
+            state.is_tracked[b, j, n], state.variance[b, j, n] = is_tracked, 0.0
+            if is_tracked:
+                state.variance[b, j, n], kept = new, 1 - damping if was_tracked else 0.0
+                added = damping * scratch.mean_factor[j, n]
+                links.blend(state.mean[b, j, n], kept, state.rows[b, j, n], added)
+            change = (new - old) / (old + tau) if was_tracked or is_tracked else 0.0
             moved, net_change = max(moved, abs(change)), net_change + change
-        ratio = state.floor[b, j, 1] / state.floor[b, j, 0] * state.level_error[b, j]
+        ratio = state.next_floor[b, j] / state.floor[b, j] * state.level_error[b, j]
         moved = max(moved, abs(net_change) / (2 * state.residual.shape[2]), abs(math.log(ratio)))
-        state.floor[b, j, 0] = state.floor[b, j, 1]
+        state.floor[b, j] = state.next_floor[b, j]
     return moved if state.iterations[b] >= FLOOR_WARM_UP or not _has_floor(work, b) else math.inf
 
 
@@ -250,20 +249,20 @@ def update(work: Workspace, b: int, belief: np.ndarray) -> float:
 def finish(work: Workspace, b: int, j: int) -> None:
     state, block, antennas = work.state, work.state.block[b], work.settings.antennas
     power, floor_variance = work.inputs.power[block, j], work.inputs.floor_variance[block, j]
-    floor, squares = state.floor[b, j, 0], work.scratch.squares
+    floor, exact = state.floor[b, j], work.exact
     uncertainty = floor_variance / (floor_variance + work.inputs.floor[block, j] ** 2)
     weight, loss = FITTED_SHARE * antennas * uncertainty, 1.0
     _white_model(work, b, j)
     trace, trace_of_square, filtered_energy = _fit(work, b, j, floor_variance > 0)
     if floor_variance > 0:
         length, rank = state.residual.shape[2:]
-        adjoint, scale = squares[_FACTOR, : min(rank, length)], floor**2 * weight / (1 + weight)
+        adjoint, scale = exact.factor[: min(rank, length)], floor**2 * weight / (1 + weight)
         for k in range(length):
             for m in range(len(adjoint)):
-                adjoint[m, k] = squares[_FILTERED, k, m].conjugate()
+                adjoint[m, k] = exact.filtered[k, m].conjugate()
             for m in range(k, length):
-                squares[_SIGMA, k, m] -= scale * squares[_INVERSE, k, m]
-        gram(squares[_SIGMA], scale, adjoint, adjoint, True)
+                exact.sigma[k, m] -= scale * exact.inverse[k, m]
+        gram(exact.sigma, scale, adjoint, adjoint, True)
         fitted_trace, _, fitted_energy = _fit(work, b, j, True)
         loss = (filtered_energy / trace + 1e-30) / (fitted_energy / fitted_trace + 1e-30)
     share = (floor * trace_of_square / trace) ** 2

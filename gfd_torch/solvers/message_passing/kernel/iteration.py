@@ -45,8 +45,9 @@ def advance(workspace: Workspace, beliefs: np.ndarray, count: int, starting: boo
         else:
             _update(work, b, beliefs[b])
         has_stopped = state.stage[b] > CHECKING
-        going += not has_stopped
-        if has_stopped and not is_ep:
+        if not has_stopped:
+            going += 1
+        elif not is_ep:
             continue
         for j in range(state.evidence.shape[1]):
             if has_stopped:

@@ -9,14 +9,12 @@ from gfd_torch.solvers.message_passing.kernel.iteration import advance
 from gfd_torch.solvers.message_passing.kernel.workspace import (
     CONVERGED,
     Inputs,
-    Scratch,
     Settings,
-    State,
     Workspace,
 )
 from gfd_torch.solvers.problem import Solution
 from gfd_torch.solvers.vector.compiler import entry_point
-from gfd_torch.solvers.vector.memory import as_array
+from gfd_torch.solvers.vector.memory import allocate, as_array, padded
 from gfd_torch.solvers.vector.threads import Pieces, share
 
 # Blocks share each call of the prior, as many as hold this many values between them.
@@ -45,12 +43,14 @@ def solve(
     settings = Settings(floor is not None, antennas, damping, max_iterations, tol, corrects_level)
     kernel = entry_point(advance, "AMP and EP", 10)
     size = min(max(_VALUES_TOGETHER // (aps * devices * root.shape[2]), 1), blocks)
+    length, rank = root.shape[2:]
+    sizes = {"J": aps, "N": devices, "L": length, "R": padded(length), "r": padded(rank)}
     belief, iterations = np.empty((blocks, devices)), np.empty(blocks, np.int64)
     converged = np.empty(blocks, np.bool_)
 
     def run(pieces: Pieces) -> None:
-        state = State.allocate(inputs, size)
-        work = Workspace(settings, inputs, state, Scratch.allocate(inputs))
+        work = allocate(Workspace, settings=settings, inputs=inputs, b=size, **sizes)
+        state = work.state
         for own in pieces:
             count, llr = len(own), torch.from_numpy(state.llr[: len(own)])
             state.block[:count] = own

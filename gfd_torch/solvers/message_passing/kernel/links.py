@@ -64,12 +64,13 @@ def observes_all_links(work: Workspace, b: int) -> bool:
 def list_observed(work: Workspace, b: int, j: int) -> int:
     """Lists the links that this iteration observes, and returns their number."""
     state, power, count = work.state, work.inputs.power[work.state.block[b], j], 0
-    all_links, least = observes_all_links(work, b), _NEGLIGIBLE_BELIEF * (state.stage[b] > CHECKING)
+    all_links = observes_all_links(work, b)
+    least = _NEGLIGIBLE_BELIEF if state.stage[b] > CHECKING else 0.0
     for n in range(len(power)):
         is_wanted = state.is_tracked[b, j, n] or (all_links and state.belief[b, n] >= least)
         state.is_observed[b, j, n] = is_observed = power[n] > 0 and is_wanted
         work.scratch.listed[count] = n
-        count += is_observed
+        count += is_observed  # a branch here would often be mispredicted
     return count
 
 

@@ -1,10 +1,13 @@
-"""The arrays that the compiled AMP and EP read and write. They allocate none themselves."""
+"""The arrays that the compiled AMP and EP read and write. They allocate none themselves.
+
+b blocks iterate together. Rows of L entries are padded to R, and those of the root's rank to r.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gfd_torch.solvers.vector.memory import aligned, padded
+from gfd_torch.solvers.vector.memory import zeros
 
 PANEL = 32
 # A block's stage: iterating, checking every link before it stops, and the two ways to have stopped.
@@ -35,84 +38,54 @@ class State(NamedTuple):
     """For the few blocks that iterate together. A link whose estimate is negligible is no longer
     tracked: its estimate is zero, and it keeps its evidence until it is checked again."""
 
-    block: np.ndarray  # [b]: its number among the inputs
-    stage: np.ndarray  # [b]
-    iterations: np.ndarray  # [b]
-    llr: np.ndarray  # [b, N]
-    belief: np.ndarray  # [b, N]: the last that the sites were updated with
-    pilots: np.ndarray  # [b, N, R]: unit rows
-    scales: np.ndarray  # [b, N]: one over their norms
-    is_tracked: np.ndarray  # [b, J, N]
-    is_observed: np.ndarray  # [b, J, N]: whether this iteration has observed it
-    evidence: np.ndarray  # [b, J, N]
-    observed: np.ndarray  # [b, J, N]: ‖rows‖²
-    tau: np.ndarray  # [b, J, N]
-    rows: np.ndarray  # [b, J, N, r]
-    mean: np.ndarray  # [b, J, N, r]: EP's site means, or AMP's estimates
-    variance: np.ndarray  # [b, J, N]: EP's site variances, or the estimates' powers
-    variance_step: np.ndarray  # [b, J, N]
-    residual: np.ndarray  # [b, J, L, r]
-    damping: np.ndarray  # [b]
-    floor: np.ndarray  # [b, J, 2]: EP's floor and its next value, or AMP's τ²
-    received: np.ndarray  # [b, J]
-    level_error: np.ndarray  # [b, J]
-
-    @classmethod
-    def allocate(cls, inputs: Inputs, count: int) -> "State":
-        (_, aps, length, rank), devices = inputs.root.shape, inputs.power.shape[-1]
-        links, single = (count, aps, devices), np.complex64
-        return cls(
-            block=np.zeros(count, np.int64),
-            stage=np.zeros(count, np.int64),
-            iterations=np.zeros(count, np.int64),
-            llr=np.zeros((count, devices)),
-            belief=np.zeros((count, devices)),
-            pilots=aligned(single, count, devices, padded(length)),
-            scales=np.zeros((count, devices)),
-            is_tracked=np.zeros(links, np.bool_),
-            is_observed=np.zeros(links, np.bool_),
-            evidence=np.zeros(links),
-            observed=np.zeros(links),
-            tau=np.zeros(links),
-            rows=aligned(single, *links, padded(rank)),
-            mean=aligned(single, *links, padded(rank)),
-            variance=np.zeros(links),
-            variance_step=np.zeros(links),
-            residual=aligned(single, count, aps, length, padded(rank)),
-            damping=np.zeros(count),
-            floor=np.zeros((count, aps, 2)),
-            received=np.zeros((count, aps)),
-            level_error=np.zeros((count, aps)),
-        )
+    block: np.ndarray = zeros("b", np.int64)  # its number among the inputs
+    stage: np.ndarray = zeros("b", np.int64)
+    iterations: np.ndarray = zeros("b", np.int64)
+    damping: np.ndarray = zeros("b")
+    # For each device:
+    llr: np.ndarray = zeros("b, N")
+    belief: np.ndarray = zeros("b, N")  # the last that the sites were updated with
+    pilots: np.ndarray = zeros("b, N, R", np.complex64)  # unit rows
+    scales: np.ndarray = zeros("b, N")  # one over their norms
+    # For each AP:
+    residual: np.ndarray = zeros("b, J, L, r", np.complex64)
+    floor: np.ndarray = zeros("b, J")  # EP's floor, or AMP's τ²
+    next_floor: np.ndarray = zeros("b, J")
+    received: np.ndarray = zeros("b, J")
+    level_error: np.ndarray = zeros("b, J")
+    # For each link:
+    is_tracked: np.ndarray = zeros("b, J, N", np.bool_)
+    is_observed: np.ndarray = zeros("b, J, N", np.bool_)  # in this iteration
+    evidence: np.ndarray = zeros("b, J, N")
+    observed: np.ndarray = zeros("b, J, N")  # ‖rows‖²
+    tau: np.ndarray = zeros("b, J, N")
+    rows: np.ndarray = zeros("b, J, N, r", np.complex64)
+    mean: np.ndarray = zeros("b, J, N, r", np.complex64)  # EP's site means, or AMP's estimates
+    variance: np.ndarray = zeros("b, J, N")  # EP's site variances, or the estimates' powers
+    variance_step: np.ndarray = zeros("b, J, N")
 
 
 class Scratch(NamedTuple):
-    listed: np.ndarray  # [N]: the links in hand
-    pilots: np.ndarray  # [2, PANEL, R]
-    rows: np.ndarray  # [PANEL, r]
-    gram: np.ndarray  # [L, R]
-    whitener: np.ndarray  # [L, R]: C⁻¹, transposed
-    residual: np.ndarray  # [L, r]
-    targets: np.ndarray  # [2, J, N]: each site's new variance, and the factor of its new mean
-    # In double precision:
-    squares: np.ndarray  # [6, L, R]
-    vectors: np.ndarray  # [2, R]
+    listed: np.ndarray = zeros("N", np.int64)  # the links in hand
+    pilots: np.ndarray = zeros(f"2, {PANEL}, R", np.complex64)
+    rows: np.ndarray = zeros(f"{PANEL}, r", np.complex64)
+    gram: np.ndarray = zeros("L, R", np.complex64)
+    whitener: np.ndarray = zeros("L, R", np.complex64)  # C⁻¹, transposed
+    residual: np.ndarray = zeros("L, r", np.complex64)
+    new_variance: np.ndarray = zeros("J, N")  # of each site
+    mean_factor: np.ndarray = zeros("J, N")  # a site's new mean is this times its row
 
-    @classmethod
-    def allocate(cls, inputs: Inputs) -> "Scratch":
-        (_, aps, length, rank), devices = inputs.root.shape, inputs.power.shape[-1]
-        row, single = padded(length), np.complex64
-        return cls(
-            listed=np.zeros(devices, np.int64),
-            pilots=aligned(single, 2, PANEL, row),
-            rows=aligned(single, PANEL, padded(rank)),
-            gram=aligned(single, length, row),
-            whitener=aligned(single, length, row),
-            residual=aligned(single, length, padded(rank)),
-            targets=np.zeros((2, aps, devices)),
-            squares=aligned(np.complex128, 6, length, row),
-            vectors=aligned(np.complex128, 2, row),
-        )
+
+class Exact(NamedTuple):
+    """EP's model of one AP, Σ = C Cᴴ, in double precision."""
+
+    sigma: np.ndarray = zeros("L, R", np.complex128)
+    factor: np.ndarray = zeros("L, R", np.complex128)  # Cᴴ
+    root: np.ndarray = zeros("L, R", np.complex128)  # C⁻¹
+    inverse: np.ndarray = zeros("L, R", np.complex128)  # Σ⁻¹
+    residual: np.ndarray = zeros("L, R", np.complex128)  # C⁻¹ times the state's
+    filtered: np.ndarray = zeros("L, R", np.complex128)  # Σ⁻¹ times the state's
+    pilot: np.ndarray = zeros("R", np.complex128)  # conjugated
 
 
 class Workspace(NamedTuple):
@@ -120,3 +93,4 @@ class Workspace(NamedTuple):
     inputs: Inputs
     state: State
     scratch: Scratch
+    exact: Exact

@@ -16,10 +16,8 @@ from gfd_torch.solvers.sampling.problem import (
     PASSES,
     ROUNDS,
     VAGUE_EXCESS_DOF,
-    Schedule,
 )
 from gfd_torch.solvers.vector.compiler import by_reference, compiled
-from gfd_torch.solvers.vector.prior import Terms
 
 
 @compiled
@@ -54,9 +52,10 @@ def _rebuild_signal(work: Workspace, block: Block) -> None:
     for j in range(len(chain.drift)):
         work.model.is_stale[j] = True
     for device in range(len(chain.candidate)):
-        for tap in range(chain.taps if chain.candidate[device] >= 0 else 0):
-            column = (device * chain.candidates + chain.candidate[device]) * chain.taps + tap
-            columns.add_column(work.model, block, device, column, 1.0)
+        if chain.candidate[device] >= 0:
+            first = (device * chain.candidates + chain.candidate[device]) * chain.taps
+            for column in range(first, first + chain.taps):
+                columns.add_column(work.model, block, device, column, 1.0)
 
 
 @compiled
@@ -95,12 +94,7 @@ def _draw_rate(chain: Chain, random: Random) -> None:
 
 @compiled
 def _draw_disturbances(
-    work: Workspace,
-    block: Block,
-    random: Random,
-    x_priors: tuple[np.ndarray, ...],
-    schedule: Schedule,
-    draws_level: bool,
+    work: Workspace, block: Block, x_priors: tuple[np.ndarray, ...], draws_level: bool
 ) -> None:
     chain, active = work.chain, _count_active(work.chain)
     means, variances, excess_dofs, normalisers = x_priors
@@ -109,13 +103,12 @@ def _draw_disturbances(
             means[j], variances[j], excess_dofs[j], normalisers[j], chain.antennas
         )
         if x_prior.variance != 0:
-            disturbance.redraw(
-                work.model, work.draw, x_prior, random, block.root[j], j, draws_level
-            )
+            disturbance.redraw(work, x_prior, block.root[j], j, draws_level)
             is_fully_loaded = active * chain.taps > FULL_LOAD * len(block.columns)
             is_vague = x_prior.variance < 0 or x_prior.excess_dofs[0] < VAGUE_EXCESS_DOF
-            tries = (1 + int(schedule.swaps / 3)) * (is_fully_loaded and is_vague)
-            disturbance.rescale(work.model, work.draw, x_prior, random, block.root[j], j, tries)
+            if is_fully_loaded and is_vague and work.draw.dof_index[j] >= 0:
+                tries = 1 + int(work.schedule.swaps / 3)
+                disturbance.rescale(work, x_prior, block.root[j], j, tries)
 
 
 @compiled
@@ -136,16 +129,14 @@ def sample_blocks(
     blocks: np.ndarray,
     span: tuple[int, int],
     workspace: Workspace,
-    prior: Terms,
-    generator: Random,
-    schedule: Schedule,
     seed: int,
     infers_rate: bool,
     inputs: tuple[np.ndarray, ...],
     outputs: tuple[np.ndarray, ...],
 ) -> None:
     """Runs the epochs of `range(*span)`. Unless the first is -1, that continues the last chain."""
-    work, terms, random = by_reference(workspace), by_reference(prior), by_reference(generator)
+    work = by_reference(workspace)
+    schedule, random = work.schedule, work.random
     root, all_columns, gains, start, level, mean, variance, excess_dofs, normalisers = inputs
     activity, interference, epochs, converged, chosen = outputs
     chain, model, draw, (_, aps, length) = work.chain, work.model, work.draw, interference.shape
@@ -164,8 +155,9 @@ def sample_blocks(
             if epoch % 4 == 3:
                 _rebuild_signal(work, block)
             _clear(chain.epoch)
-            for n in range(len(chain.epoch) if epoch == 1 else 0):
-                _clear(chain.choices[n])
+            if epoch == 1:
+                for n in range(len(chain.epoch)):
+                    _clear(chain.choices[n])
             count = _sort_moves(
                 chain, random, 0 if schedule.swaps >= 1 else FREQUENT_MOVE_RATE * (epoch + 1)
             )
@@ -176,21 +168,18 @@ def sample_blocks(
                     _draw_rate(chain, random)
                 if epoch >= 0:
                     x_priors = mean[b], variance[b], excess_dofs[b], normalisers[b]
-                    _draw_disturbances(
-                        work,
-                        block,
-                        random,
-                        x_priors,
-                        schedule,
-                        epoch == 0 or round_index % LEVEL_EVERY == 0,
-                    )
-                for j in range(aps):
-                    for k in range(length if epoch > 0 else 0):
-                        interference[b, j, k] += model.disturbance[j, k, k].real - 1
+                    draws_level = epoch == 0 or round_index % LEVEL_EVERY == 0
+                    _draw_disturbances(work, block, x_priors, draws_level)
+                if epoch > 0:
+                    for j in range(aps):
+                        for k in range(length):
+                            interference[b, j, k] += model.disturbance[j, k, k].real - 1
                 frequent, weight = chain.order[:count], 1 / (rounds * passes)
-                moves.visit(work, block, terms, random, frequent, passes, schedule.swaps, weight)
-            moves.visit(work, block, terms, random, chain.order[count:], 1, 0.0, 1.0)
-            for n in range(len(chain.epoch) if epoch > 0 else 0):
+                moves.visit(work, block, frequent, passes, schedule.swaps, weight)
+            moves.visit(work, block, chain.order[count:], 1, 0.0, 1.0)
+            if epoch < 1:
+                continue
+            for n in range(len(chain.epoch)):
                 chain.sums[0, n] += chain.epoch[n]
                 chain.sums[1, n] += chain.epoch[n] ** 2
             epochs[b] = epoch

@@ -30,6 +30,18 @@ def add_column(model: Model, block: Block, device: int, column: int, sign: float
 
 
 @compiled
+def _solve(out: np.ndarray, upper: np.ndarray, rows: np.ndarray, width: int, lower: bool) -> float:
+    """out = C⁻¹ rows, which may be `lower` triangular. Returns its energy."""
+    solve_adjoint(upper, rows[:, :width], lower)
+    total = 0.0
+    for k in range(len(rows)):
+        total += real_dot(rows[k], rows[k])
+        for m in range(width):
+            out[k, m] = rows[k, m]
+    return total
+
+
+@compiled
 def factor(model: Model, root: np.ndarray, j: int) -> None:
     """A factor that fails leaves NaN, which reaches the answer."""
     (length, rank), upper, rows = root.shape, model.exact[0], model.exact[1]
@@ -37,23 +49,14 @@ def factor(model: Model, root: np.ndarray, j: int) -> None:
         for m in range(upper.shape[1]):
             upper[k, m] = model.signal[j, k, m] + model.disturbance[j, k, m]
     model.cost[j] = 0.0 if cholesky(upper) else math.nan
-    for which in range(2):
-        out, width = (model.whitened[j], rank) if which else (model.whitener[j], length)
-        for k in range(length):
-            for m in range(rows.shape[1]):
-                rows[k, m] = 0
-            for m in range(rank if which else 0):
-                rows[k, m] = root[k, m]
-            if not which:
-                rows[k, k] = 1 + model.cost[j]
-        solve_adjoint(upper, rows[:, :width], not which or model.is_triangular)
-        total = 0.0
-        for k in range(length):
-            total += real_dot(rows[k], rows[k])
-            for m in range(width):
-                out[k, m] = rows[k, m]
-        if not which:
-            model.precision[j] = total / length
+    for k in range(length):
+        for m in range(rows.shape[1]):
+            rows[k, m] = 1 + model.cost[j] if k == m else 0
+    model.precision[j] = _solve(model.whitener[j], upper, rows, length, True) / length
+    for k in range(length):
+        for m in range(rows.shape[1]):
+            rows[k, m] = root[k, m] if m < rank else 0
+    total = _solve(model.whitened[j], upper, rows, rank, model.is_triangular)
     for k in range(length):
         total += 2 * math.log(upper[k, k].real)
     model.cost[j], model.is_stale[j] = total, False
@@ -71,7 +74,7 @@ def load(chunk: Columns, model: Model, staged: np.ndarray, j: int, width: int) -
     upper, lower = chunk.values[j, : chunk.length, :width], chunk.values[j, chunk.length :, :width]
     whiten(upper, model.whitener[j], staged)
     for top in range(0, len(lower), 4):
-        first = top * model.is_triangular
+        first = top if model.is_triangular else 0
         left = model.whitened[j, first:, top:].T
         multiply(lower[top : top + 4], 1.0, left, True, upper[first:], False)
     measure(chunk, j, width)

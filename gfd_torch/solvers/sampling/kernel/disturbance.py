@@ -8,17 +8,10 @@ import numpy as np
 
 from gfd_torch.solvers.sampling.kernel import columns
 from gfd_torch.solvers.sampling.kernel.randomness import gamma, gaussian, normal, pick, uniform
-from gfd_torch.solvers.sampling.kernel.workspace import Draw, Model, Random
+from gfd_torch.solvers.sampling.kernel.workspace import Draw, Model, Random, Workspace
 from gfd_torch.solvers.sampling.problem import LOG_LEVEL_RANGE
+from gfd_torch.solvers.vector import hermitian
 from gfd_torch.solvers.vector.compiler import compiled, inlined
-from gfd_torch.solvers.vector.hermitian import (
-    cholesky,
-    gram,
-    mirror,
-    scale_row,
-    solve_adjoint,
-    tridiagonalise,
-)
 from gfd_torch.solvers.vector.simd import multiply
 
 
@@ -53,14 +46,14 @@ def _draw_scatter(
         for m in range(length):
             spread[k, m] = x[k, m]
         spread[k, k] *= 1 + 1e-4  # it is singular wherever no device could have made the signal
-    gram(spread, -1.0, whitened, whitened, True)
-    if not cholesky(spread):
+    hermitian.gram(spread, -1.0, whitened, whitened, True)
+    if not hermitian.cholesky(spread):
         return False
     # The antennas beyond the rank of Y have no mean, and enter by Bartlett's triangle.
     full = min(length, antennas)
     count = min(full + length, antennas)
     for k in range(len(noise)):
-        first = 0 if k < full else k - full + 1 if k < count else length
+        first = max(k - full + 1, 0) if k < count else length
         for m in range(first):
             noise[k, m] = 0
         for m in range(first, length):
@@ -71,7 +64,7 @@ def _draw_scatter(
         last = min(first + 16, length)
         multiply(rows[:, first:last], 1.0, noise, False, spread[:last, first:], False)
     multiply(rows[:rank, :length], math.sqrt(antennas), model.whitened[j].T, True, whitened, True)
-    gram(spread, 1.0, rows, rows, False)
+    hermitian.gram(spread, 1.0, rows, rows, False)
     return True
 
 
@@ -150,16 +143,11 @@ def _toggle_interference(draw: Draw, x_prior: DisturbancePrior, random: Random, 
 
 @compiled
 def redraw(
-    model: Model,
-    draw: Draw,
-    x_prior: DisturbancePrior,
-    random: Random,
-    root: np.ndarray,
-    j: int,
-    draws_level: bool,
+    work: Workspace, x_prior: DisturbancePrior, root: np.ndarray, j: int, draws_level: bool
 ) -> None:
     """X is Uᴴ (BᴴB)⁻¹ U, where UᴴU is the posterior's scale and B is Bartlett's lower triangle. Its
     level and spread are kept unless `draws_level`. If a Cholesky factor fails, X is unchanged."""
+    model, draw, random = work.model, work.draw, work.random
     if draw.dof_index[j] < 0 and not draws_level:
         return
     if model.is_stale[j]:
@@ -168,8 +156,8 @@ def redraw(
         return
     length, scatter, bartlett = len(root), draw.squares[0], draw.squares[1]
     if draws_level:
-        mirror(scatter)
-        tridiagonalise(scatter, draw.squares[1], draw.rows[0], draw.tridiagonal)
+        hermitian.mirror(scatter)
+        hermitian.tridiagonalise(scatter, draw.squares[1], draw.rows[0], draw.tridiagonal)
         if x_prior.variance < 0:
             _toggle_interference(draw, x_prior, random, j)
         if draw.dof_index[j] < 0:
@@ -182,41 +170,35 @@ def redraw(
     excess_dof = x_prior.excess_dofs[draw.dof_index[j]]
     for k in range(length):
         scatter[k, k] += draw.level[j] * excess_dof
-    if not cholesky(scatter):
+    if not hermitian.cholesky(scatter):
         return
     for k in range(length):
         for m in range(k):
             bartlett[k, m] = gaussian(random)
         bartlett[k, k] = math.sqrt(gamma(random, excess_dof + x_prior.antennas + k + 1))
-    solve_adjoint(bartlett[::-1, length - 1 :: -1], scatter[::-1, :length], False)
+    hermitian.solve_adjoint(bartlett[::-1, length - 1 :: -1], scatter[::-1, :length], False)
     for top in range(0, length, 8):  # as `gram`, but the factor is upper triangular
         band, upper = model.disturbance[j, top : top + 8, top:length], scatter[: top + 8]
         multiply(band, 1.0, upper.T[top:], True, upper[:, top:], False)
-    mirror(model.disturbance[j])
+    hermitian.mirror(model.disturbance[j])
     model.is_stale[j] = True
 
 
 @inlined
 def _scale(model: Model, draw: Draw, j: int, log_ratio: float) -> None:
     for k in range(model.disturbance.shape[1]):
-        scale_row(model.disturbance[j, k], math.exp(log_ratio))
+        hermitian.scale_row(model.disturbance[j, k], math.exp(log_ratio))
     draw.level[j], model.is_stale[j] = max(draw.level[j] * math.exp(log_ratio), 1.0), True
 
 
 @compiled
 def rescale(
-    model: Model,
-    draw: Draw,
-    x_prior: DisturbancePrior,
-    random: Random,
-    root: np.ndarray,
-    j: int,
-    tries: int,
+    work: Workspace, x_prior: DisturbancePrior, root: np.ndarray, j: int, tries: int
 ) -> None:
     """Metropolis steps that scale X and its level together, with Z integrated out. Where devices
     fill every dimension, Z mostly repeats the level it was drawn at, so `redraw` mixes slowly."""
-    best = 0.0
-    for attempt in range(tries + 1 if tries and draw.dof_index[j] >= 0 else 0):
+    model, draw, random, best = work.model, work.draw, work.random, 0.0
+    for attempt in range(tries + 1):
         step = normal(random) * 10 ** -uniform(random) if attempt else 0.0
         prior = _log_prior(x_prior, math.log(draw.level[j]) + step)
         if prior > -math.inf:

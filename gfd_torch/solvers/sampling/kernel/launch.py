@@ -9,7 +9,7 @@ from gfd_torch.priors.polynomial import LogPrior
 from gfd_torch.solvers.problem import Solution
 from gfd_torch.solvers.sampling.kernel.chain import sample_blocks
 from gfd_torch.solvers.sampling.kernel.randomness import QUANTILES
-from gfd_torch.solvers.sampling.kernel.workspace import Random, Workspace
+from gfd_torch.solvers.sampling.kernel.workspace import Workspace
 from gfd_torch.solvers.sampling.problem import ROUNDS, Problem, Schedule
 from gfd_torch.solvers.vector.compiler import entry_point
 from gfd_torch.solvers.vector.memory import as_array
@@ -38,13 +38,13 @@ def sample(problem: Problem, schedule: Schedule, seed: int) -> Solution:
     entries, end = aps * length * (columns.shape[-1] + length), schedule.most_epochs + 1
     stride = min(max(_ENTRIES_PER_CALL // entries, 1), _MOST_EPOCHS_PER_CALL)
     firsts = range(-1, end, stride)
-    arguments = schedule, key, infers_rate, inputs, outputs
 
     def run(pieces: Pieces) -> None:
-        work, random = Workspace.allocate(problem), Random(np.zeros(1, np.uint64), _quantiles())
+        work = Workspace.of(problem, schedule=schedule, prior=terms, quantiles=_quantiles())
         for piece in pieces:
             for first in firsts:
-                kernel(piece, (first, min(first + stride, end)), work, terms, random, *arguments)
+                span = first, min(first + stride, end)
+                kernel(piece, span, work, key, infers_rate, inputs, outputs)
                 if pieces.is_stopped or converged[piece].all():
                     break
 

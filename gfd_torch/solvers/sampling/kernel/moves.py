@@ -6,10 +6,10 @@ import numpy as np
 
 from gfd_torch.solvers.sampling.kernel import columns
 from gfd_torch.solvers.sampling.kernel.randomness import pick, uniform
-from gfd_torch.solvers.sampling.kernel.workspace import Block, Random, Workspace
+from gfd_torch.solvers.sampling.kernel.workspace import Block, Workspace
 from gfd_torch.solvers.sampling.problem import CHOOSE, TALLY
 from gfd_torch.solvers.vector.compiler import compiled, inlined
-from gfd_torch.solvers.vector.prior import Terms, prior_slope
+from gfd_torch.solvers.vector.prior import prior_slope
 
 # Errors may grow to this many times single precision's, about 1e-7, before a chunk is made again.
 _DRIFT_LIMIT = 2e4
@@ -58,7 +58,9 @@ def _set(work: Workspace, block: Block, device: int, candidate: int, at: int, wi
     """Gives a device, whose columns begin `at` that place in the chunk, a candidate or -1."""
     chain, old = work.chain, work.chain.candidate[device]
     for sign, which in ((-1.0, old), (1.0, candidate)):
-        for tap in range(chain.taps if which >= 0 and old != candidate else 0):
+        if which < 0 or old == candidate:
+            continue
+        for tap in range(chain.taps):
             own = which * chain.taps + tap
             column = device * chain.candidates * chain.taps + own
             columns.add_column(work.model, block, device, column, sign)
@@ -80,10 +82,8 @@ def _evidence_of_active(work: Workspace, n: int) -> float:
         t = 1 - s
         if not columns.error_growth(work.chunk, work.model, j, n) < _DRIFT_LIMIT:
             spread = 1e-6 * (1 + math.sqrt(work.chunk.gains[j, n] * work.model.precision[j]))
-            t, is_exact = (
-                min(max(t, 0.0) + spread, max(q, 1e-300)),
-                False,
-            )  # the least it could give
+            t = min(max(t, 0.0) + spread, max(q, 1e-300))  # the least it could give
+            is_exact = False
         total += q / t + math.log(t)
     return total if is_exact or total * work.chain.antennas > _CERTAIN else math.nan
 
@@ -96,7 +96,9 @@ def _take_out(work: Workspace, move: int, at: int) -> bool:
     columns.copy(trial, work.chunk, at, width)
     for i in range(chain.sizes[move]):
         candidate = chain.candidate[chain.members[move, i]]
-        for tap in range(chain.taps if candidate >= 0 else 0):
+        if candidate < 0:
+            continue
+        for tap in range(chain.taps):
             n = i * each + candidate * chain.taps + tap
             for j in range(len(chain.drift)):
                 if not columns.error_growth(trial, work.model, j, n) < _DRIFT_LIMIT:
@@ -123,14 +125,7 @@ def _weigh_candidates(work: Workspace, first: int) -> None:
 
 @compiled
 def _move(
-    work: Workspace,
-    block: Block,
-    terms: Terms,
-    random: Random,
-    move: int,
-    at: int,
-    width: int,
-    weight: float,
+    work: Workspace, block: Block, move: int, at: int, width: int, weight: float
 ) -> tuple[float, float]:
     """Any move. Returns the probability that its devices are on, and that anything changes."""
     chain, each = work.chain, work.chain.candidates * work.chain.taps
@@ -148,22 +143,22 @@ def _move(
     log_odds, weights = 0.0, chain.weights[: chain.candidates]
     for i in range(size):
         _weigh_candidates(work, i * each)
-        new[i], total = pick(random, weights)
+        new[i], total = pick(work.random, weights)
         new[i] = old[i] if was_on and size > 1 else new[i]
         log_odds += total - math.log(len(weights))
-        log_odds += prior_slope(terms, chain.activity, members[i]) + chain.log_odds[0]
+        log_odds += prior_slope(work.prior, chain.activity, members[i]) + chain.log_odds[0]
         chain.activity[members[i]] = 1
         share = _sigmoid(log_odds) if size == 1 and chain.kind[move] == TALLY else was_on
         for candidate in range(len(weights)):
             chain.choices[members[i], candidate] += weight * (share + 1e-12) * weights[candidate]
-        for tap in range(chain.taps if i < size - 1 else 0):
-            for j in range(len(chain.drift)):
-                columns.switch(
-                    work.trial, j, i * each + new[i] * chain.taps + tap, 1.0, size * each
-                )
+        if i < size - 1:
+            first = i * each + new[i] * chain.taps
+            for column in range(first, first + chain.taps):
+                for j in range(len(chain.drift)):
+                    columns.switch(work.trial, j, column, 1.0, size * each)
     p = 1.0 if chain.kind[move] == CHOOSE else _sigmoid(log_odds)
     kept = weights[old[0]] if was_on and size == 1 else 1.0
-    is_on = uniform(random) < p
+    is_on = uniform(work.random) < p
     for i in range(size):
         chain.activity[members[i]] = is_on
         if chain.candidate[members[i]] != (new[i] if is_on else -1):
@@ -172,48 +167,40 @@ def _move(
 
 
 @compiled
-def _swap(
-    work: Workspace, block: Block, terms: Terms, random: Random, moves: np.ndarray, width: int
-) -> None:
+def _swap(work: Workspace, block: Block, moves: np.ndarray, width: int) -> None:
     """Takes an active device of the chunk out, and draws the idle one that takes its place."""
     chain, each, count = work.chain, work.chain.candidates, 0
     for move in moves:
         count += chain.kind[move] == TALLY and chain.candidate[chain.members[move, 0]] >= 0
-    left, at = int(uniform(random) * count), 0
-    for move in moves if count else moves[:0]:
+    left, at = int(uniform(work.random) * count), 0
+    if not count:
+        return
+    for move in moves:
         if chain.kind[move] == TALLY and chain.candidate[chain.members[move, 0]] >= 0:
             if left == 0:
                 _set(work, block, chain.members[move, 0], -1, at, width)
                 break
             left -= 1
         at += chain.sizes[move] * each
-    if count:
-        at = 0
-        for move in moves:
-            device = chain.members[move, 0]
-            is_free = chain.kind[move] == TALLY and chain.candidate[device] < 0
-            prior = prior_slope(terms, chain.activity, device) if is_free else -math.inf
-            for _ in range(chain.sizes[move] * each):
-                evidence = columns.evidence(work.chunk, at) if is_free else 0.0
-                chain.weights[at], at = prior + chain.antennas * evidence, at + 1
-        chosen, at = pick(random, chain.weights[:width])[0], 0
-        for move in moves:
-            if chosen < at + chain.sizes[move] * each:
-                _set(work, block, chain.members[move, 0], chosen - at, at, width)
-                break
-            at += chain.sizes[move] * each
+    at = 0
+    for move in moves:
+        device = chain.members[move, 0]
+        is_free = chain.kind[move] == TALLY and chain.candidate[device] < 0
+        prior = prior_slope(work.prior, chain.activity, device) if is_free else -math.inf
+        for _ in range(chain.sizes[move] * each):
+            evidence = columns.evidence(work.chunk, at) if is_free else 0.0
+            chain.weights[at], at = prior + chain.antennas * evidence, at + 1
+    chosen, at = pick(work.random, chain.weights[:width])[0], 0
+    for move in moves:
+        if chosen < at + chain.sizes[move] * each:
+            _set(work, block, chain.members[move, 0], chosen - at, at, width)
+            break
+        at += chain.sizes[move] * each
 
 
 @compiled
 def visit(
-    work: Workspace,
-    block: Block,
-    terms: Terms,
-    random: Random,
-    moves: np.ndarray,
-    passes: int,
-    swaps: float,
-    weight: float,
+    work: Workspace, block: Block, moves: np.ndarray, passes: int, swaps: float, weight: float
 ) -> None:
     """Makes each move `passes` times, and adds what each visit finds to the tallies by `weight`."""
     chain, each, total = work.chain, work.chain.candidates * work.chain.taps, len(moves)
@@ -231,17 +218,18 @@ def visit(
                         else columns.evidence(work.chunk, at)
                     )
                 if math.isnan(evidence):
-                    p, change_rate = _move(work, block, terms, random, move, at, width, weight)
+                    p, change_rate = _move(work, block, move, at, width, weight)
                 else:
-                    prior = prior_slope(terms, chain.activity, device) + chain.log_odds[0]
+                    prior = prior_slope(work.prior, chain.activity, device) + chain.log_odds[0]
                     p = _sigmoid(chain.antennas * evidence + prior)
                     change_rate = 1 - p if was_on else p
-                    if uniform(random) < change_rate:
+                    if uniform(work.random) < change_rate:
                         _set(work, block, device, -1 if was_on else 0, at, width)
                 chain.change_rate[move] += weight * change_rate
-                for i in range(chain.sizes[move] if chain.kind[move] == TALLY else 0):
-                    chain.epoch[chain.members[move, i]] += weight * p
+                if chain.kind[move] == TALLY:
+                    for i in range(chain.sizes[move]):
+                        chain.epoch[chain.members[move, i]] += weight * p
                 at += chain.sizes[move] * each
-            for _ in range(int(swaps * count / total + uniform(random))):
-                _swap(work, block, terms, random, moves[:count], width)
+            for _ in range(int(swaps * count / total + uniform(work.random))):
+                _swap(work, block, moves[:count], width)
         moves = moves[count:]
