@@ -30,7 +30,7 @@ from gfd_torch.methods.scores import with_wrong_pilots_missed
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.base import Prior
 from gfd_torch.priors.records import prior_from_record
-from gfd_torch.signals import SignalModel
+from gfd_torch.signals.combined import built_in_keys
 from gfd_torch.sources import Data
 from gfd_torch.sources.base import Drawing
 from gfd_torch.sources.inspection import inspect_file, open_blocks
@@ -54,7 +54,7 @@ def detect(arguments: Namespace) -> None:
         variables=dict(arguments.var),
         axes=dict(arguments.axes),
     )
-    signal = {item.name: getattr(arguments, item.name) for item in fields(SignalModel)}
+    signal = {key: getattr(arguments, key, None) for key in built_in_keys()}
     with Workspace(arguments.file) as workspace:
         job = _Job(arguments, open_blocks(workspace, data, signal))
         arrays, labels = job.run()

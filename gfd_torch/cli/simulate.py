@@ -15,7 +15,7 @@ from gfd_torch.io.blocks import BLOCKS_FIRST_KEY, FORMAT_VERSION, VERSION_KEY
 from gfd_torch.io.workspace import split_reference
 from gfd_torch.io.writers import ARRAY_FORMATS, check_output, write_arrays
 from gfd_torch.reporting import plot_deployment
-from gfd_torch.signals import SignalModel
+from gfd_torch.signals import Combined
 from gfd_torch.simulation import Scenario
 
 # MATLAB's v7 format holds no variable larger than this.
@@ -34,9 +34,9 @@ def simulate(
         [split_reference(name)[0] for name in inputs if isinstance(name, str)],
     )
     scenario = scenario_from(config)
-    model = SignalModel.of(scenario.signal)
+    model = Combined.of(scenario.signal)
     per_block = 16 * max(
-        math.prod(shape) for shape, _ in scenario._shapes(torch.complex128).values()
+        math.prod(shape) for shape, _ in scenario.network.shapes(torch.complex128).values()
     )
     require_integer("--blocks", blocks, 1, _MAX_BYTES // per_block)
     if plot:

@@ -18,13 +18,13 @@ from gfd_torch.detectors.empirical_bayes import SBL as SBL
 from gfd_torch.detectors.empirical_bayes import VAMP as VAMP
 from gfd_torch.detectors.given_activity import estimate_channels as estimate_channels
 from gfd_torch.detectors.given_activity import genie_posterior as genie_posterior
-from gfd_torch.detectors.inputs import Blocks as Blocks
 from gfd_torch.detectors.message_passing import AMP as AMP
 from gfd_torch.detectors.message_passing import EP as EP
 from gfd_torch.detectors.plausibility import check_data as check_data
 from gfd_torch.detectors.pursuit import CLMP as CLMP
 from gfd_torch.detectors.pursuit import SOMP as SOMP
 from gfd_torch.detectors.sampling import Gibbs as Gibbs
+from gfd_torch.signals import Blocks as Blocks
 from gfd_torch.solvers.problem import Solution as Solution
 
 if not TYPE_CHECKING:

@@ -70,7 +70,8 @@ class TwoBackends(Detector):
     def _is_watched(self, given: Inputs | Blocks) -> bool:
         signal = given.signal if isinstance(given, Inputs) else given.covariance
         tensors: tuple[Any, ...] = (signal, given.pilots, given.gains, given.noise_power)
-        tensors += () if given.line_of_sight is None else (given.line_of_sight,)
+        further = given.further if isinstance(given, Inputs) else {"": given.line_of_sight}
+        tensors += tuple(part for part in further.values() if part is not None)
         return transforms.is_watched([*tensors, *self.buffers()])
 
     def _uses_kernel(self, given: Inputs | Blocks) -> bool:

@@ -12,7 +12,7 @@ from gfd_torch._records import WithExtras
 from gfd_torch.detectors import transforms
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.priors import ActivityPrior, InterferencePrior
-from gfd_torch.signals import PLAIN, Rician, SignalModel
+from gfd_torch.signals import BUILT_IN, PLAIN, Combined, SignalModel
 from gfd_torch.solvers.problem import Solution
 
 # Chunks that stay near the cache run fastest on a CPU; a GPU wants as much as it can get.
@@ -30,7 +30,7 @@ class _DetectionFields(NamedTuple):
 class Detection(WithExtras, _DetectionFields):
     """What a detector found, for N devices and L pilot symbols.
 
-    It is a named tuple that unpacks to its first four attributes. The last three are None unless
+    It is a named tuple that unpacks to its first four attributes. The others are None unless
     the detector's signal model has them, and mean something only for an active device.
 
     Attributes:
@@ -43,6 +43,7 @@ class Detection(WithExtras, _DetectionFields):
         choice: `[..., N]`, which of its pilots each device most likely sent, counted from 0.
         delay: `[..., N]`, each device's most likely delay, in symbols.
         offset: `[..., N]`, each device's most likely frequency offset, in radians a symbol.
+        candidate: `[..., N]`, which candidate of your own `SignalModel` it most likely sent.
 
     Examples:
         >>> import gfd_torch as gfd
@@ -54,10 +55,11 @@ class Detection(WithExtras, _DetectionFields):
         (torch.Size([2, 20]), [True, True], None)
     """
 
-    _extras = ("choice", "delay", "offset")
+    _extras = ("choice", "delay", "offset", "candidate")
     choice: Tensor | None = None
     delay: Tensor | None = None
     offset: Tensor | None = None
+    candidate: Tensor | None = None
 
 
 class Detector(nn.Module):
@@ -99,6 +101,7 @@ class Detector(nn.Module):
         infers_priors: Whether a study may build it without a prior that the blocks' source lacks.
         estimates_interference: Whether `solve` returns the interference powers.
         signal_models: The classes of signal model that it takes as `signal`.
+        refused_signal_models: Those of their subclasses that it does not take.
         threshold: The default for deciding `activity >= threshold`. Training validates it, and it
             is saved in the `state_dict`.
         memory_budget: Roughly the bytes of working memory that one chunk of blocks may use. None
@@ -137,22 +140,28 @@ class Detector(nn.Module):
     memory_budget: int | None = None
 
     signal_models: tuple[type, ...] = ()
+    refused_signal_models: tuple[type, ...] = ()
     signal: Any = None
-    signal_model: SignalModel = PLAIN
+    signal_model: Combined = PLAIN
 
     def __init__(self, cooperative: bool = False, *, signal: Any = None) -> None:
         super().__init__()
         self.cooperative = require_flag("cooperative", cooperative)
         if signal is not None:
-            self.signal_model = SignalModel.of(signal)
+            self.signal_model = Combined.of(signal)
         self.signal = signal
         for part in self.signal_model.parts():
-            if not isinstance(part, self.signal_models):
+            if not self.supports(type(part)):
                 raise ValueError(
                     f"{type(self).__name__} does not support {type(part).__name__}. The ML and MAP "
                     "detectors take every signal model. To run this one unaware of it, give it "
                     "signal=None."
                 )
+
+    def supports(self, kind: type[SignalModel]) -> bool:
+        """Whether it takes that class of signal model as `signal`."""
+        takes = kind.suits_any_detector or issubclass(kind, self.signal_models)
+        return takes and not issubclass(kind, self.refused_signal_models)
 
     def forward(
         self,
@@ -161,6 +170,7 @@ class Detector(nn.Module):
         gains: Tensor | None,
         noise_power: Tensor | float,
         line_of_sight: Tensor | None = None,
+        **further: Tensor | None,
     ) -> Detection:
         """Detects which of N devices sent their pilots of L symbols to M antennas.
 
@@ -182,16 +192,21 @@ class Detector(nn.Module):
             noise_power: The linear noise power in each entry of `y`: a float, `[...]` or
                 `[..., J]`.
             line_of_sight: Under `Rician`, the steering rows: `[..., N, M]` or `[..., J, N, M]`.
+            **further: Any other input that its signal model declares.
 
         Returns:
             A `Detection`, whose `activity` is `[..., N]`.
         """
-        if line_of_sight is not None and not takes_line_of_sight(self):
-            raise ValueError(
-                "`line_of_sight` would be ignored, as this detector's `signal` is not Rician. "
-                "Build it with signal=Rician(factor), or leave the argument out."
-            )
-        inputs = self._inputs(y, pilots, gains, noise_power, "y", line_of_sight)
+        further["line_of_sight"] = line_of_sight
+        for name, value in further.items():
+            if value is not None and name not in input_names(self):
+                takers = [kind.__name__ for kind in BUILT_IN if name in kind.inputs]
+                raise ValueError(
+                    f"`{name}` would be ignored, as this detector's `signal` does not take it. "
+                    f"Build it with signal={takers[0] if takers else 'YourModel'}(...), or leave "
+                    "the argument out."
+                )
+        inputs = self._inputs(y, pilots, gains, noise_power, "y", further)
         return self._detect(inputs, inputs.signal.shape[-1])
 
     def from_covariance(
@@ -228,7 +243,7 @@ class Detector(nn.Module):
             >>> (found.activity >= 0.5).equal(batch.activity)
             True
         """
-        inputs = self._inputs(covariance, pilots, gains, noise_power, "covariance")
+        inputs = self._inputs(covariance, pilots, gains, noise_power, "covariance", {})
         return self._detect(inputs, require_integer("num_antennas", num_antennas))
 
     def get_extra_state(self) -> Tensor:
@@ -256,7 +271,7 @@ class Detector(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must implement solve(self, blocks).")
 
     def _solve(self, blocks: Blocks) -> Solution:
-        """Released subclasses override this one."""
+        """Calls `solve`, and checks its answer. Older subclasses override this, so it stays."""
         found = self.solve(blocks)
         scores, shape = found[0] if isinstance(found, tuple) else found, blocks.gains[:, 0].shape
         require_scores(f"{type(self).__name__}.solve", scores, shape, "score")
@@ -286,19 +301,23 @@ class Detector(nn.Module):
         gains: Any,
         noise_power: Any,
         name: str,
-        steering: Any = None,
+        further: dict[str, Any],
     ) -> Inputs:
-        if gains is None and self.signal_model.rician_factor:
-            raise ValueError("Rician fading and `gains=None` cannot go together. Pass the gains.")
+        for part in self.signal_model.parts():
+            if gains is None and part.needs_gains:
+                title = part.title or type(part).__name__
+                raise ValueError(f"{title} and `gains=None` cannot go together. Pass the gains.")
         if gains is None and (self.needs_gains or self.cooperative):
             raise ValueError(
                 f"{'Cooperative detection' if self.cooperative else type(self).__name__} needs "
                 "`gains`. Without them, use a detector that estimates them at one AP, such as "
                 "JointML."
             )
-        transforms.refuse_vmap(signal, pilots, gains, noise_power, steering, *self.parameters())
+        transforms.refuse_vmap(
+            signal, pilots, gains, noise_power, *further.values(), *self.parameters()
+        )
         return Inputs(
-            signal, pilots, gains, noise_power, self.cooperative, name, self.signal_model, steering
+            signal, pilots, gains, noise_power, self.cooperative, name, self.signal_model, further
         )
 
     def _detect(self, inputs: Inputs, num_antennas: int) -> Detection:
@@ -315,7 +334,7 @@ class Detector(nn.Module):
                 max(1, (self.memory_budget or self._usual_budget(inputs)) // block_bytes),
                 num_antennas,
             ):
-                found = self._solve(blocks)
+                found = self._solve(self._recast(blocks))
                 rows = slice(rows.stop, rows.stop + len(found.activity))
                 activity[rows] = (
                     found.activity if inputs.known_gains else found.activity * blocks.noise_power
@@ -324,7 +343,10 @@ class Detector(nn.Module):
                 if chosen is not None and found.candidate is not None:
                     chosen[rows] = found.candidate
                 if self.estimates_interference and found.interference is not None:
-                    powers[rows] = found.interference * blocks.noise_power[..., None]
+                    by_ap = found.interference
+                    if by_ap.shape[1] > inputs.aps:  # the signal model has split each AP
+                        by_ap = by_ap.unflatten(1, (inputs.aps, -1)).mean(2)
+                    powers[rows] = by_ap * blocks.noise_power[..., None]
         if not is_finite(activity):
             raise ValueError(
                 f"{type(self).__name__} gave NaN or ran out of floating-point range. Check that "
@@ -333,14 +355,9 @@ class Detector(nn.Module):
         per_ap = (inputs.aps,) if self.cooperative else ()
         sent = {}
         if chosen is not None:
-            choice, delay, offset = model.split(
-                chosen.view((*inputs.leading, inputs.devices)), inputs.length
-            )
-            sent = {
-                "choice": choice if model.choices > 1 else None,
-                "delay": delay if model.max_delay else None,
-                "offset": offset.to(dtype) if model.max_offset else None,
-            }
+            chosen = chosen.view((*inputs.leading, inputs.devices))
+            for name, label in model.decode(inputs.structure, chosen, inputs.length).items():
+                sent[name] = label.to(dtype) if label.is_floating_point() else label
         return Detection(
             activity.view((*inputs.leading, inputs.devices)),
             powers.view((*inputs.leading, *per_ap, inputs.length))
@@ -351,18 +368,27 @@ class Detector(nn.Module):
             **sent,
         )
 
+    def _recast(self, blocks: Blocks) -> Blocks:
+        for part in self.signal_model.parts():
+            blocks = part.recast(blocks, lambda given: self._solve(given).activity)
+            require_type(f"{type(part).__name__}.recast(...)", blocks, Blocks, "blocks.with_y(y)")
+        return blocks
+
+
+def input_names(detector: Detector) -> list[str]:
+    """The keywords that its signal models add to its call. An idle model's are ignored."""
+    return [name for model in detector.signal_model.models for name in model.inputs]
+
 
 def takes_line_of_sight(detector: Detector) -> bool:
-    given = detector.signal
-    parts = given if isinstance(given, list | tuple) else [given]
-    return bool(detector.signal_model.rician_factor) or any(isinstance(p, Rician) for p in parts)
+    return "line_of_sight" in input_names(detector)
 
 
-def require_room(model: SignalModel, inputs: Inputs, values: int) -> None:
+def require_room(inputs: Inputs, values: int) -> None:
     """Refuses a grid of candidates that would take `values` complex numbers for one block."""
     if values > _MAX_CANDIDATE_VALUES:
         raise ValueError(
-            f"{inputs.devices:,} devices with {model.num_candidates(inputs.length):,} "
+            f"{inputs.devices:,} devices with {inputs.structure.num_candidates(inputs.length):,} "
             f"candidates each would take {16 * values / 2**30:,.0f} GiB for one block. Lower "
             "`offset_points`, `max_delay` or `choices`."
         )

@@ -14,7 +14,7 @@ from gfd_torch.detectors.base import (
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.polynomial import LogPrior
-from gfd_torch.signals import Asynchronous, Multipath, PilotChoice, Rician, SignalModel
+from gfd_torch.signals import SignalModel, Structure
 from gfd_torch.solvers.descent import candidates, cyclic, precision
 from gfd_torch.solvers.descent.problem import Arrivals, Problem
 from gfd_torch.solvers.problem import Solution
@@ -43,9 +43,9 @@ def map_problem(
     return problem._replace(log_prior=log_prior.scaled(1 / blocks.num_antennas))
 
 
-def _with_signal_model(model: SignalModel, problem: Problem, blocks: Blocks) -> Problem:
+def _with_signal_model(model: Structure, problem: Problem, blocks: Blocks) -> Problem:
     signal = means = None
-    if blocks.line_of_sight is not None:
+    if model.rician_factor and blocks.line_of_sight is not None:
         scale = blocks.num_antennas**-0.5
         signal, means = scale * blocks.y, scale * model.rician_factor**0.5 * blocks.line_of_sight
     scattered = problem.gains / (1 + model.rician_factor)
@@ -61,10 +61,10 @@ class Descent(NamedTuple):
     tol: float
     tries_single: bool = False  # on torch
 
-    def solve(self, problem: Problem, blocks: Blocks, signal: SignalModel) -> Solution:
+    def solve(self, problem: Problem, blocks: Blocks, signal: Structure) -> Solution:
         if not signal.is_plain:
             problem = _with_signal_model(signal, problem, blocks)
-        if self.in_kernel:
+        if self.in_kernel and not signal.own_taps:  # its taps are shifts of one pilot
             from gfd_torch.solvers.descent.kernel import launch
 
             return launch.solve(problem, self.fast, self.max_sweeps, self.tol)
@@ -76,7 +76,7 @@ class Descent(NamedTuple):
 
 
 class _CoordinateDescent(TwoBackends):
-    signal_models = (Asynchronous, PilotChoice, Multipath, Rician)
+    signal_models = (SignalModel,)
 
     def __init__(
         self,
@@ -109,9 +109,15 @@ class _CoordinateDescent(TwoBackends):
         return ml_problem(blocks, self.estimates_interference)
 
     def solve(self, blocks: Blocks) -> Solution:
+        structure, blocks = self.signal_model.expand_blocks(blocks)
         kernel, single = self._uses_kernel(blocks), self._tries_single(blocks)
+        if structure.own_taps and self.backend == "numba":
+            raise ValueError(
+                'backend="numba" does not serve a signal model with taps of its own. Use '
+                'backend="auto" or "torch".'
+            )
         descent = Descent(kernel, self.schedule == "fast", self.max_sweeps, self.tol, single)
-        return descent.solve(self._problem(blocks), blocks, self.signal_model)
+        return descent.solve(self._problem(blocks), blocks, structure)
 
     def _tries_single(self, given: Inputs | Blocks) -> bool:
         """On torch. The bound on rounding covers the answer, and not its derivatives."""
@@ -129,7 +135,8 @@ class _CoordinateDescent(TwoBackends):
         return super()._usual_budget(inputs) * (6 if larger else 1)
 
     def _block_bytes(self, inputs: Inputs) -> int:
-        kernel, model = self._uses_kernel(inputs), self.signal_model
+        model = inputs.structure
+        kernel = self._uses_kernel(inputs) and not model.own_taps
         if not model.is_plain:
             links, offsets = inputs.aps * inputs.devices, model.num_offsets(inputs.length)
             columns = model.shifts * model.taps
@@ -137,7 +144,7 @@ class _CoordinateDescent(TwoBackends):
             values += inputs.length * offsets
             if not kernel:
                 values = 4 * values + 8 * links * columns * model.taps * offsets
-            require_room(model, inputs, values)
+            require_room(inputs, values)
             if not kernel and self._tries_single(inputs):
                 values = links * (3 * columns * offsets + 2 * model.taps) * inputs.length
                 values += 2 * links * inputs.signal.shape[-1] * bool(model.rician_factor)
@@ -167,8 +174,7 @@ class CovarianceML(_CoordinateDescent):
     Args:
         cooperative: Whether J APs detect jointly. `y`, `gains` and `noise_power`
             then have an axis of APs after their leading axes.
-        signal: `Asynchronous`, `PilotChoice`, `Multipath` or `Rician`, or a list of them. None
-            means synchronous devices in flat Rayleigh fading.
+        signal: A `SignalModel` or a list of them. None means synchronous devices in flat fading.
         schedule: "cyclic" is the paper's Algorithms 1 and 2 to the letter. "fast" descends the same
             objective far sooner, from its own start and in its own order. The objective is not
             convex, so the two can end at different stationary points.
@@ -216,8 +222,7 @@ class JointML(_CoordinateDescent):
     Args:
         cooperative: Whether J APs detect jointly. `y`, `gains` and `noise_power`
             then have an axis of APs after their leading axes.
-        signal: `Asynchronous`, `PilotChoice`, `Multipath` or `Rician`, or a list of them. None
-            means synchronous devices in flat Rayleigh fading.
+        signal: A `SignalModel` or a list of them. None means synchronous devices in flat fading.
         schedule: "cyclic" is the paper's Algorithms 1 and 2 to the letter. "fast" descends the same
             objective far sooner, from its own start and in its own order. The objective is not
             convex, so the two can end at different stationary points.
@@ -271,8 +276,7 @@ class JointMAP(_CoordinateDescent):
             `scenario.interference_prior()`.
         cooperative: Whether J APs detect jointly. `y`, `gains` and `noise_power`
             then have an axis of APs after their leading axes.
-        signal: `Asynchronous`, `PilotChoice`, `Multipath` or `Rician`, or a list of them. None
-            means synchronous devices in flat Rayleigh fading.
+        signal: A `SignalModel` or a list of them. None means synchronous devices in flat fading.
         schedule: "cyclic" is the paper's Algorithms 1 and 2 to the letter. "fast" descends the same
             objective far sooner, from its own start and in its own order. The objective is not
             convex, so the two can end at different stationary points.

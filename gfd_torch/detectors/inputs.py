@@ -2,70 +2,27 @@
 
 import math
 import warnings
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gfd_torch._checks import DataWarning, as_power, as_tensor, has_values, require_finite
-from gfd_torch.signals import PLAIN, SignalModel
+from gfd_torch._checks import DataWarning, as_power, as_real, as_tensor, has_values, require_finite
+from gfd_torch.signals import PLAIN, Combined
+from gfd_torch.signals import Blocks as Blocks
 from gfd_torch.solvers.linalg import add_diagonal, diagonal, typical_level
 
 # Double precision cannot hold a covariance whose noise is further than this below its peak.
 _DYNAMIC_RANGE = 1e13
 
 
-class Blocks(NamedTuple):
-    """What `Detector.solve` is given: a flat batch of B checked blocks, in double precision.
-
-    There is always an axis of J access points (APs), even if J is 1, and each AP's powers are in
-    units of its noise. L is the pilot length, M the number of antennas and N that of devices.
-
-    Attributes:
-        covariance: The sample covariance Y Yᴴ / M, `[B, J, L, L]`.
-        pilots: `[B, L, N]`.
-        gains: `[B, J, N]`; ones if they are unknown.
-        noise_power: `[B, J]`, in the caller's units. In `covariance`, `gains` and `y` it is 1.
-        num_antennas: M.
-        known_gains: False if the caller passed `gains=None`.
-        dtype: The caller's complex type.
-        signal: Y in the caller's units, or None if the caller gave a covariance. See `y`.
-        line_of_sight: The steering rows under Rician fading, `[B, J, N, M]`, or else None.
-
-    Examples:
-        >>> import gfd_torch as gfd
-        >>> scenario = gfd.Scenario.preset("short_pilots", num_devices=20)
-        >>> batch = scenario.sample(2, seed=0)
-        >>> class Inspect(gfd.Detector):
-        ...     def solve(self, blocks: gfd.Blocks):
-        ...         print(list(blocks.covariance.shape), list(blocks.gains.shape))
-        ...         return blocks.gains[:, 0]
-        >>> found = Inspect()(batch.y, batch.pilots, batch.gains, batch.noise_power)
-        [2, 1, 8, 8] [2, 1, 20]
-    """
-
-    covariance: Tensor
-    pilots: Tensor
-    gains: Tensor
-    noise_power: Tensor
-    num_antennas: int
-    known_gains: bool
-    dtype: torch.dtype
-    signal: Tensor | None = None
-    line_of_sight: Tensor | None = None
-
-    @property
-    def y(self) -> Tensor:
-        """Y in units of the noise's amplitude, `[B, J, L, M]`."""
-        if self.signal is None:
-            raise ValueError("This detector needs `y` itself. A covariance is not enough for it.")
-        return self.signal * self.noise_power.rsqrt()[..., None, None]
-
-
 class Inputs:
-    """Checked arguments. Each has its leading axes, and then a J axis if it varies by AP."""
+    """Checked arguments. Each has its leading axes, and then a J axis if it varies by AP.
+
+    `further` has the signal model's own inputs. With None, they are not asked for.
+    """
 
     def __init__(
         self,
@@ -75,8 +32,8 @@ class Inputs:
         noise_power: Any,
         cooperative: bool,
         name: str = "y",
-        model: SignalModel = PLAIN,
-        line_of_sight: Any = None,
+        model: Combined = PLAIN,
+        further: Mapping[str, Any] | None = None,
     ) -> None:
         signal, pilots = as_tensor(name, signal), as_tensor("pilots", pilots)
         if not signal.is_complex():
@@ -92,21 +49,23 @@ class Inputs:
         ap = "J, " if cooperative else ""
         _require_shape(name, signal, f"{ap}L, {'M' if name == 'y' else 'L'}", {})
         sizes = {"L": signal.shape[-2], "J": signal.shape[-3] if cooperative else 1}
-        if model.max_delay or model.choices > 1:
+        if model.shifts > 1 or model.own:
             sizes["N"] = _devices_under(model, name, sizes["L"], pilots)
         else:
             _refuse_blocks_last(name, signal, pilots, cooperative)
             _require_shape("pilots", pilots, "L, N", sizes)
-        model.require_length(pilots.shape[-2])
-        steering = _steering(model, line_of_sight, name, signal, ap, sizes)
+        self.structure = model.structure(*pilots.shape[-2:])
+        self.structure.require_length(sizes["L"] - model.max_delay)
+        self._kinds = {} if further is None else model.inputs
+        own = {} if further is None else _own_inputs(model, further, name, signal, ap, sizes)
         if gains is None:
             gains = signal.new_ones(sizes["N"], dtype=torch.float64)
         else:
             _require_shape("gains", gains, f"{ap}N", sizes)
         if cooperative and noise.dim() and noise.shape[-1] != 1:
             _require_shape("noise_power", noise, "J", sizes)
-        for label, tensor in (("pilots", pilots), ("gains", gains), ("line_of_sight", steering)):
-            if tensor is not None and tensor.device != signal.device:
+        for label, tensor in (("pilots", pilots), ("gains", gains), *own.items()):
+            if tensor.device != signal.device:
                 raise ValueError(
                     f"`{name}` is on {signal.device}, but `{label}` is on {tensor.device}. "
                     "Move them to one device: the CPU, or the same GPU."
@@ -115,8 +74,8 @@ class Inputs:
         require_finite("pilots", pilots)
         if not cooperative:
             signal, gains, noise = signal.unsqueeze(-3), gains.unsqueeze(-2), noise.unsqueeze(-1)
-            steering = None if steering is None else steering.unsqueeze(-3)
-        self.line_of_sight = steering
+            own = {key: part.unsqueeze(-1 - len(self._kinds[key][0])) for key, part in own.items()}
+        self.further = own
         self.name, self.signal, self.pilots, self.gains = name, signal, pilots, gains
         self.noise_power = torch.atleast_1d(noise.to(signal.device, torch.float64))
         self.aps, self.length, self.devices = sizes["J"], sizes["L"], sizes["N"]
@@ -125,7 +84,7 @@ class Inputs:
             pilots.shape[:-2],
             gains.shape[:-2],
             self.noise_power.shape[:-1],
-            *([] if steering is None else [steering.shape[:-3]]),
+            *(part.shape[: -1 - len(self._kinds[key][0])] for key, part in own.items()),
         )
         try:
             self.leading = np.broadcast_shapes(*leading)
@@ -156,7 +115,7 @@ class Inputs:
                 self.known_gains,
                 self.signal.dtype,
                 signal if self.name == "y" else None,
-                self.steering(rows),
+                **self._take_further(rows),
             )
             if not start:
                 _check_powers(blocks)
@@ -171,10 +130,12 @@ class Inputs:
             self._take(self.noise_power, 1, rows, torch.float64).expand(-1, self.aps),
         )
 
-    def steering(self, rows: slice) -> Tensor | None:
-        if self.line_of_sight is None:
-            return None
-        return self._take(self.line_of_sight, 3, rows, torch.complex128)
+    def _take_further(self, rows: slice) -> dict[str, Tensor]:
+        types = {complex: torch.complex128, float: torch.float64}
+        return {
+            name: self._take(self.further[name], 1 + len(axes), rows, types[kind])
+            for name, (axes, kind) in self._kinds.items()
+        }
 
     def _take(self, tensor: Tensor, rank: int, rows: slice, dtype: torch.dtype) -> Tensor:
         """Some blocks of a broadcast argument, without copying the others."""
@@ -204,13 +165,15 @@ def _require_shape(name: str, tensor: Tensor, axes: str, sizes: dict[str, int]) 
         )
 
 
-def _devices_under(model: SignalModel, name: str, rows: int, pilots: Tensor) -> int:
-    if pilots.dim() < 2 or not pilots.shape[-2] or pilots.shape[-2] + model.max_delay != rows:
+def _devices_under(model: Combined, name: str, rows: int, pilots: Tensor) -> int:
+    _require_shape("pilots", pilots, "L, N", {})
+    if (expected := model.rows(*pilots.shape[-2:])) != rows:
+        own = f"Under {', '.join(map(str, model.parts()))}"
         raise ValueError(
-            f"With a `max_delay` of {model.max_delay}, `{name}` must have that many more rows than "
-            f"`pilots`, but it has {rows} and `pilots` is {list(pilots.shape)}."
+            f"{own if model.own else f'With a `max_delay` of {model.max_delay}'}, `{name}` must "
+            f"have {expected} rows for `pilots` of shape {list(pilots.shape)}, but it has {rows}."
         )
-    if not pilots.shape[-1] or pilots.shape[-1] % model.choices:
+    if pilots.shape[-1] % model.choices:
         raise ValueError(
             f"With {model.choices} `choices`, `pilots` must have that many columns for each "
             f"device, but it has {pilots.shape[-1]}."
@@ -218,26 +181,31 @@ def _devices_under(model: SignalModel, name: str, rows: int, pilots: Tensor) -> 
     return pilots.shape[-1] // model.choices
 
 
-def _steering(
-    model: SignalModel, given: Any, name: str, signal: Tensor, ap: str, sizes: dict[str, int]
-) -> Tensor | None:
-    if not model.rician_factor:
-        return None
-    if name != "y":
-        raise ValueError("Rician fading and a covariance cannot go together: the means need `y`.")
-    if given is None:
-        raise ValueError(
-            f"Rician fading needs `line_of_sight`, the steering rows [..., {ap}N, M]. A simulated "
-            "batch has them as batch.line_of_sight."
-        )
-    steering = as_tensor("line_of_sight", given)
-    _require_shape("line_of_sight", steering, f"{ap}N, M", sizes | {"M": signal.shape[-1]})
-    if has_values(steering) and not ((steering.detach().abs() - 1).abs() < 1e-3).all():
-        raise ValueError(
-            "Expected every entry of `line_of_sight` to have modulus 1. Divide by the modulus: the "
-            "power is in `gains` and the Rician factor."
-        )
-    return steering
+def _own_inputs(
+    model: Combined,
+    given: Mapping[str, Any],
+    name: str,
+    signal: Tensor,
+    ap: str,
+    sizes: dict[str, int],
+) -> dict[str, Tensor]:
+    checked = {}
+    for part in model.parts():
+        title = part.title or type(part).__name__
+        if part.needs_y and name != "y":
+            raise ValueError(f"{title} and a covariance cannot go together: it needs `y` itself.")
+        for key, (letters, kind) in part.inputs.items():
+            axes = ap + ", ".join(letters)
+            if given.get(key) is None:
+                raise ValueError(
+                    f"{title} needs `{key}`, of shape [..., {axes}]. A simulated batch has it as "
+                    f"batch.{key}."
+                )
+            checked[key] = (as_tensor if kind is complex else as_real)(key, given[key])
+            _require_shape(key, checked[key], axes, sizes | {"M": signal.shape[-1]})
+            require_finite(key, checked[key])
+        part.check_inputs(checked)
+    return checked
 
 
 def _refuse_blocks_last(name: str, signal: Tensor, pilots: Tensor, cooperative: bool) -> None:

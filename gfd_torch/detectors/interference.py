@@ -2,12 +2,12 @@
 
 from torch import Tensor
 
-from gfd_torch.signals import SignalModel
+from gfd_torch.signals import Combined
 from gfd_torch.solvers.linalg import column_energies
 
 
 def mean_interference(
-    powers: Tensor, idle: Tensor, pilots: Tensor, gains: Tensor, model: SignalModel
+    powers: Tensor, idle: Tensor, pilots: Tensor, gains: Tensor, model: Combined
 ) -> Tensor:
     """Its mean power at each AP, `[B, J]`, from the estimated `powers`, `[B, J, L]`.
 

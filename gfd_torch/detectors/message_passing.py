@@ -12,7 +12,7 @@ from gfd_torch.detectors.backends import TwoBackends
 from gfd_torch.detectors.base import own_activity_prior, own_interference_prior, require_room
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.priors import ActivityPrior, InterferencePrior
-from gfd_torch.signals import Asynchronous, Multipath, PilotChoice
+from gfd_torch.signals import Rician, SignalModel
 from gfd_torch.solvers.iteration import SINGLE_PRECISION_TOL, iterate
 from gfd_torch.solvers.linalg import column_energies, narrow_root
 from gfd_torch.solvers.message_passing import amp, ep
@@ -70,10 +70,10 @@ class _MessagePassing(TwoBackends):
         return super()._uses_kernel(given) and is_loose
 
     def _block_bytes(self, inputs: Inputs) -> int:
-        model = self.signal_model
+        model = inputs.structure
         columns = model.num_candidates(inputs.length) * model.taps
         if columns > 1:
-            require_room(model, inputs, 8 * inputs.aps * inputs.length * inputs.devices * columns)
+            require_room(inputs, 8 * inputs.aps * inputs.length * inputs.devices * columns)
         if self._uses_kernel(inputs):
             return columns * self._kernel_bytes(inputs, copies_pilots=True)
         return 2 * columns * super()._block_bytes(inputs)
@@ -212,8 +212,8 @@ class EP(_MessagePassing):
         aps_per_device: How many APs model a device, on average. Each takes its strongest links,
             and counts the rest as interference. None means all. "auto" means four, plus any link
             whose power is above 0.3 of the noise and interference, as cell-free networks need.
-        signal: `Asynchronous`, `PilotChoice` or `Multipath`, or a list of them. None means
-            synchronous devices in flat Rayleigh fading.
+        signal: Any `SignalModel` but `Rician`, or a list of them. None means synchronous devices
+            in flat fading.
         backend: "numba" is the compiled CPU kernel. "torch" runs on a CPU or a GPU, and is
             differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or a
             gradient is wanted. It also takes torch if `tol` is below 5e-4, since the kernel works
@@ -231,7 +231,7 @@ class EP(_MessagePassing):
 
     name, label, rank = "ep", "EP", 3
     revision = 2
-    signal_models = (Asynchronous, PilotChoice, Multipath)
+    signal_models, refused_signal_models = (SignalModel,), (Rician,)
 
     def __init__(
         self,
@@ -265,32 +265,29 @@ class EP(_MessagePassing):
             super()._check_aps_per_device(aps_per_device)
 
     def solve(self, blocks: Blocks) -> Solution:
-        prior, model = self.activity_prior, self.signal_model
+        prior, (model, blocks) = self.activity_prior, self.signal_model.expand_blocks(blocks)
         marginals = prior.marginals(blocks.gains.shape[-1], blocks.gains.device)
         posterior: Callable[[Tensor], Tensor] = prior.posterior
         if not model.is_plain:  # each tap of each candidate gets a site of its own
             candidates = model.num_candidates(blocks.covariance.shape[-1])
-            shape, each = (
-                torch.Size([len(marginals), candidates, model.taps]),
-                candidates * model.taps,
-            )
+            shape = torch.Size([len(marginals), candidates, model.taps])
+            each = candidates * model.taps
             blocks = blocks._replace(
                 pilots=model.matrix(blocks.pilots), gains=blocks.gains.repeat_interleave(each, -1)
             )
             marginals = marginals.repeat_interleave(each) / shape[1]
             posterior = partial(_one_candidate, prior, shape)
-        found = self._iterate(blocks, marginals, posterior)
+        found = self._iterate(blocks, marginals, posterior, corrects_level=model.taps > 1)
         if model.is_plain:
             return found
         belief = found.activity.unflatten(1, shape)[..., 0]
         return found._replace(activity=belief.sum(-1).clamp(max=1), candidate=belief.argmax(-1))
 
-    def _iterate(self, blocks: Blocks, marginals: Tensor, posterior: ep.Posterior) -> Solution:
+    def _iterate(
+        self, blocks: Blocks, marginals: Tensor, posterior: ep.Posterior, corrects_level: bool
+    ) -> Solution:
         moments = self.interference_prior.relative_to(blocks.noise_power)
-        (mean, variance), corrects_level = (
-            (m[..., None] for m in moments),
-            self.signal_model.taps > 1,
-        )
+        mean, variance = (moment[..., None] for moment in moments)
         aps, audible = self.aps_per_device, None
         if aps == "auto":
             aps, audible = _EP_APS_PER_DEVICE, _AUDIBLE * (1 + mean)
@@ -304,10 +301,8 @@ class EP(_MessagePassing):
         start = ep.begin(links, marginals, mean, variance, self.damping)
         if corrects_level:
             start = start._replace(level_correction=torch.ones_like(start.damping))
-        step, finish = (
-            partial(ep.step, posterior=posterior),
-            partial(ep.finish, posterior=posterior),
-        )
+        step = partial(ep.step, posterior=posterior)
+        finish = partial(ep.finish, posterior=posterior)
         belief, iterations, converged = iterate(
             step, links, start, self.max_iterations, self.tol, finish
         )

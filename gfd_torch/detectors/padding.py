@@ -13,7 +13,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from gfd_torch.signals import SignalModel
+from gfd_torch.signals import Combined
 
 Chunk = Mapping[str, Tensor]  # `y` or `covariance`, and `pilots`, each with its blocks first
 
@@ -65,7 +65,7 @@ class Padding:
     _has_warned: bool = False
 
     @classmethod
-    def of(cls, first: Chunk, chunks: Iterable[Chunk], model: SignalModel) -> Self:
+    def of(cls, first: Chunk, chunks: Iterable[Chunk], model: Combined) -> Self:
         """All the `chunks` are read only if the `first` blocks have some padding in common."""
         if not model.is_plain:
             return cls()

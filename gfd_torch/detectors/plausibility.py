@@ -7,7 +7,6 @@ silent blocks, and from 1 to 200 antennas. Where the data cannot tell, nothing i
 import math
 import warnings
 from collections.abc import Collection, Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -18,7 +17,7 @@ from gfd_torch.detectors import causes, padding
 from gfd_torch.detectors.descent import JointML
 from gfd_torch.detectors.inputs import Inputs
 from gfd_torch.priors import InterferencePrior
-from gfd_torch.signals import PLAIN, SignalModel
+from gfd_torch.signals import PLAIN, Combined
 from gfd_torch.solvers.linalg import column_energies, diagonal, energy, inverse_root, weighted_gram
 
 CHECKED_BLOCKS = 5
@@ -88,13 +87,13 @@ def check_data(
         >>> "conjugated" in findings[0]
         True
     """
-    model = SignalModel.of(signal)
+    model = Combined.of(signal)
     sample = sample_of(y, pilots, gains, noise_power, cooperative, num_antennas, model)
     return check_sample(sample, model)
 
 
 def check_sample(
-    sample: Sample, model: SignalModel, decibels: Collection[str] = (), unpadded: bool = False
+    sample: Sample, model: Combined, decibels: Collection[str] = (), unpadded: bool = False
 ) -> list[str]:
     """As `check_data`. The user stated the powers in `decibels` in dB, and cures are worded so.
     `unpadded` says that the blocks have been through `Padding.remove`."""
@@ -132,11 +131,11 @@ def sample_of(
     noise: Any,
     cooperative: bool,
     num_antennas: int | None,
-    model: SignalModel = PLAIN,
+    model: Combined = PLAIN,
 ) -> Sample:
     """The first blocks with a power that can be fitted, each at the AP that receives most."""
     name = "y" if num_antennas is None else "covariance"
-    inputs = Inputs(y, pilots, gains, noise, cooperative, name, replace(model, rician_factor=0))
+    inputs = Inputs(y, pilots, gains, noise, cooperative, name, model)
     count = max(1, _CHECKED_VALUES // (inputs.length * inputs.devices))
     rows = slice(0, min(inputs.count, CHECKED_BLOCKS, count))
     signal, pilots, gains, noise = (part.detach().cpu() for part in inputs.raw(rows))

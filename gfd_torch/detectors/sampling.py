@@ -10,7 +10,7 @@ from gfd_torch.detectors.base import own_activity_prior, own_interference_prior,
 from gfd_torch.detectors.descent import Descent, map_problem, ml_problem
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.priors import ActivityPrior, InterferencePrior
-from gfd_torch.signals import Asynchronous, Multipath, PilotChoice
+from gfd_torch.signals import Rician, SignalModel, Structure
 from gfd_torch.solvers.linalg import column_energies, narrow_root
 from gfd_torch.solvers.problem import Solution
 from gfd_torch.solvers.sampling.problem import Problem, Schedule, moves_for
@@ -45,8 +45,8 @@ class Gibbs(TwoBackends):
             and at 4 a quarter of that, in about four times as long. `converged` says whether a
             block got there, and `iterations` counts epochs, each of nine draws of X.
         seed: Seeds the sampler. A block's answer depends only on the block, this and the backend.
-        signal: `Asynchronous`, `PilotChoice` or `Multipath`, or a list of them. None means
-            synchronous devices in flat Rayleigh fading.
+        signal: Any `SignalModel` but `Rician`, or a list of them. None means synchronous devices
+            in flat fading.
         backend: "numba" is the compiled CPU kernel, and "torch" runs on a CPU or a GPU. "auto"
             takes the kernel for CPU tensors, unless numba is missing.
 
@@ -62,7 +62,7 @@ class Gibbs(TwoBackends):
 
     name, label, rank = "gibbs", "Gibbs", 2
     returns_probabilities = estimates_interference = forecasts = infers_priors = True
-    signal_models = (Asynchronous, PilotChoice, Multipath)
+    signal_models, refused_signal_models = (SignalModel,), (Rician,)
 
     def __init__(
         self,
@@ -96,11 +96,11 @@ class Gibbs(TwoBackends):
         return super()._detect(inputs, num_antennas)
 
     def _block_bytes(self, inputs: Inputs) -> int:
-        model, kernel = self.signal_model, self._uses_kernel(inputs)
+        model, kernel = inputs.structure, self._uses_kernel(inputs)
         each = model.num_candidates(inputs.length) * model.taps
         values = each * inputs.length * inputs.devices * (3 if kernel else 12 * inputs.aps)
         if each > 1:
-            require_room(model, inputs, values)
+            require_room(inputs, values)
         return self._kernel_bytes(inputs) + 16 * values * (each > 1 or not kernel)
 
     def solve(self, blocks: Blocks) -> Solution:
@@ -115,14 +115,15 @@ class Gibbs(TwoBackends):
         return chain.sample(problem, schedule, self.seed)
 
     def _problem(self, blocks: Blocks) -> Problem:
-        model, prior, devices = self.signal_model, self.activity_prior, blocks.gains.shape[-1]
+        model, blocks = self.signal_model.expand_blocks(blocks)
+        prior, devices = self.activity_prior, blocks.gains.shape[-1]
         candidates = model.num_candidates(blocks.covariance.shape[-1])
         log_prior, moves = moves_for(prior, devices, candidates, blocks.gains.device)
         mean = variance = None
         if self.interference_prior is not None:
             mean, variance = self.interference_prior.relative_to(blocks.noise_power)
             variance = variance.where(variance > (1e-5 * (1 + mean)).square(), 0.0)
-        start, level = self._start(blocks, mean)
+        start, level = self._start(model, blocks, mean)
         return Problem(
             root=narrow_root(blocks.covariance, blocks.num_antennas),
             antennas=blocks.num_antennas,
@@ -138,9 +139,11 @@ class Gibbs(TwoBackends):
             level=level,
         )
 
-    def _start(self, blocks: Blocks, mean: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _start(
+        self, model: Structure, blocks: Blocks, mean: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
         """A rough descent, rounded, and the level of the disturbance."""
-        model, prior, interference = self.signal_model, self.activity_prior, self.interference_prior
+        prior, interference = self.activity_prior, self.interference_prior
         problem = ml_problem(blocks, joint=True)
         if interference is not None:
             problem = map_problem(blocks, prior, interference)
@@ -153,7 +156,7 @@ class Gibbs(TwoBackends):
         if mean is None:
             assert found.interference is not None
             # ML lets idle devices soak up part of the interference, so give that part back.
-            norms = column_energies(blocks.pilots).unflatten(1, (-1, model.choices)).mean(-1)
+            norms = column_energies(blocks.pilots).unflatten(1, (active.shape[1], -1)).mean(-1)
             absorbed = found.activity * ~active * norms * sum(model.tap_powers)
             mean = (blocks.gains @ absorbed[..., None])[..., 0] / blocks.covariance.shape[-1]
             mean = mean + found.interference.mean(-1)

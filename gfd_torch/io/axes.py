@@ -8,7 +8,7 @@ from itertools import combinations, permutations, product
 from typing import Any, NamedTuple
 
 from gfd_torch.io.variables import FileProblem, Variable
-from gfd_torch.signals import SignalModel
+from gfd_torch.signals import Combined
 
 # Each role's axes in the order that the detectors take.
 AXES = {
@@ -40,7 +40,7 @@ def resolve_axes(
     variables: Mapping[str, Variable],
     stated: Mapping[str, str],
     cooperative: bool,
-    model: SignalModel,
+    model: Combined,
 ) -> Layout:
     """The one reading of the shapes that fits.
 
@@ -154,7 +154,7 @@ def _orders(role: str, cooperative: bool, strict: bool) -> Iterator[str]:
 
 
 def _common_sizes(
-    variables: Mapping[str, Variable], labels: tuple[str, ...], model: SignalModel
+    variables: Mapping[str, Variable], labels: tuple[str, ...], model: Combined
 ) -> dict[str, Any]:
     """The sizes on which all variables agree, or {}. The signal, which comes first, sets B."""
     sizes: dict[str, Any] = {}

@@ -4,7 +4,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -19,7 +19,8 @@ from gfd_torch.io.formats import is_from_matlab
 from gfd_torch.io.labels import from_index_lists
 from gfd_torch.io.variables import FileProblem, Variable
 from gfd_torch.io.workspace import Workspace, as_diagonal, join_axes, join_parts, parts_axis
-from gfd_torch.signals import SignalModel
+from gfd_torch.signals import Combined
+from gfd_torch.signals.combined import built_in_keys
 
 # Version 2 adds signal models. Version 3, in MATLAB's files alone, adds `active` and stores counts
 # as doubles. A file is written in the lowest version that holds it.
@@ -81,7 +82,7 @@ class BlockFile:
         self.signal = "covariance" if by_covariance else "y"
         self.notes: list[str] = []
         self._axes, self._first_choice = dict(reading.axes), 0
-        self.model = SignalModel.of(self._stored_signal() | dict(reading.signal))
+        self.model = Combined.of(self._stored_signal() | dict(reading.signal))
         steered = ["line_of_sight"] * bool(self.model.rician_factor)
         self.variables = {
             role: self._require(role)
@@ -195,7 +196,7 @@ class BlockFile:
     def _stored_signal(self) -> dict[str, Any]:
         """What `gfd simulate` wrote. Other files' variables of these names may mean anything."""
         held, keys = self.workspace.held, {}
-        for item in fields(SignalModel) if VERSION_KEY in held else ():
+        for item in built_in_keys().values() if VERSION_KEY in held else ():
             if variable := held.get(item.name):
                 values = variable.read().real.ravel().tolist()
                 whole = item.name in ("max_delay", "offset_points", "choices")

@@ -12,7 +12,6 @@ from torch import Tensor, nn
 from gfd_torch._checks import require_flag
 from gfd_torch.detectors.base import Detector, own_activity_prior, own_interference_prior
 from gfd_torch.priors import ActivityPrior, InterferencePrior
-from gfd_torch.signals import SignalModel
 from gfd_torch.simulation import Scenario
 from gfd_torch.solvers.problem import Solution
 
@@ -51,7 +50,7 @@ class LearnedDetector(Detector):
     @classmethod
     def for_scenario(cls, scenario: Scenario, **options: Any) -> Self:
         """An untrained detector that fits the scenario."""
-        for part in SignalModel.of(scenario.signal).parts():
+        for part in scenario.signal_model.parts():
             raise ValueError(
                 f"{cls.__name__} does not support {type(part).__name__}. Train it on a scenario "
                 "with no `signal`, or bring a network of your own."

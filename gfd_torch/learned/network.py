@@ -14,7 +14,7 @@ from gfd_torch.detectors.inputs import Inputs
 from gfd_torch.learned.base import LearnedDetector
 from gfd_torch.priors.base import Prior
 from gfd_torch.priors.records import KINDS
-from gfd_torch.signals import Asynchronous, PilotChoice, SignalModel
+from gfd_torch.signals import Asynchronous, Combined, PilotChoice
 from gfd_torch.simulation import Scenario
 
 _ARGUMENTS = ("y", "pilots", "gains", "noise_power")
@@ -31,7 +31,7 @@ class OwnNetwork(LearnedDetector):
 
     def __init__(self, network: nn.Module, cooperative: bool = False, signal: Any = None) -> None:
         """Of the signal model, only what changes the shapes of the arguments matters here."""
-        model = SignalModel.of(signal)
+        model = Combined.of(signal)
         shapes = {"max_delay": model.max_delay, "choices": model.choices}
         super().__init__(cooperative, signal=shapes)
         self.network, self.label = network, type(network).__name__
@@ -43,9 +43,11 @@ class OwnNetwork(LearnedDetector):
         gains: Tensor | None,
         noise_power: Tensor | float,
         line_of_sight: Tensor | None = None,
+        **further: Tensor | None,
     ) -> Detection:
-        if line_of_sight is not None:
-            raise ValueError(f"{self.label} takes four arguments, so leave `line_of_sight` out.")
+        for name, value in (further | {"line_of_sight": line_of_sight}).items():
+            if value is not None:
+                raise ValueError(f"{self.label} takes four arguments, so leave `{name}` out.")
         inputs = Inputs(y, pilots, gains, noise_power, self.cooperative, model=self.signal_model)
         signal, pilots, known, noise = inputs.raw(slice(0, inputs.count))
         if not self.cooperative:

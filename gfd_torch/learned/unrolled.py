@@ -109,7 +109,7 @@ class UnrolledCD(LearnedDetector):
             if scenario.interferer_density
             else None,
             "cooperative": scenario.cooperative,
-            "reference_noise": scenario._network.noise_power,
+            "reference_noise": scenario.network.noise_power,
         }
 
     def with_priors(

@@ -139,7 +139,7 @@ class Caller:
         y = batch.y
         if isinstance(self.call, Detector) and type(self.call).forward is Detector.forward:
             # One that knows of no delay, or of a shorter one, listens for only that long.
-            y = y[..., : batch.pilots.shape[-2] + self.call.signal_model.max_delay, :]
+            y = y[..., : self.call.signal_model.rows(*batch.pilots.shape[-2:]), :]
         arguments = [y, batch.pilots, batch.gains, batch.noise_power]
         if self._passes_line_of_sight and batch.line_of_sight is not None:
             arguments.append(batch.line_of_sight)

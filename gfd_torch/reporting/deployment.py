@@ -38,7 +38,7 @@ def plot_deployment(scenario: Scenario, seed: int = 0) -> "Figure":
 
 
 def _draw(figure: "Figure", scenario: Scenario, seed: int) -> None:
-    network, layout = scenario._network, scenario.layout
+    network, layout = scenario.network, scenario.layout
     active = scenario.sample(1, seed).activity[0].numpy()
     gains, devices, aps, _ = network.placement(seed, 0)
     (axes,) = figure.axes

@@ -30,7 +30,8 @@ def simulate(
     output_bytes = sum(field.nbytes for field in out.values())
     for part in _split(blocks, _rounds(len(blocks), len(blocks) * block_bytes, output_bytes)):
         threads = min(torch.get_num_threads(), len(part) * block_bytes / _LEAST_THREAD_BYTES)
-        shares = _split(part, max(int(threads), 1))
+        # A user's own signal model may not be thread-safe.
+        shares = _split(part, 1 if network.signal.own else max(int(threads), 1))
         _simulate_round(network, seed, stream, shares, _rows(out, blocks.start, part))
 
 
@@ -96,13 +97,15 @@ def _working_bytes(network: Network) -> float:
     tiles = active / active_size + 0.5
     # In units of a complex128. The interferers' products are freed before the devices' begin.
     held: float = aps * (3 * rows * antennas + network.num_devices)
-    products = tiles * active_size * network.signal.taps * 2 * (rows + aps * antennas)
+    products = tiles * active_size * network.structure.taps * 2 * (rows + aps * antennas)
     products += tiles * aps * rows * antennas
     if network.shared_pilots is None:
         copies = (0.5 if network.pilots in (None, "gaussian") else 1) + 2.5 * network.normalise
         held += copies * network.pilot_length * network.num_pilots
-    if network.signal.rician_factor:
-        held += aps * network.num_devices * antennas
+    for axes, _ in network.signal.inputs.values():
+        held += aps * math.prod(network.sizes[axis] for axis in axes)
+    if network.signal.own:
+        held += 2 * rows * network.num_devices * network.structure.choices * network.structure.taps
     if interferers := network.deployment.mean_interferers:
         slots = interferers + interferer_size / 2
         held += slots * (rows + aps) / 2

@@ -4,9 +4,10 @@ A block's own stream gives, in this order: places, pilots, activity, fading, noi
 Stored results depend on that order.
 """
 
-from collections.abc import Iterator
+import zlib
 
 import numpy as np
+import torch
 
 from gfd_torch.simulation.deployments import Cellular
 from gfd_torch.simulation.fading import CorrelatedFading, own_rows
@@ -15,7 +16,9 @@ from gfd_torch.simulation.randomness import gaussian_bits, generator, to_gaussia
 from gfd_torch.simulation.tiles import TILE_MULTIPLE, Tiles
 
 # Each impairment has its own random stream, so a sweep over one leaves the rest of a block alone.
-_CANDIDATES, _STEERING, _PHASES, _FADING, _GAIN_ERRORS = range(5)
+# Stored results depend on these numbers. Any other stream is numbered by its name's checksum.
+_STREAMS = {"candidates": 0, "directions": 1, "phases": 2, "fading": 3, "gain errors": 4}
+_RESULTS = ("y", "pilots", "noise_power", "channels", "interference", "shot_noise")
 
 
 def tile_sizes(rows: int) -> tuple[int, int]:
@@ -26,7 +29,8 @@ def tile_sizes(rows: int) -> tuple[int, int]:
 
 
 class Draws:
-    """Drawn in three steps: building it, `draw_activity` and `finish`.
+    """Drawn in three steps: building it, `draw_activity` and `finish`. It is the `Run` that
+    signal models draw from.
 
     Attributes:
         arrays: Each has a first axis of blocks, or two of tiles and their entries, so those of
@@ -43,43 +47,66 @@ class Draws:
             self.arrays["pilots"] = network.draw_pilots(self._rngs)
         self._active: list[np.ndarray] = []
         self._own_fading: list[np.ndarray] = []
+        self.sizes = {"B": len(blocks)} | network.sizes
+        self._uniform: dict[tuple[str, tuple[int, ...], bool], np.ndarray] = {}
 
     def draw_activity(self) -> None:
-        """Also calls a user's fading function. No other step runs a user's code."""
+        """Also calls a user's fading function, which may not be thread-safe."""
         network, fading = self.network, self.network.fading
         activity = self.arrays["activity"] = np.empty((len(self.blocks), network.num_devices), bool)
         for k, (index, rng) in enumerate(zip(self.blocks, self._rngs, strict=True)):
             activity[k] = network.activity.draw(network.num_devices, rng) & self._can_transmit[k]
             self._active.append(activity[k].nonzero()[0])
             if callable(fading):
-                links = network.num_aps, len(self._active[k]), network.signal.taps
-                own = generator(self.seed, self.stream, index, _FADING)
+                links = network.num_aps, len(self._active[k]), network.structure.taps
+                own = generator(self.seed, self.stream, index, _STREAMS["fading"])
                 rows = own_rows(fading, own, int(np.prod(links)), network.num_antennas)
                 self._own_fading.append(rows.reshape(*links, network.num_antennas))
 
     def finish(self) -> None:
         network = self.network
         active_size, interferer_size = tile_sizes(network.rows)
-        tiles = Tiles([len(active) for active in self._active], active_size)
-        self._draw_fading(tiles)
-        if isinstance(network.fading, CorrelatedFading) or network.signal.rician_factor:
-            self._draw_steering(tiles)
-        if not network.signal.is_plain:
-            self._draw_candidates()
+        self._tiles = Tiles([len(active) for active in self._active], active_size)
+        self._draw_fading(self._tiles)
+        if isinstance(network.fading, CorrelatedFading):
+            # A uniform linear array: the phase moves by a random step from one antenna to the next.
+            links = network.num_aps, network.num_devices, 1
+            steps = self.of_active(self.uniform("directions", links, of_deployment=True))
+            self.arrays["steering"] = np.exp(2j * np.pi * steps * np.arange(network.num_antennas))
         shape = network.num_aps, network.rows, network.num_antennas
         noise = [gaussian_bits(rng, *shape) for rng in self._rngs]
         self.arrays["noise"] = to_gaussian(np.stack(noise, dtype=np.float32))
         if isinstance(network.deployment, Cellular) and network.deployment.density:
             self._draw_interferers(network.deployment, interferer_size)
         if network.gain_error:
-            rngs = self._impairment_streams(_GAIN_ERRORS, of_deployment=True)
+            rngs = self.generators("gain errors", of_deployment=True)
             for gains, rng in zip(self.arrays["gains"], rngs, strict=True):
                 gains *= np.exp(network.gain_error * rng.standard_normal(gains.shape))
+        self._draw_signal()
+
+    def generators(self, stream: str, *, of_deployment: bool = False) -> list[np.random.Generator]:
+        number = _STREAMS.get(stream, zlib.crc32(stream.encode()))
+        if of_deployment and (fixed := self.network.deployment_seed) is not None:
+            return [generator(fixed, *DEPLOYMENT_KEY, number) for _ in self.blocks]
+        return [generator(self.seed, self.stream, index, number) for index in self.blocks]
+
+    def uniform(
+        self, stream: str, shape: tuple[int, ...], *, of_deployment: bool = False
+    ) -> np.ndarray:
+        if (key := (stream, tuple(shape), of_deployment)) not in self._uniform:
+            rngs = self.generators(stream, of_deployment=of_deployment)
+            self._uniform[key] = np.stack([rng.random(shape) for rng in rngs])
+        return self._uniform[key].copy()
+
+    def of_active(self, values: np.ndarray) -> np.ndarray:
+        pairs = zip(values, self._active, strict=True)
+        lists = (value.swapaxes(0, 1)[active] for value, active in pairs)
+        return self._tiles.pack(lists, values.dtype, self.network.num_aps, values.shape[-1])
 
     def _draw_fading(self, tiles: Tiles) -> None:
         """`fading` is [tiles, size, T, J, M], and `amplitudes` [tiles, size, J]."""
         network = self.network
-        aps, taps, antennas = network.num_aps, network.signal.taps, network.num_antennas
+        aps, taps, antennas = network.num_aps, network.structure.taps, network.num_antennas
         bits = (
             gaussian_bits(rng, aps, len(active), taps, antennas).transpose(1, 2, 0, 3, 4)
             for rng, active in zip(self._rngs, self._active, strict=True)
@@ -97,41 +124,33 @@ class Draws:
             "amplitudes": np.sqrt(tiles.pack((g.T[active] for g, active in pairs), float, aps)),
         }
 
-    def _draw_steering(self, tiles: Tiles) -> None:
-        """A uniform linear array: the phase moves by a random step from one antenna to the next.
-
-        `steering` and `direct` are those of the active devices, [tiles, size, J, M].
-        """
+    def _draw_signal(self) -> None:
         network, signal = self.network, self.network.signal
-        links, antennas = (network.num_aps, network.num_devices, 1), np.arange(network.num_antennas)
-
-        def of_active(values: np.ndarray) -> np.ndarray:
-            pairs = zip(values, self._active, strict=True)
-            lists = (value.swapaxes(0, 1)[active] for value, active in pairs)
-            return tiles.pack(lists, values.dtype, network.num_aps, values.shape[-1])
-
-        steps = np.stack(
-            [rng.random(links) for rng in self._impairment_streams(_STEERING, of_deployment=True)]
+        count, shapes = (
+            network.structure.choices // signal.choices,
+            network.shapes(torch.complex128),
         )
-        if isinstance(network.fading, CorrelatedFading):
-            self.arrays["steering"] = np.exp(2j * np.pi * of_active(steps) * antennas)
-        if signal.rician_factor:
-            steering = 2j * np.pi * steps * antennas
-            self.arrays["line_of_sight"] = np.exp(steering, out=steering)
-            cycles = np.stack([rng.random(links) for rng in self._impairment_streams(_PHASES)])
-            phases = np.exp(2j * np.pi * of_active(cycles) * (signal.rician_phase == "unknown"))
-            self.arrays["direct"] = signal.rician_factor**0.5 * (of_active(steering) * phases)
-
-    def _draw_candidates(self) -> None:
-        signal, shape = self.network.signal, (3, self.network.num_devices)
-        pilot, delay, offset = np.stack(
-            [rng.random(shape) for rng in self._impairment_streams(_CANDIDATES)], 1
-        )
-        self.arrays |= {
-            "choice": (pilot * signal.choices).astype(np.int64),
-            "delay": (delay * (signal.max_delay + 1)).astype(np.int64),
-            "offset": (2 * offset - 1) * signal.max_offset,
-        }
+        if "candidate" in signal.labels:  # the last digit of the number that also picks a pilot
+            pilot = self.uniform("candidates", (3, network.num_devices))[:, 0]
+            self.arrays["candidate"] = (pilot * network.structure.choices).astype(np.int64) % count
+        for model in signal.parts():
+            title, declared = f"{type(model).__name__}.draw", {*model.inputs, *model.labels()}
+            drawn = {
+                name: np.require(array, None, ("C", "W"))
+                for name, array in model.draw(self).items()
+            }
+            for name in drawn.keys() & {*self.arrays, *_RESULTS} - {"candidate"}:
+                raise ValueError(f"{title} returned `{name}`, which is taken. Use another name.")
+            for name in declared | (drawn.keys() & signal.labels):
+                wanted = [len(self.blocks), *shapes[name][0]]
+                if name not in drawn or [*drawn[name].shape] != wanted:
+                    got = [*drawn[name].shape] if name in drawn else "none"
+                    raise ValueError(f"{title} must return `{name}` as {wanted}, but gave {got}.")
+            if "candidate" in drawn:
+                if not np.isin(drawn["candidate"], range(count)).all():
+                    raise ValueError(f"{title} must number `candidate` from 0 to {count - 1}.")
+                drawn["candidate"] = drawn["candidate"].astype(np.int64)
+            self.arrays |= drawn
 
     def _draw_interferers(self, cells: Cellular, size: int) -> None:
         """`interferer_pilots` is [tiles, size, L], and `interferer_gains` [tiles, size, J]."""
@@ -147,12 +166,3 @@ class Draws:
             "white_interference": np.tile(white, (len(gains), 1)),
             "shot_noise": np.stack([own.sum(1) for own in gains]) + white,
         }
-
-    def _impairment_streams(
-        self, part: int, *, of_deployment: bool = False
-    ) -> Iterator[np.random.Generator]:
-        """Each block's stream for one impairment."""
-        fixed = self.network.deployment_seed if of_deployment else None
-        for index in self.blocks:
-            key = (self.seed, self.stream, index) if fixed is None else (fixed, *DEPLOYMENT_KEY)
-            yield generator(*key, part)

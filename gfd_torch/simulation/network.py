@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gfd_torch.priors import ActivityPrior
-from gfd_torch.signals import SignalModel
+from gfd_torch.signals import Combined, Structure
 from gfd_torch.simulation.deployments import Cellular, Placement, Scattered
 from gfd_torch.simulation.fading import CorrelatedFading, OwnFading
 from gfd_torch.simulation.pilots import normalised, random_pilots, zadoff_chu
@@ -30,19 +30,55 @@ class Network:
     pilots: Tensor | str | None
     normalise: bool
     deployment_seed: int | None
-    signal: SignalModel
+    signal: Combined
     fading: CorrelatedFading | OwnFading | None
     adc_bits: int | None
     gain_error: float  # the standard deviation of the natural log of a stated gain's error
 
-    @property
+    @cached_property
     def rows(self) -> int:
         """Of `y`."""
-        return self.pilot_length + self.signal.max_delay
+        return self.signal.rows(self.pilot_length, self.num_pilots)
+
+    @cached_property
+    def structure(self) -> Structure:
+        return self.signal.structure(self.pilot_length, self.num_pilots)
 
     @property
     def num_pilots(self) -> int:
         return self.num_devices * self.signal.choices
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {"J": self.num_aps, "L": self.rows, "M": self.num_antennas, "N": self.num_devices}
+
+    def fields(self, channels: bool = False) -> dict[str, tuple[str, type]]:
+        """The axes and type of each field of one block and its truth. P and Q are the pilots'."""
+        fields: dict[str, tuple[str, type]] = {
+            "y": ("JLM", complex),
+            "pilots": ("PQ", complex),
+            "gains": ("JN", float),
+            "activity": ("N", bool),
+            "interference": ("JLL", complex),
+            "shot_noise": ("J", float),
+        }
+        if channels:
+            fields["channels"] = "JNM", complex
+        if self.adc_bits:
+            fields["noise_power"] = "J", float
+        fields |= {name: ("J" + axes, kind) for name, (axes, kind) in self.signal.inputs.items()}
+        return fields | {name: ("N", kind) for name, kind in self.signal.labels.items()}
+
+    def shapes(
+        self, dtype: torch.dtype, channels: bool = False
+    ) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
+        """Those fields' shapes and types, in the precision of a complex `dtype`."""
+        sizes = self.sizes | {"P": self.pilot_length, "Q": self.num_pilots}
+        types = {complex: dtype, float: dtype.to_real(), int: torch.long, bool: torch.bool}
+        return {
+            name: (tuple(sizes[axis] for axis in axes), types[kind])
+            for name, (axes, kind) in self.fields(channels).items()
+        }
 
     def place(self, rngs: Sequence[np.random.Generator]) -> list[Placement]:
         if self.deployment_seed is not None:
@@ -64,7 +100,8 @@ class Network:
         if isinstance(self.pilots, Tensor):
             return self.pilots
         if self.pilots == "zadoff_chu":
-            drawn = zadoff_chu(self.pilot_length, self.num_pilots, self.signal)[None]
+            spacing = self.signal.taps + self.signal.max_delay
+            drawn = zadoff_chu(self.pilot_length, self.num_pilots, spacing)[None]
         elif self.deployment_seed is not None:
             rng = generator(self.deployment_seed, *DEPLOYMENT_KEY)
             self.deployment.place([rng])  # the pilots follow the places in this stream

@@ -5,7 +5,7 @@ from dataclasses import asdict, fields
 from typing import Any
 
 from gfd_torch._checks import require_choice, require_type
-from gfd_torch.signals import SignalModel
+from gfd_torch.signals import Combined
 from gfd_torch.simulation.fading import CorrelatedFading
 from gfd_torch.simulation.layouts import CellFree, Disc, Hexagons, Positions
 from gfd_torch.simulation.link_budget import LinkBudget
@@ -19,7 +19,7 @@ def part_to_record(name: str, part: Any) -> dict[str, Any] | None:
     if part is None or isinstance(part, Hexagons):
         return None
     if name == "signal":
-        return SignalModel.of(part).keys() or None
+        return Combined.of(part).keys() or None
     if callable(part):
         return OWN_FADING
     record = {key: _plain(value) for key, value in asdict(part).items()}
@@ -36,7 +36,7 @@ def part_from_record(name: str, record: Any) -> Any:
     if not keys:
         return None
     if name == "signal":
-        return tuple(SignalModel.of(keys).parts()) or None
+        return tuple(Combined.of(keys).parts()) or None
     if keys == OWN_FADING:
         raise ValueError("This scenario had a fading function, which a record cannot hold.")
     cls: Any = {"link_budget": LinkBudget, "fading": CorrelatedFading}.get(name)

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from gfd_torch._checks import DataWarning, as_tensor, require_finite
-from gfd_torch.signals import SignalModel
 from gfd_torch.simulation.randomness import gaussian_bits, to_gaussian
 
 PILOT_NAMES = ("gaussian", "qpsk", "random_phase", "zadoff_chu")
@@ -47,14 +46,13 @@ def normalised(pilots: Tensor) -> Tensor:
 
 
 @lru_cache(maxsize=4)
-def zadoff_chu(length: int, count: int, signal: SignalModel) -> np.ndarray:
+def zadoff_chu(length: int, count: int, spacing: int) -> np.ndarray:
     """Every cyclic shift of the first root, then of the second, and so on.
 
-    The sequences have the first prime length from L up, and are cut to L. Their shifts stand as far
-    apart as a tap or a delay can move them, so that no device can pass for another.
+    The sequences have the first prime length from L up, and are cut to L. Their shifts stand
+    `spacing` apart: further than a tap or a delay can move one, so no device can pass for another.
     """
     prime = next(n for n in itertools.count(max(length, 3)) if _is_prime(n))
-    spacing = signal.taps + signal.max_delay
     shifts = prime // spacing
     if count > shifts * (prime - 1):
         raise ValueError(

@@ -39,6 +39,7 @@ class Batch(WithExtras, _BatchFields):
         choice: Which of its pilots each device sent, or would have, `[B, N]`.
         delay: Each device's delay in symbols, `[B, N]`.
         offset: Each device's frequency offset in radians a symbol, `[B, N]`.
+        candidate: Which candidate of your own `SignalModel` each device sent, `[B, N]`.
 
     Examples:
         >>> import gfd_torch as gfd
@@ -52,6 +53,7 @@ class Batch(WithExtras, _BatchFields):
     choice: Tensor | None = None
     delay: Tensor | None = None
     offset: Tensor | None = None
+    candidate: Tensor | None = None
 
     def take(self, rows: Any) -> Self:
         """Some of the blocks, chosen by a slice, a mask or a tensor of their numbers."""

@@ -13,7 +13,7 @@ from torch import Tensor
 from gfd_torch import _checks as check
 from gfd_torch.priors import ActivityPrior, IndependentPrior, InterferencePrior
 from gfd_torch.priors.records import prior_from_record, prior_to_record
-from gfd_torch.signals import Signal, SignalModel
+from gfd_torch.signals import Combined, SignalModel
 from gfd_torch.simulation import parts, validation
 from gfd_torch.simulation.batching import simulate
 from gfd_torch.simulation.deployments import Cellular, Scattered
@@ -79,7 +79,7 @@ class Scenario:
         snr_db: Full power control: every device reaches its own AP at this SNR a symbol.
         fading: None for independent Rayleigh, a `CorrelatedFading`, or your own function
             `(rng, count, antennas)` that returns `count` channel rows of mean power 1 an entry.
-        signal: `Asynchronous`, `PilotChoice`, `Multipath` or `Rician`, or a list of them.
+        signal: A `SignalModel`, such as `Asynchronous` or your own, or a list of them.
         adc_bits: The bits with which the real and imaginary parts of `y` are each quantised. A
             batch's `noise_power` then includes the distortion. None means no quantisation.
         gain_error_db: The standard deviation of the error in the gains that detectors are given.
@@ -120,7 +120,7 @@ class Scenario:
     link_budget: LinkBudget | None = None
     snr_db: float | None = None
     fading: CorrelatedFading | OwnFading | None = None
-    signal: Signal | Sequence[Signal] | None = None
+    signal: SignalModel | Sequence[SignalModel] | None = None
     adc_bits: int | None = None
     gain_error_db: float = 0.0
 
@@ -132,10 +132,10 @@ class Scenario:
         validation.check_together(self)
         if planar:
             object.__setattr__(self, "cooperative", self.num_aps > 1)
-        signal = self._signal_model
+        signal, columns = self.signal_model, self.total_devices * self.signal_model.choices
         signal.require_length(self.pilot_length)
         interferers = 30 * CELL_AREA * self.interferer_density * self.cell_radius**2
-        columns, rows = self.total_devices * signal.choices, self.pilot_length + signal.max_delay
+        rows = self.pilot_length + signal.max_delay
         widest = columns * signal.taps + rows + self.num_antennas + interferers
         values = widest * rows + self.total_devices * signal.taps * self.num_antennas
         if self.num_aps * values > _MAX_BLOCK_VALUES:
@@ -143,12 +143,13 @@ class Scenario:
                 f"One block would hold over {_MAX_BLOCK_VALUES:,} values. Lower `num_devices`, "
                 "`pilot_length`, `num_antennas` or `interferer_density` (active devices per m²)."
             )
+        signal.structure(self.pilot_length, columns)  # which checks a model's own candidates
         self.activity.log_prior(self.num_devices)
         self.activity_prior().log_prior(self.total_devices)
         if isinstance(self.pilots, str):
             check.require_choice("pilots", self.pilots, PILOT_NAMES)
             if self.pilots == "zadoff_chu":
-                zadoff_chu(self.pilot_length, columns, signal)
+                zadoff_chu(self.pilot_length, columns, signal.taps + signal.max_delay)
         elif self.pilots is not None:
             pilots = own_pilots(self.pilots, (self.pilot_length, columns), self.normalise_pilots)
             object.__setattr__(self, "pilots", pilots)
@@ -206,7 +207,7 @@ class Scenario:
         These are Jiang and Cui's Lemma 1, or Lemma 2 with cooperation, in this scenario's units and
         extended to power control and shadowing. Both are zero in a layout other than hexagons.
         """
-        cells = self._network.deployment
+        cells = self.network.deployment
         if isinstance(cells, Scattered):
             return InterferencePrior(0.0, 0.0)
         mean, variance = (
@@ -293,18 +294,19 @@ class Scenario:
             check.require_integer(name, value, 0)
         check.require_choice("split", split, SPLITS)
         check.require_choice("dtype", dtype, (torch.complex64, torch.complex128))
-        network, signal = self._network, self._signal_model
+        network = self.network
         powers = network.deployment.edge_gain, network.noise_power
         if dtype == torch.complex64 and not 1e-34 < min(powers) <= max(powers) < 1e28:
             raise ValueError(
                 f"This scenario's powers, near {min(powers):.0e}, are beyond single precision. Use "
                 "double precision, or a `cell_radius` nearer 1."
             )
-        if channels and signal.taps > 1:
+        if channels and network.structure.taps > 1:
             raise ValueError(
-                "`channels` has one row for each device, so it cannot go with Multipath."
+                "`channels` has one row for each device, so it cannot go with Multipath, or with "
+                "any other model that has several taps."
             )
-        shapes = self._shapes(dtype, channels)
+        shapes = network.shapes(dtype, channels)
         if n * sum(math.prod(shape) for shape, _ in shapes.values()) > _MAX_SAMPLE_VALUES:
             raise ValueError(
                 f"{n:,} blocks would hold over {_MAX_SAMPLE_VALUES:,} values. "
@@ -315,8 +317,8 @@ class Scenario:
         }
         simulate(network, seed, SPLITS.index(split), range(start, start + n), drawn)
         if not self.cooperative:
-            shared = ("pilots", "activity", "choice", "delay", "offset")
-            drawn = {name: part if name in shared else part[:, 0] for name, part in drawn.items()}
+            by_ap = [name for name, (axes, _) in network.fields(channels).items() if "J" in axes]
+            drawn |= {name: drawn[name][:, 0] for name in by_ap}
         truth = Truth(
             drawn.pop("interference"), drawn.pop("shot_noise"), drawn.pop("channels", None)
         )
@@ -326,7 +328,7 @@ class Scenario:
     def to_record(self) -> dict[str, Any]:
         """The settings as plain values that JSON can hold, for `from_record`.
 
-        A fading function of your own cannot be stored, so such a record cannot be rebuilt.
+        Your own fading function or signal model is only named, so such a record cannot be rebuilt.
         """
         values = {item.name: getattr(self, item.name) for item in fields(self)}
         record = {key: v.item() if isinstance(v, np.generic) else v for key, v in values.items()}
@@ -370,7 +372,7 @@ class Scenario:
         return (
             isinstance(other, Scenario)
             and self.to_record() == other.to_record()
-            and self.fading == other.fading
+            and (self.fading, self.signal_model.own) == (other.fading, other.signal_model.own)
         )
 
     def __hash__(self) -> int:
@@ -387,35 +389,19 @@ class Scenario:
         others = self.num_devices if neighbours is None else neighbours
         return (self.num_devices, *[others] * (self.num_aps - 1))
 
-    def _shapes(
-        self, dtype: torch.dtype, channels: bool = False
-    ) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
-        """Of each field of one block."""
-        aps, devices, antennas = self.num_aps, self.total_devices, self.num_antennas
-        signal, real = self._signal_model, dtype.to_real()
-        rows = self.pilot_length + signal.max_delay
-        shapes = {
-            "y": ((aps, rows, antennas), dtype, True),
-            "pilots": ((self.pilot_length, devices * signal.choices), dtype, True),
-            "gains": ((aps, devices), real, True),
-            "activity": ((devices,), torch.bool, True),
-            "interference": ((aps, rows, rows), dtype, True),
-            "shot_noise": ((aps,), real, True),
-            "channels": ((aps, devices, antennas), dtype, channels),
-            "noise_power": ((aps,), real, self.adc_bits),
-            "line_of_sight": ((aps, devices, antennas), dtype, signal.rician_factor),
-            "choice": ((devices,), torch.long, signal.choices > 1),
-            "delay": ((devices,), torch.long, signal.max_delay),
-            "offset": ((devices,), real, signal.max_offset),
-        }
-        return {name: (shape, kind) for name, (shape, kind, present) in shapes.items() if present}
+    @property
+    def has_own_code(self) -> bool:
+        """Whether it has your own fading function or signal model, which no file can hold."""
+        return callable(self.fading) or bool(self.signal_model.own)
 
     @cached_property
-    def _signal_model(self) -> SignalModel:
-        return SignalModel.of(self.signal)
+    def signal_model(self) -> Combined:
+        """The models of `signal`, taken together."""
+        return Combined.of(self.signal)
 
     @cached_property
-    def _network(self) -> Network:
+    def network(self) -> Network:
+        """What the simulator works from, with the noise power and the gains worked out."""
         layout, budget, nepers = self.layout, self.link_budget, math.log(10) / 10
         reach = layout.reach if isinstance(layout, Planar) else float(self.cell_radius)
         exponent = budget.slope_db / 10 if budget else self.path_loss_exponent
@@ -444,7 +430,7 @@ class Scenario:
             self.pilots,
             bool(self.normalise_pilots),
             self.deployment_seed,
-            self._signal_model,
+            self.signal_model,
             self.fading,
             self.adc_bits,
             self.gain_error_db * nepers,

@@ -3,10 +3,13 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from gfd_torch._checks import as_tensor
+from gfd_torch.signals import SignalModel
 from gfd_torch.simulation.fading import CorrelatedFading
 from gfd_torch.simulation.front_end import quantise
 from gfd_torch.simulation.memory import allocate
@@ -15,6 +18,7 @@ from gfd_torch.simulation.pilots import normalised
 from gfd_torch.simulation.tiles import add_tiles, product
 
 
+@torch.no_grad()  # a signal model may have parameters
 def synthesise(network: Network, drawn: Mapping[str, Tensor], out: Mapping[str, Tensor]) -> None:
     """Fills `out`, the fields of a batch and its truth, from the arrays of a `Draws`."""
     if network.shared_pilots is not None:
@@ -32,6 +36,8 @@ def synthesise(network: Network, drawn: Mapping[str, Tensor], out: Mapping[str, 
     by_row = y.transpose(1, 2).contiguous()  # [B, L + D, J, M], as the product has it
     add_tiles(by_row.flatten(2), block, received)
     y = by_row.transpose(1, 2)
+    for model in network.signal.parts():
+        y = _changed(model, "impair", y, drawn, network.noise_power)
     if network.adc_bits:
         y, distortion = quantise(y, network.adc_bits)
         fields["noise_power"] = network.noise_power + distortion
@@ -43,6 +49,16 @@ def synthesise(network: Network, drawn: Mapping[str, Tensor], out: Mapping[str, 
         by_device = out["channels"].zero_().transpose(1, 2)
         # Padding names device 0, to which it must add its zeros and not write them.
         by_device.index_put_(active, channels[:, :, 0].to(by_device.dtype), accumulate=True)
+
+
+def _changed(model: SignalModel, method: str, given: Tensor, *more: Any) -> Tensor:
+    name = f"{type(model).__name__}.{method}"
+    changed = as_tensor(name, getattr(model, method)(given, *more))
+    if changed.shape != given.shape:
+        raise ValueError(
+            f"{name} must keep the shape {[*given.shape]}, but it returned {[*changed.shape]}."
+        )
+    return changed.to(given).resolve_conj()
 
 
 def _block_of_tile(counts: Tensor, total: int) -> Tensor:
@@ -90,12 +106,12 @@ def _interference(drawn: Mapping[str, Tensor]) -> Tensor:
 
 def _channels(network: Network, drawn: Mapping[str, Tensor]) -> Tensor:
     """√gain · fading of the active devices, [tiles, size, T, J, M]."""
-    fading, factor = drawn["fading"], network.signal.rician_factor
+    fading = drawn["fading"]
     channels = allocate(fading.shape, torch.complex128, fading.device).copy_(fading)
     if isinstance(network.fading, CorrelatedFading):
         channels = network.fading.colour(channels, drawn["steering"][:, :, None])
-    if factor:
-        channels = (channels + drawn["direct"][:, :, None]) / math.sqrt(1 + factor)
+    for model in network.signal.parts():
+        channels = _changed(model, "fade", channels, drawn).contiguous()
     torch.view_as_real(channels).flatten(-2).mul_(drawn["amplitudes"][:, :, None, :, None])
     return channels
 
@@ -104,10 +120,16 @@ def _arrivals(
     network: Network, fields: Mapping[str, Tensor], active: tuple[Tensor, Tensor]
 ) -> Tensor:
     """What the taps of the active devices carry, [tiles, size · T, L + D]."""
-    signal, (block, device), pilots = network.signal, active, fields["pilots"].mT
-    if signal.is_plain:
-        return pilots[active].to(torch.complex128)
-    choice, delay, offset = (fields[name][active] for name in ("choice", "delay", "offset"))
-    sent = pilots[block, device * signal.choices + choice].to(torch.complex128)
-    arrivals = replace(signal, choices=1).arrivals(sent.mT, torch.zeros_like(choice), delay, offset)
-    return arrivals.flatten(1, 2)
+    (structure, pilots), (block, device) = network.signal.expand(fields["pilots"]), active
+    if structure.is_plain:
+        return pilots.mT[active].to(torch.complex128)
+    zero = torch.zeros_like(device)
+    choice, candidate, delay, offset = (
+        fields[name][active] if name in network.signal.labels else zero
+        for name in ("choice", "candidate", "delay", "offset")
+    )
+    each = structure.choices // network.signal.choices
+    column = (device * network.signal.choices + choice) * each + candidate
+    sent = pilots.mT.unflatten(1, (-1, structure.given_taps))[block, column]
+    sent = sent.flatten(1, 2).mT.to(torch.complex128)
+    return replace(structure, choices=1).arrivals(sent, zero, delay, offset.double()).flatten(1, 2)

@@ -11,7 +11,7 @@ import torch
 
 from gfd_torch._fingerprint import checksums, fingerprint
 from gfd_torch.priors import ActivityPrior, InterferencePrior
-from gfd_torch.signals import PLAIN, SignalModel
+from gfd_torch.signals import PLAIN, Combined
 from gfd_torch.simulation import Batch, Scenario, Truth
 
 _MARKED_BLOCKS = 4
@@ -39,7 +39,7 @@ class Source:
     """
 
     scenario: Scenario | None = None
-    signal: SignalModel = PLAIN
+    signal: Combined = PLAIN
     cooperative: bool
     known_gains: bool = True
     num_aps: int

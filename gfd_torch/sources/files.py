@@ -19,7 +19,7 @@ from gfd_torch.io.blocks import BlockFile
 from gfd_torch.io.variables import FileProblem
 from gfd_torch.io.workspace import Workspace, split_reference
 from gfd_torch.priors import ActivityPrior, IndependentPrior, InterferencePrior
-from gfd_torch.signals import SignalModel
+from gfd_torch.signals import Combined
 from gfd_torch.sources.data import Data
 from gfd_torch.sources.inspection import inspect_file, open_blocks
 from gfd_torch.sources.own import Arrays, as_arrays
@@ -90,7 +90,7 @@ class LabelledFile(Stored):
         if self._open.get("process") != os.getpid():
             again, workspace = bool(self._open), Workspace(self.path)
             self._open.update(process=os.getpid(), workspace=workspace, index=None)
-            signal = {} if self.data.signal is None else asdict(SignalModel.of(self.data.signal))
+            signal = {} if self.data.signal is None else Combined.of(self.data.signal).settings()
             with warnings.catch_warnings(action="ignore" if again else None):
                 self._open["file"] = open_blocks(workspace, self.data, signal)
         return self._open["file"]

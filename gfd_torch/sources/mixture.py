@@ -64,7 +64,7 @@ class Mixture:
                 raise ValueError(
                     f"Expected `vary` to give `{key}` a list of values to choose from."
                 )
-        if len({scenario._signal_model for scenario in self._examples}) > 1:
+        if len({str(scenario.signal_model.keys()) for scenario in self._examples}) > 1:
             raise ValueError("The scenarios of a mixture must share one signal model.")
 
     def choose(self, seed: Any = 0) -> Scenario:

@@ -12,7 +12,7 @@ from gfd_torch.catalogue import MissingPrior
 from gfd_torch.detectors.inputs import Inputs
 from gfd_torch.detectors.plausibility import check_interference
 from gfd_torch.priors import ActivityPrior, InterferencePrior
-from gfd_torch.signals import SignalModel
+from gfd_torch.signals import Combined
 from gfd_torch.simulation import Batch
 from gfd_torch.sources.base import Drawing, Source
 from gfd_torch.sources.data import Data
@@ -31,7 +31,7 @@ class OwnSource(Source):
         )
         self.num_aps = first["y"].shape[1] if self.cooperative else 1
         self.pilot_length, self.total_devices = first["pilots"].shape[1], first["activity"].shape[1]
-        self.signal = SignalModel.of(data.signal)
+        self.signal = Combined.of(data.signal)
         if self.signal.choices > 1 and "choice" not in first:
             raise ValueError(
                 "Under PilotChoice a wrong pilot is an error, so the blocks need the labels "
@@ -76,10 +76,10 @@ def as_arrays(given: Any, data: Data) -> Arrays:
             "These blocks come from `loadmat`, in MATLAB's shapes. Pass the file's path, whose "
             "axes are worked out. Blocks in memory must have their axis of blocks first."
         )
-    model = SignalModel.of(data.signal)
+    model = Combined.of(data.signal)
     named = given if isinstance(given, Mapping) else getattr(given, "__dict__", {})
     further = {name: named[name] for name in named if name not in Batch._fields}
-    steering, choice = further.get("line_of_sight"), further.get("choice")
+    choice = further.get("choice")
     if isinstance(given, Mapping) and {"y", "pilots", "activity"} <= given.keys():
         given = Batch._make(given.get(name) for name in Batch._fields)
     if not isinstance(given, Sequence) or len(given) != len(Batch._fields):
@@ -104,7 +104,7 @@ def as_arrays(given: Any, data: Data) -> Arrays:
         gains = 10 ** (as_real("gains", gains).double() / 10)
     cooperative = y.dim() == 4
     try:
-        inputs = Inputs(y, pilots, gains, noise, cooperative, model=model, line_of_sight=steering)
+        inputs = Inputs(y, pilots, gains, noise, cooperative, model=model, further=further)
     except ValueError as error:
         if data.signal or not further.keys() & {"delay", "choice"}:
             raise
@@ -127,8 +127,8 @@ def as_arrays(given: Any, data: Data) -> Arrays:
         "noise_power": inputs.noise_power.expand(count, aps)[:, per_ap],
         "activity": labels != 0,
     }
-    if inputs.line_of_sight is not None:
-        arrays["line_of_sight"] = inputs.line_of_sight.expand(count, -1, -1, -1)[:, per_ap]
+    for name, (axes, _) in model.inputs.items():
+        arrays[name] = inputs.further[name].expand(count, -1, *[-1] * len(axes))[:, per_ap]
     if model.choices > 1 and choice is not None:
         chosen = as_real("choice", choice).reshape(labels.shape).where(labels != 0, 0)
         if not ((chosen >= 0) & (chosen < model.choices) & (chosen % 1 == 0)).all():

@@ -9,7 +9,6 @@ from gfd_torch._checks import require_choice
 from gfd_torch._fingerprint import fingerprint
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.records import ACTIVITY_KEYS, activity_from_keys
-from gfd_torch.signals import SignalModel
 from gfd_torch.simulation import Batch, Hexagons, LinkBudget, Scenario, Truth
 from gfd_torch.simulation.layouts import Planar
 from gfd_torch.simulation.parts import part_from_record, part_to_record
@@ -21,7 +20,7 @@ class Simulated(Source):
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.cooperative = scenario, scenario.cooperative
-        self.signal = SignalModel.of(scenario.signal)
+        self.signal = scenario.signal_model
         self.num_aps, self.pilot_length = scenario.num_aps, scenario.pilot_length
         self.total_devices, self.scored_devices = scenario.total_devices, scenario.num_devices
 
@@ -43,13 +42,15 @@ class Simulated(Source):
             record["pilots"] = fingerprint(record["pilots"])
         if callable(self.scenario.fading):
             record["fading"] = self.checksum()
+        if self.signal.own:
+            record["signal"]["blocks"] = self.checksum()
         if "devices" in record.get("layout", {}):
             record["layout"] = fingerprint(record["layout"])
         return {"scenario": record}
 
     def has_genie(self) -> bool:
         scenario = self.scenario
-        return self.signal.is_plain and not (
+        return self.signal.has_genie and not (
             scenario.fading or scenario.adc_bits or scenario.gain_error_db
         )
 
@@ -72,7 +73,7 @@ def scenario_with(scenario: Scenario, field: str, value: Any) -> Scenario:
     """With one field changed, or one key of a part, as in "activity.p" or "layout.radius"."""
     keys: dict[str, Any] = {
         "activity": ACTIVITY_KEYS,
-        "signal": [item.name for item in fields(SignalModel)],
+        "signal": [key for key in scenario.signal_model.settings() if key != "model"],
         "fading": ["correlation"],
         "layout": [item.name for item in fields(scenario.layout or Hexagons)],  # type: ignore[arg-type]
         "link_budget": [item.name for item in fields(LinkBudget) if scenario.link_budget],
@@ -83,6 +84,8 @@ def scenario_with(scenario: Scenario, field: str, value: Any) -> Scenario:
     part, _, key = field.partition(".")
     if part == "activity":
         value = activity_from_keys(scenario.activity.arguments() | {key: value})
+    elif part == "signal":
+        value = part_from_record(part, scenario.signal_model.settings() | {key: value})
     elif key:
         record = part_to_record(part, getattr(scenario, part)) or {}
         value = part_from_record(part, record | {key: value})

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from gfd_torch.detectors.padding import Padding
-from gfd_torch.signals import SignalModel
+from gfd_torch.signals import Combined
 from gfd_torch.simulation import Batch
 from gfd_torch.sources.base import Drawing, block_marks
 from gfd_torch.sources.data import Data
@@ -118,7 +118,7 @@ class InMemory(Stored):
         count = len(noise)
         if not count:
             raise ValueError("There are no blocks. Supply at least one.")
-        self._padding = Padding.of(take(arrays, slice(1)), [arrays], SignalModel.of(data.signal))
+        self._padding = Padding.of(take(arrays, slice(1)), [arrays], Combined.of(data.signal))
         self.arrays = self._padding.remove(arrays)
         super().__init__(data, count, count, bool((noise == noise.flatten()[0]).all()))
 

@@ -68,7 +68,7 @@ def _measure(scenario: Scenario, blocks: int, seed: int) -> Iterator[tuple[Row, 
         signal=None,
     )
     edge, length = (
-        scenario._network.deployment.edge_gain,
+        scenario.network.deployment.edge_gain,
         scenario.pilot_length,
     )
     samples = []

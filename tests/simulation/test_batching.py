@@ -99,13 +99,13 @@ def test_what_a_gpu_is_sent_gives_the_same_blocks(scenario, set_threads):
     expected = fields(scenario, 5)
     out = {
         name: torch.empty(5, *shape, dtype=kind)
-        for name, (shape, kind) in scenario._shapes(torch.complex128).items()
+        for name, (shape, kind) in scenario.network.shapes(torch.complex128).items()
     }
-    runs = [batching.Draws(scenario._network, 3, 0, blocks) for blocks in (range(2), range(2, 5))]
+    runs = [batching.Draws(scenario.network, 3, 0, blocks) for blocks in (range(2), range(2, 5))]
     for draws in runs:
         draws.draw_activity()
         draws.finish()
-    batching.synthesise(scenario._network, batching._upload(runs, torch.device("cpu")), out)
+    batching.synthesise(scenario.network, batching._upload(runs, torch.device("cpu")), out)
     assert_equal({name: out[name].view_as(expected[name]) for name in expected}, expected)
 
 
