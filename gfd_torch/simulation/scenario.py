@@ -1,8 +1,8 @@
-"""The settings of a simulated network."""
+"""A simulated network: its priors, its blocks and its record."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -13,22 +13,20 @@ from torch import Tensor
 from gfd_torch import _checks as check
 from gfd_torch.priors import ActivityPrior, IndependentPrior, InterferencePrior
 from gfd_torch.priors.records import prior_from_record, prior_to_record
-from gfd_torch.signals import Combined, SignalModel
-from gfd_torch.simulation import parts, validation
+from gfd_torch.signals import Combined
+from gfd_torch.simulation import parts
 from gfd_torch.simulation.batching import simulate
 from gfd_torch.simulation.deployments import Cellular, Scattered
-from gfd_torch.simulation.fading import CorrelatedFading, OwnFading
 from gfd_torch.simulation.geometry import CELL_AREA
-from gfd_torch.simulation.layouts import Hexagons, Planar
-from gfd_torch.simulation.link_budget import LinkBudget
+from gfd_torch.simulation.layouts import Planar
 from gfd_torch.simulation.memory import allocate
 from gfd_torch.simulation.network import Network
 from gfd_torch.simulation.pilots import PILOT_NAMES, own_pilots, zadoff_chu
 from gfd_torch.simulation.presets import presets
 from gfd_torch.simulation.propagation import Propagation, shot_noise
 from gfd_torch.simulation.sampling import SPLITS, Batch, Truth
+from gfd_torch.simulation.settings import Settings
 
-_PAPER_DENSITY = 2.5e-4
 # A record has these only where they are set, so that it stays as it was for every other scenario.
 OPTIONAL_KEYS = ("normalise_pilots", *parts.PARTS, "snr_db", "adc_bits", "gain_error_db")
 _MAX_BLOCK_VALUES = 2**28
@@ -36,7 +34,7 @@ _MAX_SAMPLE_VALUES = 2**32
 
 
 @dataclass(frozen=True, eq=False)
-class Scenario:
+class Scenario(Settings):
     """A network to simulate, made of parts that can be swapped one at a time.
 
     In each block, access point (AP) j receives L pilot symbols from N devices on M antennas:
@@ -101,36 +99,9 @@ class Scenario:
         torch.Size([2, 20])
     """
 
-    cell_radius: float = 200
-    interferer_density: float = None  # type: ignore[assignment]  # a float once built
-    activity: ActivityPrior = field(default_factory=lambda: IndependentPrior(0.05))
-    num_devices: int = 500
-    path_loss_exponent: float = 3
-    pilot_length: int = 40
-    num_antennas: int = 60
-    noise_power: float | None = None
-    cooperative: bool = False
-    neighbour_devices: int | None = None
-    deployment_seed: int | None = None
-    pilots: Tensor | str | None = field(default=None, repr=False)
-    power_control: float = 0.0
-    shadowing_db: float = 0.0
-    normalise_pilots: bool | None = None
-    layout: Hexagons | Planar | None = None
-    link_budget: LinkBudget | None = None
-    snr_db: float | None = None
-    fading: CorrelatedFading | OwnFading | None = None
-    signal: SignalModel | Sequence[SignalModel] | None = None
-    adc_bits: int | None = None
-    gain_error_db: float = 0.0
-
     def __post_init__(self) -> None:
-        planar = isinstance(self.layout, Planar)
-        if self.interferer_density is None:
-            object.__setattr__(self, "interferer_density", 0 if planar else _PAPER_DENSITY)
-        validation.check_each(self)
-        validation.check_together(self)
-        if planar:
+        super().__post_init__()
+        if isinstance(self.layout, Planar):
             object.__setattr__(self, "cooperative", self.num_aps > 1)
         signal, columns = self.signal_model, self.total_devices * self.signal_model.choices
         signal.require_length(self.pilot_length)
