@@ -31,6 +31,12 @@ def test_example(name, sizes, empty_folder, no_plots):
     assert Path(f"{name}.png").stat().st_size > 1e4
 
 
+def test_a_model_of_ones_own_helps_the_detectors_that_know_it(empty_folder, no_plots):
+    *_, ml, ep, unaware_ml, unaware_ep = example("own_signal_model")["main"](blocks=4).rows
+    assert 3 * max(ml["errors"], ep["errors"]) < min(unaware_ml["errors"], unaware_ep["errors"])
+    assert Path("own_signal_model.png").stat().st_size > 1e4
+
+
 def test_sionnas_channels(empty_folder):
     pytest.importorskip("sionna")
     rayleigh, urban = example("sionna_channels")["main"](blocks=12, pool_size=32)
