@@ -34,3 +34,4 @@ data:  # the blocks; set data.source to use your own instead of a scenario
     rician_factor: null  # line-of-sight power over scattered power, not in dB
     # whether detectors know the line of sight's phase: known (as null) or unknown
     rician_phase: null
+    model: null  # your own mine.py:Class; any further key here is an argument of it

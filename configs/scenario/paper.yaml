@@ -66,3 +66,4 @@ signal:  # devices are synchronous, with one pilot each and flat fading, unless 
   tap_powers: null  # the power of each tap of a multipath channel, such as [0.6,0.4]
   rician_factor: null  # line-of-sight power over scattered power, not in dB
   rician_phase: null  # whether detectors know the line of sight's phase: known (as null) or unknown
+  model: null  # your own mine.py:Class; any further key here is an argument of it

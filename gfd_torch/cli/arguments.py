@@ -308,6 +308,15 @@ def _add_signal_model(add: Any) -> None:
         choices=("known", "unknown"),
         help="unknown estimates the phase of each device's line of sight; default: known",
     )
+    add(
+        "--signal",
+        dest="signal_keys",
+        type=_pair,
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="any key of a signal model. model=mine.py:Class is your own, and its arguments follow",
+    )
 
 
 def _add_priors(add: Any) -> None:

@@ -176,7 +176,9 @@ def _unknown(command: str, key: str) -> str:
         key, known, 1
     )
     hint = f"Did you mean `{close[0]}`?" if close else f"`gfd {command} --help` lists them."
-    if key.startswith(OPEN_SECTIONS):
+    if ".signal." in key:
+        hint += f" For an argument of your own signal model, write +{key}=..."
+    elif key.startswith(OPEN_SECTIONS):
         hint = f"To add it, write +{key}=..."
     return f"`gfd {command}` has no key `{key}`. {hint}"
 

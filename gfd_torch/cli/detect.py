@@ -17,7 +17,8 @@ from gfd_torch import catalogue
 from gfd_torch._checks import DataWarning, as_device, as_power, require_number
 from gfd_torch.cli import findings
 from gfd_torch.cli.objects import detector_from
-from gfd_torch.detectors import Detection, Detector, JointML
+from gfd_torch.cli.settings import value_of, with_own_model
+from gfd_torch.detectors import Detection, Detector, Gibbs, JointML
 from gfd_torch.detectors.interference import mean_interference
 from gfd_torch.detectors.plausibility import check_interference
 from gfd_torch.io.blocks import BlockFile
@@ -55,6 +56,7 @@ def detect(arguments: Namespace) -> None:
         axes=dict(arguments.axes),
     )
     signal = {key: getattr(arguments, key, None) for key in built_in_keys()}
+    signal = with_own_model(signal | {key: value_of(text) for key, text in arguments.signal_keys})
     with Workspace(arguments.file) as workspace:
         job = _Job(arguments, open_blocks(workspace, data, signal))
         arrays, labels = job.run()
@@ -72,7 +74,8 @@ def detect(arguments: Namespace) -> None:
     findings.report(arguments, arrays)
     for line in verdict:
         print(line)
-    if is_default and not (arguments.unknown_gains or job.file.model.rician_factor):
+    suits_gibbs = all(Gibbs.supports(type(part)) for part in job.file.model.parts())
+    if is_default and suits_gibbs and not arguments.unknown_gains:
         print("For fewer errors, add --detector gibbs. It needs no priors or tuned threshold.")
     if arguments.output:
         print(f"Wrote {arguments.output}")
@@ -152,8 +155,8 @@ class _Job:
         given = {role: tensor.to(self.device) for role, tensor in chunk.items()}
         rest = (given["pilots"], given.get("gains"), given["noise_power"])
         if self.file.num_antennas is None:
-            steering = [given["line_of_sight"]] if "line_of_sight" in given else []
-            return detector(given["y"], *rest, *steering)
+            further = {name: given[name] for name in self.file.model.inputs}
+            return detector(given["y"], *rest, **further)
         return detector.from_covariance(given["covariance"], self.file.num_antennas, *rest)
 
     def _own(self, caller: Caller) -> Callable[[Mapping[str, Tensor]], Detection]:
@@ -236,7 +239,8 @@ class _Job:
         idle = found.activity.where(found.activity < 0.5, 0).cpu()
         powers = found.interference.view(len(idle), -1, found.interference.shape[-1]).cpu()
         gains = chunk["gains"].reshape(len(chunk["gains"]), -1, idle.shape[-1])
-        return mean_interference(powers, idle, chunk["pilots"], gains, model).mean(0).tolist()
+        structure, pilots = model.expand(chunk["pilots"])
+        return mean_interference(powers, idle, pilots, gains, structure).mean(0).tolist()
 
 
 def _assume(what: str) -> None:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gfd_torch.detectors import Detection
 from gfd_torch.io.writers import write_arrays, write_csv
+from gfd_torch.signals.combined import CANDIDATE_LABELS
 
 # Version 3, in MATLAB's files alone, adds `detected` and stores counts as doubles.
 FORMAT_VERSION = 3
@@ -17,7 +17,7 @@ _LISTED_BLOCKS, _LISTED_POWERS = 10, 10
 
 def save(path: Path, arrays: Mapping[str, Any], first: int) -> None:
     if path.suffix.lower() == ".csv":
-        decided, sent = arrays.get("active"), [key for key in Detection._extras if key in arrays]
+        decided, sent = arrays.get("active"), [key for key in CANDIDATE_LABELS if key in arrays]
         rows = (
             {
                 "block": b + first,
@@ -52,7 +52,7 @@ def report(arguments: Namespace, arrays: Mapping[str, Any]) -> None:
         if "active" in arrays:
             devices = np.flatnonzero(arrays["active"][block]) + first
             print(f"Block {block + first}: {len(devices)} active devices:", *devices)
-            for key in [key for key in Detection._extras if key in arrays and len(devices)]:
+            for key in [key for key in CANDIDATE_LABELS if key in arrays and len(devices)]:
                 print(
                     f"  {key}:", *(f"{value:.3g}" for value in arrays[key][block][devices - first])
                 )

@@ -5,6 +5,7 @@ import inspect
 from gfd_torch import catalogue
 from gfd_torch.learned.export import ALIASES, SHIPPED, load_detector
 from gfd_torch.reporting.tables import aligned
+from gfd_torch.signals import BUILT_IN
 
 
 def list_detectors() -> None:
@@ -30,7 +31,9 @@ def list_detectors() -> None:
                 "threshold": f"{made.threshold:g}",
                 "APs": "one or many" if "cooperative" in takes else "one",
                 "takes": ", ".join(needs),
-                "signal models": ", ".join(model.__name__ for model in made.signal_models),
+                "signal models": ", ".join(
+                    kind.__name__ for kind in BUILT_IN if made.supports(kind)
+                ),
             }
         )
     print(aligned(rows))

@@ -8,6 +8,7 @@ from typing import Any
 
 from gfd_torch._checks import require_choice, require_type
 from gfd_torch.cli import imports
+from gfd_torch.cli.settings import with_own_model
 from gfd_torch.io.workspace import read_matrix, split_reference
 from gfd_torch.methods import Method, Scores
 from gfd_torch.priors import IndependentPrior, InterferencePrior
@@ -65,7 +66,7 @@ def scenario_from(section: Mapping[str, Any]) -> Scenario:
         if fading.get("correlation") is not None:
             raise ValueError("`fading.function` and `fading.correlation` cannot go together.")
         record["fading"] = imports.load(str(fading["function"]))
-    return Scenario.from_record(record)
+    return Scenario.from_record(record | {"signal": with_own_model(record.get("signal"))})
 
 
 def mixture_from(entries: Any, usual: Mapping[str, Any]) -> Mixture:
@@ -100,6 +101,7 @@ def source_from(config: Mapping[str, Any]) -> Scenario | Mixture | Data:
     if (mean is None) != (data["interference_variance"] is None):
         raise ValueError("Set both data.interference_mean and data.interference_variance.")
     options = {item.name: data[item.name] for item in fields(Data) if item.name in data}
+    options["signal"] = with_own_model(data["signal"])
     if all(value is None for value in data["signal"].values()):
         options["signal"] = None  # a simulated file has its own
     return _CommandData(

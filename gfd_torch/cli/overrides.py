@@ -15,6 +15,7 @@ from omegaconf import OmegaConf
 OPEN_SECTIONS = (
     *("trainer.", "sweep.only.", "data.source."),
     *("data.variables.", "data.axes.", "data.options."),
+    *("scenario.signal.", "data.signal."),
 )
 _PATH_KEYS = (
     "output_dir",
@@ -24,6 +25,7 @@ _PATH_KEYS = (
     "data.source",
     "model.name",
     "scenario.fading.function",
+    *("scenario.signal.model", "data.signal.model"),
 )
 _GROUPS = ("scenario", "model", "trainer", "experiment")
 _WIDE_MARKS = (

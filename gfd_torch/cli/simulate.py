@@ -1,6 +1,5 @@
 """`gfd simulate`: labelled blocks, in a form that `gfd detect` reads."""
 
-import json
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,12 +9,12 @@ import torch
 
 from gfd_torch._checks import require_integer
 from gfd_torch.cli.objects import scenario_from
-from gfd_torch.io.axes import AXES
+from gfd_torch.cli.settings import value_of
 from gfd_torch.io.blocks import BLOCKS_FIRST_KEY, FORMAT_VERSION, VERSION_KEY
 from gfd_torch.io.workspace import split_reference
 from gfd_torch.io.writers import ARRAY_FORMATS, check_output, write_arrays
 from gfd_torch.reporting import plot_deployment
-from gfd_torch.signals import Combined
+from gfd_torch.signals.combined import built_in_keys
 from gfd_torch.simulation import Scenario
 
 # MATLAB's v7 format holds no variable larger than this.
@@ -34,7 +33,12 @@ def simulate(
         [split_reference(name)[0] for name in inputs if isinstance(name, str)],
     )
     scenario = scenario_from(config)
-    model = Combined.of(scenario.signal)
+    model = scenario.signal_model
+    if model.own:
+        raise ValueError(
+            f"A file cannot hold the code of {model.own[0]}, so it would be read as having no such "
+            "model. Save scenario.sample(n).as_dict() from Python, and pass the model when reading."
+        )
     per_block = 16 * max(
         math.prod(shape) for shape, _ in scenario.network.shapes(torch.complex128).values()
     )
@@ -48,7 +52,7 @@ def simulate(
     blocks_first = output.suffix.lower() != ".mat"
     if not blocks_first:  # as MATLAB users index them: y(:, :, ap, block)
         for name, array in arrays.items():
-            outer = array.ndim - len(AXES.get(name, "N").strip("BJ"))
+            outer = array.ndim - len(scenario.network.fields()[name][0].strip("J"))
             arrays[name] = array.transpose(*range(outer, array.ndim), *range(outer)[::-1])
         arrays["active"] = batch.activity.numpy()  # a row for each block, as `gfd detect` writes it
     version = 1 if model.is_plain and not scenario.adc_bits else 2
@@ -60,8 +64,7 @@ def simulate(
         VERSION_KEY: version if blocks_first else FORMAT_VERSION,
         BLOCKS_FIRST_KEY: int(blocks_first),
     }
-    # The files hold numbers alone, so `rician_phase` is there, as 1, only if it is unknown.
-    keys = {key: 1 if key == "rician_phase" else value for key, value in model.keys().items()}
+    keys = {key: built_in_keys()[key].to_numbers(value) for key, value in model.keys().items()}
     write_arrays(output, {"noise_power": batch.noise_power} | arrays | described | keys)
     print(f"Wrote {blocks} block(s) to {output}")
 
@@ -76,14 +79,7 @@ def _parse(settings: Sequence[str]) -> dict[str, Any]:
         key, equals, text = setting.removeprefix("scenario.").partition("=")
         if not equals:
             raise ValueError(f"Expected KEY=VALUE, such as pilot_length=30, but got {setting!r}.")
-        try:
-            value = json.loads(text.lower().replace("none", "null"))
-        except ValueError:
-            try:
-                value = float(text)
-            except ValueError:
-                value = text
-        value = int(value) if isinstance(value, float) and value.is_integer() else value
+        value = value_of(text)
         part, nested, own = key.partition(".")
         if not nested:
             config[key] = value

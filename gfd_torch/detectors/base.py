@@ -55,7 +55,6 @@ class Detection(WithExtras, _DetectionFields):
         (torch.Size([2, 20]), [True, True], None)
     """
 
-    _extras = ("choice", "delay", "offset", "candidate")
     choice: Tensor | None = None
     delay: Tensor | None = None
     offset: Tensor | None = None
@@ -158,10 +157,11 @@ class Detector(nn.Module):
                     "signal=None."
                 )
 
-    def supports(self, kind: type[SignalModel]) -> bool:
+    @classmethod
+    def supports(cls, kind: type[SignalModel]) -> bool:
         """Whether it takes that class of signal model as `signal`."""
-        takes = kind.suits_any_detector or issubclass(kind, self.signal_models)
-        return takes and not issubclass(kind, self.refused_signal_models)
+        takes = kind.suits_any_detector or issubclass(kind, cls.signal_models)
+        return takes and not issubclass(kind, cls.refused_signal_models)
 
     def forward(
         self,

@@ -2,18 +2,18 @@
 
 from torch import Tensor
 
-from gfd_torch.signals import Combined
+from gfd_torch.signals import Structure
 from gfd_torch.solvers.linalg import column_energies
 
 
 def mean_interference(
-    powers: Tensor, idle: Tensor, pilots: Tensor, gains: Tensor, model: Combined
+    powers: Tensor, idle: Tensor, pilots: Tensor, gains: Tensor, model: Structure
 ) -> Tensor:
     """Its mean power at each AP, `[B, J]`, from the estimated `powers`, `[B, J, L]`.
 
     ML lets idle devices soak up part of the interference, so that part is given back. `idle` holds
     the estimated activities of the devices that are taken for idle, and 0 for the others.
     """
-    norms = column_energies(pilots).unflatten(1, (-1, model.choices)).mean(-1)
+    norms = column_energies(pilots).unflatten(1, (idle.shape[1], -1)).mean(-1)
     absorbed = idle * norms * sum(model.tap_powers)
     return (gains * absorbed[:, None]).sum(-1) / powers.shape[-1] + powers.mean(-1)

@@ -9,9 +9,10 @@ from gfd_torch.detectors.backends import TwoBackends
 from gfd_torch.detectors.base import own_activity_prior, own_interference_prior, require_room
 from gfd_torch.detectors.descent import Descent, map_problem, ml_problem
 from gfd_torch.detectors.inputs import Blocks, Inputs
+from gfd_torch.detectors.interference import mean_interference
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.signals import Rician, SignalModel, Structure
-from gfd_torch.solvers.linalg import column_energies, narrow_root
+from gfd_torch.solvers.linalg import narrow_root
 from gfd_torch.solvers.problem import Solution
 from gfd_torch.solvers.sampling.problem import Problem, Schedule, moves_for
 
@@ -155,9 +156,6 @@ class Gibbs(TwoBackends):
         candidate = active.long() * 0 if found.candidate is None else found.candidate
         if mean is None:
             assert found.interference is not None
-            # ML lets idle devices soak up part of the interference, so give that part back.
-            norms = column_energies(blocks.pilots).unflatten(1, (active.shape[1], -1)).mean(-1)
-            absorbed = found.activity * ~active * norms * sum(model.tap_powers)
-            mean = (blocks.gains @ absorbed[..., None])[..., 0] / blocks.covariance.shape[-1]
-            mean = mean + found.interference.mean(-1)
+            idle = found.activity * ~active
+            mean = mean_interference(found.interference, idle, blocks.pilots, blocks.gains, model)
         return candidate.where(active, -1), 1 + mean

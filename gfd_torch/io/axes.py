@@ -4,14 +4,15 @@ B is the blocks, J the APs, L the pilot length, M the antennas and N the devices
 """
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from itertools import combinations, permutations, product
 from typing import Any, NamedTuple
 
 from gfd_torch.io.variables import FileProblem, Variable
-from gfd_torch.signals import Combined
+from gfd_torch.signals import BUILT_IN, Combined
 
 # Each role's axes in the order that the detectors take.
-AXES = {
+_AXES = {
     "y": "BJLM",
     "covariance": "BJLL",
     "pilots": "BLN",
@@ -19,9 +20,15 @@ AXES = {
     "noise_power": "BJ",
     "activity": "BN",
     "choice": "BN",
-    "line_of_sight": "BJNM",
 }
 LEGEND = "B blocks, J APs, L pilot length, M antennas, N devices"
+
+
+def axes_of(model: Combined) -> dict[str, str]:
+    """Each role's axes under a signal model, whose inputs are roles too."""
+    parts: list[Any] = [*BUILT_IN, *model.own]
+    inputs = {name: kind for part in parts for name, kind in part.inputs.items()}
+    return _AXES | {name: "BJ" + axes for name, (axes, _) in inputs.items()}
 
 
 class Layout(NamedTuple):
@@ -47,11 +54,15 @@ def resolve_axes(
     Matrices are taken to be L×M and L×N, with blocks first or last. Other orders are allowed for
     as few variables as possible. Two readings that fit equally well are an error, never a guess.
     """
+    axes = axes_of(model)
     for role, order in stated.items():
-        _check_order(role, order, variables, cooperative)
+        if role not in variables:
+            in_use = ", ".join(variables)
+            raise FileProblem(f"--axes names `{role}`, but those in use are {in_use}.")
+        _check_order(role, order, axes[role], cooperative)
     usual, possible = (
         [
-            _readings(role, variable.shape, stated.get(role), cooperative, strict)
+            _readings(axes[role], variable.shape, stated.get(role), cooperative, strict)
             for role, variable in variables.items()
         ]
         for strict in (True, False)
@@ -71,10 +82,10 @@ def resolve_axes(
         return Layout(
             dict(zip(variables, chosen, strict=True)),
             _common_sizes(variables, chosen, model),
-            [as_order(signal, reading) for reading in sorted(rivals)],
+            [as_order(axes[signal], reading) for reading in sorted(rivals)],
         )
     if fits:
-        raise FileProblem(_ambiguity(variables, fits))
+        raise FileProblem(_ambiguity(variables, fits, axes))
     raise FileProblem(
         f"The shapes do not fit together: {_listing(variables)}. Expected y L×M, pilots L×N and N "
         f"gains, with {'an axis J of APs and ' if cooperative else ''}an optional axis B of "
@@ -84,13 +95,9 @@ def resolve_axes(
     )
 
 
-def _check_order(
-    role: str, order: str, variables: Mapping[str, Variable], cooperative: bool
-) -> None:
-    if role not in variables:
-        raise FileProblem(f"--axes names `{role}`, but those in use are {', '.join(variables)}.")
-    allowed = AXES[role] if cooperative else AXES[role].replace("J", "")
-    needed = AXES[role].strip("BJ")
+def _check_order(role: str, order: str, axes: str, cooperative: bool) -> None:
+    allowed = axes if cooperative else axes.replace("J", "")
+    needed = axes.strip("BJ")
     least = "" if "1" in order else needed  # a 1 may stand for any of them
     if any(
         not least.count(axis) <= order.count(axis) <= allowed.count(axis)
@@ -103,15 +110,15 @@ def _check_order(
 
 
 def _readings(
-    role: str, shape: tuple[int, ...], stated: str | None, cooperative: bool, strict: bool
+    axes: str, shape: tuple[int, ...], stated: str | None, cooperative: bool, strict: bool
 ) -> list[str]:
     """The ways to give each axis a letter. Axes of length one are passed over only if no order
     fits the shape as it stands."""
-    if _direct_readings(role, shape, stated, cooperative, strict=False):
-        return _direct_readings(role, shape, stated, cooperative, strict)
+    if _direct_readings(axes, shape, stated, cooperative, strict=False):
+        return _direct_readings(axes, shape, stated, cooperative, strict)
     long = {k for k, size in enumerate(shape) if size != 1}
     readings = set()
-    for order in [stated] if stated else _orders(role, cooperative, strict):
+    for order in [stated] if stated else _orders(axes, cooperative, strict):
         for places in combinations(range(len(shape)), len(order)):
             letters = dict(zip(places, order, strict=True))
             if all(letters.get(k, "1") != "1" for k in long):
@@ -120,12 +127,12 @@ def _readings(
 
 
 def _direct_readings(
-    role: str, shape: tuple[int, ...], stated: str | None, cooperative: bool, strict: bool
+    axes: str, shape: tuple[int, ...], stated: str | None, cooperative: bool, strict: bool
 ) -> list[str]:
     long = sum(size != 1 for size in shape)
     vector = long <= 1 and len(shape) <= 2
     readings = set()
-    for order in [stated] if stated else _orders(role, cooperative, strict):
+    for order in [stated] if stated else _orders(axes, cooperative, strict):
         # MATLAB drops trailing axes of length one, and any vector may be a row or a column.
         if vector and len(order) == 1:
             order = order * len(shape)
@@ -142,10 +149,10 @@ def _direct_readings(
     )
 
 
-def _orders(role: str, cooperative: bool, strict: bool) -> Iterator[str]:
-    core = AXES[role].strip("BJ")
-    ap = "J" if cooperative and "J" in AXES[role] else ""
-    outers = {ap, "B" + ap} | ({"", "B"} if role == "noise_power" else set())
+def _orders(axes: str, cooperative: bool, strict: bool) -> Iterator[str]:
+    core = axes.strip("BJ")
+    ap = "J" if cooperative and "J" in axes else ""
+    outers = {ap, "B" + ap} | (set() if core else {"", "B"})  # APs may share a noise power
     for outer in outers:
         if strict:
             yield from (outer + core, core + outer[::-1])
@@ -158,23 +165,26 @@ def _common_sizes(
 ) -> dict[str, Any]:
     """The sizes on which all variables agree, or {}. The signal, which comes first, sets B."""
     sizes: dict[str, Any] = {}
+    roles = axes_of(model)
     for (role, variable), reading in zip(variables.items(), labels, strict=True):
         found = list(zip(reading, variable.shape, strict=True))
-        for axis in set(AXES[role]):
+        for axis in set(roles[role]):
             lengths = [size for label, size in found if label == axis]
             # Blocks may share any argument, and APs may share a noise power.
-            shared = (
-                axis == "B" and role in ("pilots", "gains", "line_of_sight")
-            ) or role == "noise_power"
-            if lengths or not shared:
-                lengths += [1] * (AXES[role].count(axis) - len(lengths))
+            shared = axis == "B" and role in ("pilots", "gains", *model.inputs)
+            if lengths or not (shared or role == "noise_power"):
+                lengths += [1] * (roles[role].count(axis) - len(lengths))
             if role == "pilots" and axis == "L":  # L counts the rows of the signal
-                lengths = [size + model.max_delay for size in lengths]
+                pilot_length, lengths = lengths[0], []
             elif role == "pilots" and axis == "N":
                 lengths = [size // model.choices * (size % model.choices == 0) for size in lengths]
             if 0 in lengths or any(sizes.setdefault(axis, size) != size for size in lengths):
                 return {}
-    return sizes
+    # A user's model may fail on pilots that are read the wrong way round.
+    with suppress(RuntimeError, IndexError):
+        if model.rows(pilot_length, sizes["N"] * model.choices) == sizes["L"]:
+            return sizes
+    return {}
 
 
 def spelt_out(order: str, shape: tuple[int, ...]) -> str:
@@ -185,12 +195,12 @@ def spelt_out(order: str, shape: tuple[int, ...]) -> str:
     return "".join("1" if size == 1 else next(letters) for size in shape)
 
 
-def as_order(role: str, reading: str) -> str:
+def as_order(axes: str, reading: str) -> str:
     """A reading as --axes takes it. That names every axis, so absent letters go to those of
     length one, unless there are more of those than letters."""
-    if "1" in reading and len(reading) > len(AXES[role].replace("J", "")) + ("J" in reading):
+    if "1" in reading and len(reading) > len(axes.replace("J", "")) + ("J" in reading):
         return reading
-    core = [axis for axis in AXES[role].strip("BJ") if axis not in reading]
+    core = [axis for axis in axes.strip("BJ") if axis not in reading]
     spare = iter(core + [axis for axis in "BJ" if axis not in reading])
     order = "".join(next(spare, "") if axis == "1" else axis for axis in reading)
     return order + "".join(axis for axis in spare if axis in core)
@@ -200,10 +210,12 @@ def _listing(variables: Mapping[str, Variable]) -> str:
     return ", ".join(map(str, variables.values()))
 
 
-def _ambiguity(variables: Mapping[str, Variable], fits: list[tuple[str, ...]]) -> str:
+def _ambiguity(
+    variables: Mapping[str, Variable], fits: list[tuple[str, ...]], axes: Mapping[str, str]
+) -> str:
     by_role = {role: sorted({fit[k] for fit in fits}) for k, role in enumerate(variables)}
     role = next(role for role, readings in by_role.items() if len(readings) > 1)
-    flags = [f"--axes {role}={as_order(role, reading)}" for reading in by_role[role]]
+    flags = [f"--axes {role}={as_order(axes[role], reading)}" for reading in by_role[role]]
     return (
         f"The axes of `{role}` are ambiguous: the file holds {_listing(variables)}. Pass "
         f"{' or '.join(flags)} ({LEGEND})."

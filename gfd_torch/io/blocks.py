@@ -14,7 +14,7 @@ from torch import Tensor
 
 from gfd_torch._checks import as_real, without_rounding
 from gfd_torch._storage import require_version
-from gfd_torch.io.axes import AXES, Layout, resolve_axes, spelt_out
+from gfd_torch.io.axes import Layout, axes_of, resolve_axes, spelt_out
 from gfd_torch.io.formats import is_from_matlab
 from gfd_torch.io.labels import from_index_lists
 from gfd_torch.io.variables import FileProblem, Variable
@@ -27,8 +27,7 @@ from gfd_torch.signals.combined import built_in_keys
 FORMAT_VERSION = 3
 # Variables that describe the others. `gfd simulate` writes them, and a user's file need not.
 VERSION_KEY, BLOCKS_FIRST_KEY = "gfd_blocks_version", "gfd_blocks_first"
-ROLES = (
-    *AXES,
+_SETTINGS = (
     "num_antennas",
     "scored_devices",
     "activity_probability",
@@ -63,6 +62,7 @@ class BlockFile:
     """
     Attributes:
         variables: By role, with real and imaginary parts joined and diagonals taken out.
+        axes: Each role's letters, in the order that the detectors take.
         sizes: B, J, L, M and N.
         model: The signal model. Under one with delays, L counts the rows of `y`.
         num_antennas: M, if the signal is a covariance.
@@ -71,22 +71,22 @@ class BlockFile:
 
     def __init__(self, workspace: Workspace, reading: Reading) -> None:
         self.workspace, self.path, self.reading = workspace, workspace.path, reading
-        for role in reading.names:
-            if role not in ROLES:
-                raise FileProblem(f"--var takes {', '.join(ROLES)}, but got `{role}`.")
         if VERSION_KEY in workspace.held:
             require_version(self.path, self.number(VERSION_KEY), FORMAT_VERSION)
+        self.model = Combined.of(self._stored_signal() | dict(reading.signal))
+        self.axes = axes_of(self.model)
+        for role in reading.names:
+            if role not in (roles := (*self.axes, *_SETTINGS)):
+                raise FileProblem(f"--var takes {', '.join(roles)}, but got `{role}`.")
         by_covariance = "covariance" in reading.names or (
             not self.find("y") and self.find("covariance")
         )
         self.signal = "covariance" if by_covariance else "y"
         self.notes: list[str] = []
         self._axes, self._first_choice = dict(reading.axes), 0
-        self.model = Combined.of(self._stored_signal() | dict(reading.signal))
-        steered = ["line_of_sight"] * bool(self.model.rician_factor)
         self.variables = {
             role: self._require(role)
-            for role in (self.signal, "pilots", "gains", "noise_power", *steered)
+            for role in (self.signal, "pilots", "gains", "noise_power", *self.model.inputs)
             if role not in reading.ignored
         }
         self._join_parts()
@@ -195,17 +195,12 @@ class BlockFile:
 
     def _stored_signal(self) -> dict[str, Any]:
         """What `gfd simulate` wrote. Other files' variables of these names may mean anything."""
-        held, keys = self.workspace.held, {}
-        for item in built_in_keys().values() if VERSION_KEY in held else ():
-            if variable := held.get(item.name):
-                values = variable.read().real.ravel().tolist()
-                whole = item.name in ("max_delay", "offset_points", "choices")
-                keys[item.name] = (
-                    values if item.name == "tap_powers" else int(values[0]) if whole else values[0]
-                )
-        if "rician_phase" in keys:
-            keys["rician_phase"] = "unknown"
-        return keys
+        held = self.workspace.held if VERSION_KEY in self.workspace.held else {}
+        return {
+            name: key.from_numbers(held[name].read().real.ravel().tolist())
+            for name, key in built_in_keys().items()
+            if name in held
+        }
 
     def _require(self, role: str) -> Variable:
         if not (variable := self.find(role)):
@@ -288,7 +283,7 @@ class BlockFile:
         array = self.variables[role].read(
             tuple(blocks if axis == "B" else slice(None) for axis in labels)
         )
-        wanted = AXES[role] if self.reading.cooperative else AXES[role].replace("J", "")
+        wanted = self.axes[role] if self.reading.cooperative else self.axes[role].replace("J", "")
         order = sorted(range(len(labels)), key=lambda k: wanted.find(labels[k]))
         shape = [array.shape[labels.index(axis)] if axis in labels else 1 for axis in wanted]
         tensor = torch.from_numpy(np.ascontiguousarray(array.transpose(order)).reshape(shape))
@@ -358,8 +353,8 @@ class BlockFile:
             for role in variables.keys() - self.reading.names.keys():
                 if role == "noise_power" and math.prod(variables[role].shape) == 1:
                     continue
-                outer = "BJ" if "J" in AXES[role] and self.reading.cooperative else "B"
-                core = AXES[role].strip("BJ")
+                outer = "BJ" if "J" in self.axes[role] and self.reading.cooperative else "B"
+                core = self.axes[role].strip("BJ")
                 stated.setdefault(role, outer + core if way else core + outer[::-1])
         return resolve_axes(variables, stated, self.reading.cooperative, self.model)
 

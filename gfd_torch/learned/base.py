@@ -68,7 +68,7 @@ class LearnedDetector(Detector):
         return self.serves_any_priors and self.activity_prior is None
 
     @classmethod
-    def _options_of_state(cls, keys: Collection[str]) -> dict[str, Any]:
+    def options_of_state(cls, keys: Collection[str]) -> dict[str, Any]:
         """The values of `added_options` that a stored state with these keys was made with."""
         return {}
 

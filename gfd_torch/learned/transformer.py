@@ -137,7 +137,7 @@ class ActivityTransformer(base.LearnedDetector):
         return {"pilot_length": scenario.pilot_length}
 
     @classmethod
-    def _options_of_state(cls, keys: Collection[str]) -> dict[str, Any]:
+    def options_of_state(cls, keys: Collection[str]) -> dict[str, Any]:
         return {"coherence": any(key.endswith("coherence_weight") for key in keys)}
 
     def arguments(self) -> dict[str, Any]:

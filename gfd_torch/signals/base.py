@@ -18,7 +18,18 @@ class Key(NamedTuple):
 
     name: str
     default: Any
-    words: tuple[str, ...] = ()  # its values, if they are words; a file holds one's place here
+    words: tuple[str, ...] = ()  # its values, if they are words
+
+    def to_numbers(self, value: Any) -> Any:
+        """For a file, which holds numbers alone."""
+        return self.words.index(value) if self.words else value
+
+    def from_numbers(self, numbers: list[float]) -> Any:
+        if isinstance(self.default, tuple):
+            return numbers
+        if isinstance(self.default, float) or not float(numbers[0]).is_integer():
+            return numbers[0]
+        return self.words[int(numbers[0])] if self.words else int(numbers[0])
 
 
 class Run(Protocol):

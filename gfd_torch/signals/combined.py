@@ -12,11 +12,13 @@ import torch
 from torch import Tensor
 
 from gfd_torch._checks import as_tensor, require_choice, require_finite
-from gfd_torch.signals.base import OWN, Key, SignalModel, fields_by_key, overrides, settings_of
+from gfd_torch.signals.base import OWN as OWN
+from gfd_torch.signals.base import Key, SignalModel, fields_by_key, overrides, settings_of
 from gfd_torch.signals.blocks import Blocks
 from gfd_torch.signals.structure import Structure
 
 BUILT_IN: list[type[SignalModel]] = []  # filled by the package's imports
+CANDIDATE_LABELS = ("choice", "delay", "offset", "candidate")  # what a solver can find
 _EFFECTS = ("candidates", "draw", "fade", "impair", "recast")
 
 
@@ -214,7 +216,7 @@ def _check_own(model: SignalModel) -> None:
             f"{title} would change nothing. Give it the method candidates(self, pilots), or one "
             f"of {', '.join(_EFFECTS[1:])}."
         )
-    elif taken := {*model.labels(), *model.inputs} & {"choice", "delay", "offset", "candidate"}:
+    elif taken := {*model.labels(), *model.inputs} & {*CANDIDATE_LABELS}:
         raise ValueError(f"{title} declares `{taken.pop()}`, which is taken. Use another name.")
 
 

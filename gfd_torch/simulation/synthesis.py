@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gfd_torch._checks import as_tensor
 from gfd_torch.signals import SignalModel
+from gfd_torch.signals.combined import CANDIDATE_LABELS
 from gfd_torch.simulation.fading import CorrelatedFading
 from gfd_torch.simulation.front_end import quantise
 from gfd_torch.simulation.memory import allocate
@@ -124,9 +125,8 @@ def _arrivals(
     if structure.is_plain:
         return pilots.mT[active].to(torch.complex128)
     zero = torch.zeros_like(device)
-    choice, candidate, delay, offset = (
-        fields[name][active] if name in network.signal.labels else zero
-        for name in ("choice", "candidate", "delay", "offset")
+    choice, delay, offset, candidate = (
+        fields[name][active] if name in network.signal.labels else zero for name in CANDIDATE_LABELS
     )
     each = structure.choices // network.signal.choices
     column = (device * network.signal.choices + choice) * each + candidate

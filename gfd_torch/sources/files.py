@@ -20,6 +20,7 @@ from gfd_torch.io.variables import FileProblem
 from gfd_torch.io.workspace import Workspace, split_reference
 from gfd_torch.priors import ActivityPrior, IndependentPrior, InterferencePrior
 from gfd_torch.signals import Combined
+from gfd_torch.signals.combined import built_in_keys
 from gfd_torch.sources.data import Data
 from gfd_torch.sources.inspection import inspect_file, open_blocks
 from gfd_torch.sources.own import Arrays, as_arrays
@@ -110,7 +111,10 @@ class LabelledFile(Stored):
     def _digest(self) -> Any:
         named = (split_reference(name)[0] for name in self.data.variables.values())
         files = [file_digest(path) for path in (self.path, *named) if path.is_file()]
-        reading = {key: value for key, value in asdict(self._read_as).items() if value}
+        # The user's own model is code. `identity` names it, and gives its keys.
+        signal = {key: v for key, v in self._read_as.signal.items() if key in built_in_keys()}
+        as_read = asdict(replace(self._read_as, signal=signal))
+        reading = {key: value for key, value in as_read.items() if value}
         given, noise = reading.pop("given", {}), self.data.noise_power
         if noise is not None and self.data.noise_db:
             noise = 10 ** (noise / 10)

@@ -61,7 +61,7 @@ def _refuse_unlikely_order(file: BlockFile) -> None:
         rivals = {order: structure(file.with_order(order)) for order in file.layout.rivals}
         least = max(structure(file), 0) + 0.15
         if orders := sorted((o for o in rivals if rivals[o] > least), key=lambda o: -rivals[o]):
-            usual = as_order("y", file.layout.labels["y"])
+            usual = as_order(file.axes["y"], file.layout.labels["y"])
             raise FileProblem(
                 f"The axes of `y` are ambiguous: {file.variables['y']} has two of the pilots' "
                 f"length. The usual order is --axes y={usual}, but the pilots fit far better with "

@@ -19,16 +19,12 @@ from gfd_torch.sources.data import Data
 
 # A batch's fields, with an axis of blocks on each. There are no gains where they are unknown.
 Arrays = dict[str, Tensor]
-_USUAL = (*Batch._fields, "line_of_sight", "choice")
 
 
 class OwnSource(Source):
     def __init__(self, data: Data, first: Arrays) -> None:
-        self.data, self.known_gains, self.cooperative = (
-            data,
-            "gains" in first,
-            first["y"].dim() == 4,
-        )
+        self.data, self.known_gains = data, "gains" in first
+        self.cooperative = first["y"].dim() == 4
         self.num_aps = first["y"].shape[1] if self.cooperative else 1
         self.pilot_length, self.total_devices = first["pilots"].shape[1], first["activity"].shape[1]
         self.signal = Combined.of(data.signal)
@@ -48,7 +44,7 @@ class OwnSource(Source):
 
     def identifying(self, arrays: Arrays) -> Arrays:
         """The fields by which a run's folder knows the blocks, which leaves out further ones."""
-        names = [name for name in _USUAL if name != "line_of_sight" or self.signal.rician_factor]
+        names = *Batch._fields, *self.signal.inputs, "choice"
         return {name: arrays[name] for name in names if name in arrays}
 
     def activity_prior(self) -> ActivityPrior:
@@ -177,7 +173,7 @@ def join(parts: Sequence[Arrays]) -> Arrays:
         other = next((shape for shape in shapes if shape.get(name) != shapes[0].get(name)), None)
         if other is None:
             joined[name] = torch.cat([part[name] for part in parts])
-        elif name not in _USUAL:
+        elif name not in (*Batch._fields, "choice"):
             _left_out(name, "not all blocks have it in one shape. Pad it to one")
         else:
             raise ValueError(

@@ -34,7 +34,7 @@ def untrained(
     if isinstance(network, str):
         require_choice("model.name", network, [*MODELS, *_VARIANTS])
         network, usual = _VARIANTS.get(network, (network, {}))
-        stored = MODELS[network]._options_of_state(stored_keys) if stored_keys else {}
+        stored = MODELS[network].options_of_state(stored_keys) if stored_keys else {}
         options = {**MODELS[network].training_options, **usual, **stored, **options}
     elif isinstance(network, nn.Module) and options:
         raise ValueError("`options` are for a name or a class, and this network is already built.")

@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import by_label, read_rows, shipped_scenarios, small
+from helpers import ROOT, by_label, read_rows, shipped_scenarios, small
 from scipy.io import savemat
 
 import gfd_torch
 from gfd_torch.cli.objects import scenario_from
+from gfd_torch.signals.combined import built_in_keys
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 
@@ -180,3 +181,54 @@ def test_a_scenario_file_from_the_first_release_still_runs(gfd):
     Path("mine/scenario/old.yaml").write_text(json.dumps(released))
     words = "scenario=old", "detectors=[joint_ml]", "realizations=2", "--config-dir=mine"
     assert gfd("evaluate", *words)[0] == 0
+
+
+OWN_MODEL = """
+import dataclasses, torch, gfd_torch as gfd
+
+@dataclasses.dataclass
+class Late(gfd.SignalModel):
+    lag: int = 1
+    inputs = {"lengths": ("N", float)}
+
+    def candidates(self, pilots):
+        shifts = (0, 0, 0, self.lag), (0, 0, self.lag, 0)
+        return torch.stack([torch.nn.functional.pad(pilots, shift) for shift in shifts], -1)
+
+    def draw(self, run):
+        return {"lengths": run.uniform("lengths", (run.sizes["J"], run.sizes["N"]))}
+"""
+
+
+def test_a_model_of_ones_own_in_commands_and_files(gfd):
+    Path("mine.py").write_text(OWN_MODEL)
+    model, study = "signal.model=mine.py:Late", ["detectors=[joint_ml]", "realizations=4"]
+    status, _, errors = gfd("simulate", "b.npz", *CELL, model)
+    assert status and "cannot hold the code of Late(lag=1)" in errors and not Path("b.npz").exists()
+    words = [f"scenario.{word}" for word in (*CELL, model)]
+    assert gfd("evaluate", *words, "+scenario.signal.lag=3", *study, "output_dir=a")[0] == 0
+
+    config = json.loads(Path("a/run.json").read_text())["config"]
+    batch = scenario_from(config["scenario"]).sample(5)
+    assert batch.y.shape == (5, 19, 24)
+    np.savez("b.npz", **{key: np.asarray(value) for key, value in batch.as_dict().items()})
+    words = ["data=b.npz", f"data.{model}", "+data.signal.lag=3"]
+    assert gfd("evaluate", *words, *study, "output_dir=b")[0] == 0
+    simulated, stored = (read_rows(f"{folder}/results.csv")[0] for folder in "ab")
+    assert (simulated["errors"], simulated["threshold"]) == (stored["errors"], stored["threshold"])
+
+    flags = ["--signal", "model=mine.py:Late", "--signal", "lag=3"]
+    status, output, errors = gfd(
+        "detect", "b.npz", *flags, "--detector", "joint-map", "-o", "f.npz"
+    )
+    assert status == 0 and "Late(lag=3)" in output and "lengths" in output, errors
+    found = np.load("f.npz")["candidate"]
+    np.testing.assert_array_equal(found[batch.activity], batch.candidate[batch.activity])
+    assert "do not fit together" in gfd("detect", "b.npz", *flags[:2])[2]
+    assert "lags" in gfd("detect", "b.npz", *flags[:3], "lags=3")[2]
+
+
+def test_every_key_of_a_built_in_model_is_explained_in_the_configs():
+    for path in ("scenario/paper.yaml", "own_data.yaml"):
+        text = (ROOT / "configs" / path).read_text()
+        assert [key for key in built_in_keys() if f" {key}: null" not in text] == []

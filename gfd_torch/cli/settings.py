@@ -1,0 +1,35 @@
+"""Reading KEY=VALUE settings, and the user's own signal model among them."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from gfd_torch.cli import imports
+from gfd_torch.signals.combined import OWN, built_in_keys
+
+
+def value_of(text: str) -> Any:
+    """A number, list, truth value or None if the text reads as one, and otherwise the text."""
+    try:
+        value = json.loads(text.lower().replace("none", "null"))
+    except ValueError:
+        try:
+            value = float(text)
+        except ValueError:
+            value = text
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def with_own_model(signal: Any) -> Any:
+    """A signal model's keys. A class that `model` names is built from those not built in."""
+    if not isinstance(signal, Mapping) or not isinstance(signal.get(OWN), str):
+        return signal
+    keys = {key: value for key, value in signal.items() if key in built_in_keys()}
+    options = {key: value for key, value in signal.items() if key not in (*keys, OWN)}
+    found = imports.load(signal[OWN])
+    if not isinstance(found, type):
+        return keys | options | {OWN: found}
+    try:
+        return keys | {OWN: found(**options)}
+    except TypeError as error:
+        raise ValueError(f"The keys of `signal` do not fit {signal[OWN]}: {error}.") from None
