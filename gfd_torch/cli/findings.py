@@ -70,7 +70,9 @@ def score(active: np.ndarray, labels: np.ndarray) -> str:
         return "The file's `activity` is not all 0 and 1, so it was not used as labels."
     truth = labels != 0
     misses, alarms = (truth & ~active).sum(), (active & ~truth).sum()
+    rate = (misses + alarms) / truth.size
+    shown = f"{rate:.1e}" if 0 < rate < 1e-4 else f"{rate:.5f}"
     return (
-        f"Against the labels: error probability {(misses + alarms) / truth.size:.5f}; missed "
+        f"Against the labels: error probability {shown}; missed "
         f"{misses} of {truth.sum()} active, false alarms {alarms} of {(~truth).sum()} idle"
     )
