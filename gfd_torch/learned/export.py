@@ -71,12 +71,8 @@ def save_detector(detector: LearnedDetector, path: str | os.PathLike[str]) -> No
     require_type("detector", detector, LearnedDetector, "UnrolledCD(...), or what `fit` returns")
     names = [name for name, model in MODELS.items() if type(detector) is model]
     module = detector.network if isinstance(detector, OwnNetwork) else detector
-    # A function cannot be stored, so a scenario with the user's own fading is left out.
-    scenario = (
-        None
-        if detector.scenario is None or callable(detector.scenario.fading)
-        else detector.scenario
-    )
+    # Code cannot be stored, so a scenario with the user's own fading or signal model is left out.
+    scenario = None if detector.scenario and detector.scenario.has_own_code else detector.scenario
     arguments = (
         detector.without_implied(detector.arguments()) if names else constructor_arguments(module)
     )

@@ -14,7 +14,7 @@ from gfd_torch.detectors.inputs import Inputs
 from gfd_torch.learned.base import LearnedDetector
 from gfd_torch.priors.base import Prior
 from gfd_torch.priors.records import KINDS
-from gfd_torch.signals import Asynchronous, Combined, PilotChoice
+from gfd_torch.signals import Asynchronous, PilotChoice
 from gfd_torch.simulation import Scenario
 
 _ARGUMENTS = ("y", "pilots", "gains", "noise_power")
@@ -30,10 +30,8 @@ class OwnNetwork(LearnedDetector):
     signal_models = (Asynchronous, PilotChoice)
 
     def __init__(self, network: nn.Module, cooperative: bool = False, signal: Any = None) -> None:
-        """Of the signal model, only what changes the shapes of the arguments matters here."""
-        model = Combined.of(signal)
-        shapes = {"max_delay": model.max_delay, "choices": model.choices}
-        super().__init__(cooperative, signal=shapes)
+        """`signal` says only what shapes the arguments have, as `Combined.shapes` does."""
+        super().__init__(cooperative, signal=signal)
         self.network, self.label = network, type(network).__name__
 
     def forward(

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from gfd_torch._checks import as_real
 from gfd_torch._random import global_state, seeded
 from gfd_torch.detectors import Detection, Detector
-from gfd_torch.detectors.base import takes_line_of_sight
+from gfd_torch.detectors.base import input_names
 from gfd_torch.learned.network import in_usual_order
 from gfd_torch.methods.method import Method, is_library
 from gfd_torch.simulation import Batch
@@ -82,7 +82,7 @@ class Caller:
         self.call, self.label, self.method = call, label, method
         self.trusted, self._ordered = is_library(call), in_usual_order(call)
         self.form: Form | None = None
-        self._passes_line_of_sight = _takes_line_of_sight(call)
+        self._inputs = _input_names(call)
         self.batches_differ = False  # whether it takes a batch, and then gives other scores
 
     def prepare(self, batch: Batch) -> None:
@@ -141,13 +141,12 @@ class Caller:
             # One that knows of no delay, or of a shorter one, listens for only that long.
             y = y[..., : self.call.signal_model.rows(*batch.pilots.shape[-2:]), :]
         arguments = [y, batch.pilots, batch.gains, batch.noise_power]
-        if self._passes_line_of_sight and batch.line_of_sight is not None:
-            arguments.append(batch.line_of_sight)
+        arguments += [getattr(batch, name, None) for name in self._inputs]
         return arguments if self.trusted else [_as_wanted(part, form) for part in arguments]
 
     def _invoke(self, arguments: list[Any]) -> Any:
-        y, pilots, gains, noise_power, *steering = arguments
-        extra = {"line_of_sight": steering[0]} if steering else {}
+        y, pilots, gains, noise_power, *further = arguments
+        extra = {k: v for k, v in zip(self._inputs, further, strict=True) if v is not None}
         return self._ordered(y, pilots, gains, noise_power, **extra)
 
     def _candidates(self, dtype: torch.dtype) -> Iterator[Form]:
@@ -242,13 +241,15 @@ def rows_of(batch: Batch, rows: slice) -> Batch:
     )
 
 
-def _takes_line_of_sight(call: Any) -> bool:
+def _input_names(call: Any) -> list[str]:
     if isinstance(call, Detector):
-        return takes_line_of_sight(call)
+        return input_names(call)
     try:
-        return "line_of_sight" in inspect.signature(getattr(call, "forward", call)).parameters
+        return [
+            *inspect.signature(getattr(call, "forward", call)).parameters.keys() & {"line_of_sight"}
+        ]
     except (TypeError, ValueError):
-        return False
+        return []
 
 
 def _as_wanted(argument: Any, form: Form) -> Any:

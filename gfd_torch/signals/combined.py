@@ -103,6 +103,16 @@ class Combined(Structure):
         """Of `y`, for pilots of that shape."""
         return self._own_shape(length, columns)[0] + self.max_delay
 
+    def shapes(self, length: int, devices: int) -> dict[str, int]:
+        """The keys of built-in models whose `y` and `pilots` have the same shapes as under this."""
+        extra_rows = self.rows(length, devices * self.choices) - length
+        if extra_rows < 0:
+            raise ValueError(
+                f"Under {self._sender}, `y` has fewer rows than the pilots, which a network cannot "
+                "be trained on. Let `candidates` return zeros for the rows that are lost."
+            )
+        return {"max_delay": extra_rows, "choices": self.choices}
+
     def structure(self, length: int, columns: int) -> Structure:
         """What `expand` returns for pilots of that shape."""
         if self._sender is None:

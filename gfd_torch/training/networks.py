@@ -46,7 +46,8 @@ def untrained(
                 "Expected `network` to be a built-in name, an nn.Module or its class, but got "
                 f"{module!r:.60}."
             )
-        detector = as_learned(module, source.cooperative, source.signal.parts())
+        shapes = source.signal.shapes(source.pilot_length, source.total_devices)
+        detector = as_learned(module, source.cooperative, shapes)
         if detector.lacks_priors() and not isinstance(source, Mixed):
             detector = detector.with_priors(**source.priors())
         _try_once(detector, data)

@@ -10,6 +10,7 @@ from helpers import ROOT, by_label, read_rows, shipped_scenarios, small
 from scipy.io import savemat
 
 import gfd_torch
+from gfd_torch.cli import findings
 from gfd_torch.cli.objects import scenario_from
 from gfd_torch.signals.combined import built_in_keys
 
@@ -232,3 +233,9 @@ def test_every_key_of_a_built_in_model_is_explained_in_the_configs():
     for path in ("scenario/paper.yaml", "own_data.yaml"):
         text = (ROOT / "configs" / path).read_text()
         assert [key for key in built_in_keys() if f" {key}: null" not in text] == []
+
+
+def test_a_small_error_rate_is_not_printed_as_zero():
+    labels = np.zeros((1000, 500))
+    labels[0, 0] = 1
+    assert "error probability 2.0e-06;" in findings.score(labels > 1, labels)

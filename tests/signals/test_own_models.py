@@ -325,3 +325,20 @@ def test_a_record_names_a_model_and_cannot_rebuild_it():
     assert record["signal"] == {"max_delay": 1, "low": 0.25, "model": "Scaled"}
     with pytest.raises(ValueError, match="Scaled is your own code"):
         gfd.Scenario.from_record(record)
+
+
+def test_a_network_trained_under_a_model_is_stored_without_it(empty_folder, no_plots):
+    class Matched(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.scale = torch.nn.Parameter(torch.zeros(()))
+
+        def forward(self, y, pilots, gains, noise_power):
+            return (self.scale * (pilots.mH @ y[:, :9]).abs().mean(-1).log()).sigmoid()
+
+    scenario, sizes = small(signal=Echo()), {"steps_per_epoch": 2, "validation_blocks": 4}
+    trained = gfd.fit(Matched, scenario, max_epochs=1, output_dir="run", progress=False, **sizes)
+    loaded, batch = gfd.load_detector("run/detector.npz", network=Matched), scenario.sample(2)
+    assert loaded.scenario is None and loaded(*batch[:4]).activity.equal(
+        trained(*batch[:4]).activity
+    )
