@@ -97,8 +97,10 @@ class Structure:
         """What each device's taps carry, [..., N, T, L + D], for its `pilots` [..., L, columns]
         and one choice, delay and offset for each device, [..., N]."""
         length, device = pilots.shape[-2], pilots.device
-        own = pilots.mT.unflatten(-2, (-1, self.choices, self.given_taps))
-        sent = own.take_along_dim(choice[..., None, None, None], -3).squeeze(-3)
+        sent = pilots.mT.unflatten(-2, (-1, self.given_taps))
+        if self.choices > 1:
+            own = sent.unflatten(-3, (-1, self.choices))
+            sent = own.take_along_dim(choice[..., None, None, None], -3).squeeze(-3)
         rows = torch.arange(length + self.max_delay, device=device)
         since = rows - delay[..., None, None]
         rolls = torch.arange(self.taps // self.given_taps, device=device)

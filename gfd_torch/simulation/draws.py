@@ -5,10 +5,13 @@ Stored results depend on that order.
 """
 
 import zlib
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
 
+from gfd_torch.signals import SignalModel
 from gfd_torch.simulation.deployments import Cellular
 from gfd_torch.simulation.fading import CorrelatedFading, own_rows
 from gfd_torch.simulation.network import DEPLOYMENT_KEY, Network
@@ -125,32 +128,31 @@ class Draws:
         }
 
     def _draw_signal(self) -> None:
-        network, signal = self.network, self.network.signal
-        count, shapes = (
-            network.structure.choices // signal.choices,
-            network.shapes(torch.complex128),
-        )
+        signal, choices = self.network.signal, self.network.structure.choices
         if "candidate" in signal.labels:  # the last digit of the number that also picks a pilot
-            pilot = self.uniform("candidates", (3, network.num_devices))[:, 0]
-            self.arrays["candidate"] = (pilot * network.structure.choices).astype(np.int64) % count
+            pilot = self.uniform("candidates", (3, self.network.num_devices))[:, 0]
+            count = choices // signal.choices
+            self.arrays["candidate"] = (pilot * choices).astype(np.int64) % count
         for model in signal.parts():
-            title, declared = f"{type(model).__name__}.draw", {*model.inputs, *model.labels()}
-            drawn = {
-                name: np.require(array, None, ("C", "W"))
-                for name, array in model.draw(self).items()
-            }
-            for name in drawn.keys() & {*self.arrays, *_RESULTS} - {"candidate"}:
-                raise ValueError(f"{title} returned `{name}`, which is taken. Use another name.")
-            for name in declared | (drawn.keys() & signal.labels):
-                wanted = [len(self.blocks), *shapes[name][0]]
-                if name not in drawn or [*drawn[name].shape] != wanted:
-                    got = [*drawn[name].shape] if name in drawn else "none"
-                    raise ValueError(f"{title} must return `{name}` as {wanted}, but gave {got}.")
-            if "candidate" in drawn:
-                if not np.isin(drawn["candidate"], range(count)).all():
-                    raise ValueError(f"{title} must number `candidate` from 0 to {count - 1}.")
-                drawn["candidate"] = drawn["candidate"].astype(np.int64)
-            self.arrays |= drawn
+            drawn = model.draw(self)
+            self.arrays |= self._checked(model, drawn) if signal.own else drawn
+
+    def _checked(self, model: SignalModel, given: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        network, title = self.network, f"{type(model).__name__}.draw"
+        drawn = {name: np.require(array, None, ("C", "W")) for name, array in given.items()}
+        for name in drawn.keys() & {*self.arrays, *_RESULTS} - {"candidate"}:
+            raise ValueError(f"{title} returned `{name}`, which is taken. Use another name.")
+        shapes = network.shapes(torch.complex128)
+        for name in {*model.inputs, *model.labels()} | (drawn.keys() & shapes):
+            wanted = [len(self.blocks), *shapes[name][0]]
+            if (got := [*drawn[name].shape] if name in drawn else "none") != wanted:
+                raise ValueError(f"{title} must return `{name}` as {wanted}, but gave {got}.")
+        if "candidate" in drawn:
+            count = network.structure.choices // network.signal.choices
+            if not np.isin(drawn["candidate"], range(count)).all():
+                raise ValueError(f"{title} must number `candidate` from 0 to {count - 1}.")
+            drawn["candidate"] = drawn["candidate"].astype(np.int64)
+        return drawn
 
     def _draw_interferers(self, cells: Cellular, size: int) -> None:
         """`interferer_pilots` is [tiles, size, L], and `interferer_gains` [tiles, size, J]."""

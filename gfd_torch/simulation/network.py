@@ -48,7 +48,7 @@ class Network:
     def num_pilots(self) -> int:
         return self.num_devices * self.signal.choices
 
-    @property
+    @cached_property
     def sizes(self) -> dict[str, int]:
         return {"J": self.num_aps, "L": self.rows, "M": self.num_antennas, "N": self.num_devices}
 

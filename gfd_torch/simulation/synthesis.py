@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gfd_torch._checks import as_tensor
 from gfd_torch.signals import SignalModel
+from gfd_torch.signals.base import overrides
 from gfd_torch.signals.combined import CANDIDATE_LABELS
 from gfd_torch.simulation.fading import CorrelatedFading
 from gfd_torch.simulation.front_end import quantise
@@ -19,7 +20,6 @@ from gfd_torch.simulation.pilots import normalised
 from gfd_torch.simulation.tiles import add_tiles, product
 
 
-@torch.no_grad()  # a signal model may have parameters
 def synthesise(network: Network, drawn: Mapping[str, Tensor], out: Mapping[str, Tensor]) -> None:
     """Fills `out`, the fields of a batch and its truth, from the arrays of a `Draws`."""
     if network.shared_pilots is not None:
@@ -53,13 +53,15 @@ def synthesise(network: Network, drawn: Mapping[str, Tensor], out: Mapping[str, 
 
 
 def _changed(model: SignalModel, method: str, given: Tensor, *more: Any) -> Tensor:
+    if not overrides(model, method):
+        return given
     name = f"{type(model).__name__}.{method}"
     changed = as_tensor(name, getattr(model, method)(given, *more))
     if changed.shape != given.shape:
         raise ValueError(
             f"{name} must keep the shape {[*given.shape]}, but it returned {[*changed.shape]}."
         )
-    return changed.to(given).resolve_conj()
+    return changed.detach().to(given).resolve_conj()
 
 
 def _block_of_tile(counts: Tensor, total: int) -> Tensor:
@@ -122,6 +124,8 @@ def _arrivals(
 ) -> Tensor:
     """What the taps of the active devices carry, [tiles, size · T, L + D]."""
     (structure, pilots), (block, device) = network.signal.expand(fields["pilots"]), active
+    if network.signal.own:
+        pilots = pilots.detach()  # its candidates may have parameters
     if structure.is_plain:
         return pilots.mT[active].to(torch.complex128)
     zero = torch.zeros_like(device)
