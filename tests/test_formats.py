@@ -53,10 +53,11 @@ def test_detectors_give_the_scores_they_gave(name):
     assert detector.scenario.num_devices == 8 and detector.training_record["steps"] == 3
 
 
-def test_a_checkpoint_trains_on(gfd):
-    status, _, errors = gfd(
-        "fit", *SCENARIO, *TRAINING, f"ckpt_path={DATA / 'checkpoint_v1.ckpt'}", "output_dir=out"
-    )
+@pytest.mark.filterwarnings("error:Since .* was saved")
+@pytest.mark.parametrize("version", [1, 3])
+def test_a_checkpoint_trains_on(gfd, version, no_plots):
+    path = DATA / f"checkpoint_v{version}.ckpt"
+    status, _, errors = gfd("fit", *SCENARIO, *TRAINING, f"ckpt_path={path}", "output_dir=out")
     assert status == 0, errors
     assert load_detector("out/detector.npz").training_record["steps"] == 6
 
@@ -188,3 +189,20 @@ def test_a_transformer_run_from_before_coherence_trains_on_in_its_own_design(gfd
     assert status == 0 and "Resuming" in output, errors
     detector = load_detector("run/detector.npz")
     assert not detector.coherence and detector.training_record["steps"] == 6
+
+
+def test_version_2_runs_of_a_users_code_resume_unless_it_behaves_differently(gfd, no_plots):
+    shutil.copytree(DATA / "own_runs_v2", "outputs")
+    source, found = Path("outputs/mine.py").read_text(), "outputs/network-d671d4a2"
+    words = "fit", "model=mine.py:Net", "data=mine.py:generate", "data.batch_size=4", *TRAINING
+    words += ("data.steps_per_epoch=2",)
+    for edited in ("2.0, 0.0", "1.0, 0.3"):
+        Path("mine.py").write_text(source.replace("1.0, 0.0", edited))
+        assert "validation loss of the stored weights" in gfd(*words, f"output_dir={found}")[2]
+    Path("mine.py").write_text(source.replace("A user's", "My"))
+    assert f"Resuming from {found}" in gfd(*words)[1]
+    assert torch.load(f"{found}/checkpoints/last.ckpt", weights_only=True)["global_step"] == 4
+    stopped = "optimiser.learning_rate=1e-30", "patience=1", "output_dir=outputs/stopped"
+    assert (
+        "no step was trained. It stopped early" in gfd(*words, *stopped, "trainer.max_epochs=9")[1]
+    )

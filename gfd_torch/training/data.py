@@ -138,6 +138,11 @@ class BlockStream(LightningDataModule):
             part = self.source.part_for("validation", blocks, self.seed)
             yield part, part.draw("validation", blocks, self._how)[0]
 
+    def validation_of(self, ranks: int) -> Iterator[Batch | AnnotatedBatch]:
+        """Every batch that so many processes validate on."""
+        blocks = _Blocks(self.source, "validation", self._how, 0)
+        return (blocks[one] for k in range(ranks) for one in self._validation_ranges(k, ranks))
+
     def resume_at(self, step: int, block: int | None = None) -> None:
         """Lightning may start the workers before it restores its step, so the stream keeps its
         own."""

@@ -5,7 +5,8 @@ import importlib.util
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from contextlib import closing
+from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,6 @@ from gfd_torch.learned.base import LearnedDetector
 from gfd_torch.learned.export import (
     keep_training_record,
     save_detector,
-    stored_state,
     training_record,
 )
 from gfd_torch.learned.network import OwnNetwork
@@ -91,7 +91,8 @@ def fit(
         workers: Processes that draw blocks in the background.
         options: Keywords for the constructor of a name or a class.
         output_dir: Where to write checkpoints, logs, the learning curve and detector.npz. The same
-            call then resumes from the last finished epoch. None writes nothing.
+            call then resumes from the last finished epoch. One whose network, blocks, loss or
+            optimiser have changed is refused. None writes nothing.
         ckpt_path: A checkpoint to go on from, in place of the folder's last.
         progress: Whether to show a progress bar. A redirected output gets a line for each epoch.
         **trainer: Arguments of `lightning.Trainer`, such as `accelerator="cuda", devices=2`. Its
@@ -108,6 +109,8 @@ def fit(
     if not importlib.util.find_spec("lightning"):
         raise ImportError("Training needs lightning: install the extra gfd-torch[train].")
     from gfd_torch.training import BlockStream, DetectorTask, checkpoints, loop
+    from gfd_torch.training.folders import TrainingFolder
+    from gfd_torch.training.replay import Replay
 
     sizes: dict[str, Any] = {
         "batch_size": require_integer("batch_size", batch_size),
@@ -116,52 +119,50 @@ def fit(
     }
     needed = require_integer("max_epochs", max_epochs) * steps_per_epoch * batch_size
     opened = open_for_training(source, require_integer("seed", seed, 0), needed)
-    with closing(opened):
+    with closing(opened), ExitStack() as held:
         dtype, runs, folder = complex_dtype(precision), RunFolder.of(output_dir), None
-        labels: dict[str, Any] = {
-            "soft_labels": soft_labels,
-            "channels": "true_channels" in parameters(loss),
-        }
+        labels: dict[str, Any] = {"channels": "true_channels" in parameters(loss)}
+        labels["soft_labels"] = soft_labels
         data = BlockStream(opened, seed=seed, workers=workers, dtype=dtype, **labels, **sizes)
-        last = runs.given / "checkpoints" / "last.ckpt" if runs and runs.given else None
+        last = checkpoints.last_checkpoint(runs.given) if runs and runs.given else None
         stored = checkpoints.stored_keys(Path(ckpt_path) if ckpt_path else last)
-        detector, model = untrained(network, options or {}, data, stored)
+        build = partial(untrained, network, options or {}, data, stored)
+        detector, model = build()
         own: dict[str, Any] = {"loss": loss, "optimizer": optimizer}
         optimiser = _rates(detector, learning_rate, miss_weight, **own)
         task = DetectorTask(detector, scored_devices=opened.scored_devices, **optimiser, **own)
         task.try_once(data, max_epochs)
+        replay = Replay(task, data) if runs or ckpt_path else None
 
-        if runs:
-            stored_state(detector)  # finds now what could not be exported at the end
+        if runs and replay:
             # Folders are named after the identity, so it keeps this exact form.
-            identity = {
-                "model": model,
-                "optimiser": optimiser,
-                "seed": seed,
-                "precision": precision,
-            }
-            identity |= opened.identity() | {"data": sizes | {"workers": None}}
+            identity = {"model": model, "optimiser": optimiser, "seed": seed}
+            identity |= {"precision": precision, "data": sizes | {"workers": None}}
             identity |= {f"own_{name}": True for name, given in own.items() if given is not None}
             if soft_labels:
                 identity["soft_labels"] = soft_labels
             if opened.held_out() is not None:
                 identity["held_out"] = opened.held_out()
-            folder = runs.locate(identity)
+            seeded_start = isinstance(network, str) or (
+                not isinstance(network, torch.nn.Module) and replay.starts_as(build)
+            )
+            folder = TrainingFolder(runs, identity | opened.identity(), replay, seeded_start)
         if ckpt_path:
             _refuse_lost_imaginary_part(Path(ckpt_path), opened)
         if "trainer_precision" in trainer:
             trainer["precision"] = trainer.pop("trainer_precision")
         settings = {"max_epochs": max_epochs, "enable_progress_bar": progress} | trainer
         settings["callbacks"] = callbacks
-        training = loop.Training(task, data, folder, ckpt_path, patience, settings)
-        if runs and folder and training.is_leader:
-            runs.write(folder, identity)
+        path = folder.path if folder else None
+        training = loop.Training(task, data, path, ckpt_path, patience, settings, replay)
+        if folder:
+            held.enter_context(folder.held(training.is_leader))
         record = training.run() | {"seed": seed, "cooperative": detector.cooperative}
         if signal := detector.signal_model.keys():
             record["signal"] = signal
         _keep_record(detector, record, opened, seed)
-    if folder and training.is_leader:
-        save_detector(detector, folder / "detector.npz")
+        if path and training.is_leader:
+            save_detector(detector, path / "detector.npz")
     return copy.deepcopy(detector).requires_grad_(False).eval()
 
 

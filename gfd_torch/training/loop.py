@@ -4,6 +4,7 @@ import atexit
 import difflib
 import inspect
 import logging
+import math
 import os
 import random
 import signal
@@ -28,10 +29,11 @@ from gfd_torch._progress import is_watched
 from gfd_torch._random import seeded
 from gfd_torch.runs import Terminated
 from gfd_torch.training import cluster
-from gfd_torch.training.checkpoints import AtomicIO, KeepBest
+from gfd_torch.training.checkpoints import REPLAY, AtomicIO, CarryOver, KeepBest, last_checkpoint
 from gfd_torch.training.data import BlockStream
 from gfd_torch.training.module import DetectorTask
 from gfd_torch.training.progress import LearningCurve
+from gfd_torch.training.replay import FIRST_WEIGHTS, OPTIMISER, Replay, agree
 from gfd_torch.training.stopping import StayStopped, with_patience
 
 _NOT_FOR_OUR_USERS = (
@@ -49,10 +51,12 @@ class Training:
         ckpt_path: str | os.PathLike[str] | None,
         patience: int | None,
         settings: Mapping[str, Any],
+        replay: Replay | None,
     ) -> None:
-        self.task, self.data, self.folder = task, data, folder
+        self.task, self.data, self.folder, self.replay = task, data, folder, replay
+        self.carrier = CarryOver(data.steps_per_epoch)
         self.keeper = KeepBest(folder and folder / "checkpoints")
-        self.last = folder and folder / "checkpoints" / "last.ckpt"
+        self.last = folder and last_checkpoint(folder)
         self.ckpt_path, settings = Path(ckpt_path) if ckpt_path else None, dict(settings)
         given = with_patience(_listed(settings.pop("callbacks", None)), patience)
         self.stopping = StayStopped(given, settings.get("max_time"), goes_on=bool(ckpt_path))
@@ -61,7 +65,8 @@ class Training:
         in_lines = progress and not has_bar
         settings["enable_progress_bar"] = progress and not in_lines
         curve = LearningCurve(folder, data, prints=in_lines)
-        callbacks = [_Housekeeping(data.seed), curve, self.stopping, *given, self.keeper]
+        ours = [_Housekeeping(data.seed), curve, self.carrier, self.stopping, replay]
+        callbacks = [*filter(None, ours), *given, self.keeper]
         with _quietly():
             self.trainer = self._trainer(callbacks, settings)
         self.is_leader = self.trainer.is_global_zero
@@ -77,6 +82,8 @@ class Training:
         start = self._read(resume) if resume else None
         if resume or self.folder:
             self._say(f"Resuming from {resume}" if resume else f"Training into {self.folder}")
+        if start:
+            self._take_over(start)
         with _quietly(), _plain_endings(), seeded(self.data.seed), torch.enable_grad():
             trainer.fit(task, datamodule=self.data, ckpt_path=resume, weights_only=True)
         if torch.distributed.is_available() and torch.distributed.is_initialized():
@@ -108,6 +115,27 @@ class Training:
         checkpoint = self.keeper.resume_from(path, self.task)
         self.stopping.read(checkpoint)
         return checkpoint
+
+    def _take_over(self, start: dict[str, Any]) -> None:
+        """A folder's own checkpoint has been checked, but `ckpt_path` may be of any other run."""
+        assert self.replay is not None
+        if REPLAY in start and not agree(start[REPLAY]["first_weights"], self.replay.first_weights):
+            self._say("The checkpoint's weights replace those that the network has now.")
+        if not self.ckpt_path:
+            return
+        changes = [change for change in self.replay.changes(start) if change != FIRST_WEIGHTS]
+        self.carrier.new_optimiser = OPTIMISER in changes
+        self.carrier.new_losses = bool(set(changes) - {OPTIMISER})
+        if self.carrier.new_losses:
+            self.keeper.best = {"loss": math.inf}
+        if changes and self.is_leader:
+            warnings.warn(
+                f"Since {self.ckpt_path} was saved, this has changed: {'; '.join(changes)}. "
+                "Training goes on from its weights."
+                + " The optimiser starts afresh." * self.carrier.new_optimiser
+                + " The best epoch is chosen among the new ones." * self.carrier.new_losses,
+                stacklevel=4,
+            )
 
     def _say(self, line: str) -> None:
         if self.talks:

@@ -23,7 +23,8 @@ from gfd_torch.training.losses import Loss, own_loss
 from gfd_torch.training.losses import activity_loss as activity_loss
 from gfd_torch.training.networks import evaluating, unless_on_a_gpu
 
-CHECKPOINT_VERSION = 2
+# Version 2 adds the best weights and the stream's place, and version 3 what `replay` compares.
+CHECKPOINT_VERSION = 3
 
 
 class DetectorTask(LightningModule):
@@ -142,7 +143,7 @@ class DetectorTask(LightningModule):
             with evaluating(self), seeded(0), torch.enable_grad(), unless_on_a_gpu():
                 self.assess(data.opening_batch("train"), validating=False)
         steps = data.steps_per_epoch
-        if self.make_optimizer is not optimisers.adam:
+        if not self.has_usual_optimiser(self.learning_rate):
             rates = self.optimisation(epochs * steps).advance(min(epochs, 2) * steps, steps)
             if epochs > 1 and max(rates[steps:]) < 1e-4 * max(rates):
                 warnings.warn(
@@ -196,6 +197,9 @@ class DetectorTask(LightningModule):
         data = self._trainer and getattr(self._trainer, "datamodule", None)
         if isinstance(data, BlockStream):  # version 1 did not store where its stream stood
             data.resume_at(checkpoint["global_step"])
+
+    def has_usual_optimiser(self, rate: float) -> bool:
+        return self.make_optimizer is optimisers.adam and self.learning_rate == rate
 
     def optimisation(self, total_steps: float) -> optimisers.Optimisation:
         """A new optimiser and its schedule, for a run of that many steps."""

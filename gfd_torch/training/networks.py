@@ -9,7 +9,7 @@ from torch import nn
 
 from gfd_torch import catalogue
 from gfd_torch._checks import require_choice
-from gfd_torch._fingerprint import CodeDigest, fingerprint
+from gfd_torch._fingerprint import fingerprint
 from gfd_torch.learned.base import LearnedDetector
 from gfd_torch.learned.export import MODELS
 from gfd_torch.learned.network import OwnNetwork, as_learned, construct, constructor_arguments
@@ -53,14 +53,6 @@ def untrained(
         _try_once(detector, data)
     if isinstance(network, str):
         return detector, {"name": network, **detector.without_implied(options)}
-    settings = [
-        {
-            key: value
-            for key, value in vars(part).items()
-            if isinstance(value, int | float | str) and key != "training"
-        }
-        for part in module.modules()
-    ]
     # An option that is newer than a run, and unset, leaves that run's identity as it was.
     arguments = {
         key: repr(value)
@@ -68,11 +60,9 @@ def untrained(
         if value is not None or key not in detector.added_options
     }
     design = {
-        "settings": fingerprint(settings),
         "arguments": arguments,
         "shapes": fingerprint([getattr(v, "shape", None) for v in module.state_dict().values()]),
         "layers": fingerprint([type(part).__name__ for part in module.modules()]),
-        "code": CodeDigest(module, code_only=True).value,
     }
     return detector, {"name": type(module).__name__} | design
 

@@ -2,17 +2,23 @@
 
 import errno
 import os
+import platform
+import runpy
 import shutil
 import sys
+from functools import partial
 from pathlib import Path
+from unittest.mock import Mock
 
+import numpy as np
 import pytest
 import torch
 from helpers import small
-from lightning.pytorch.callbacks import Callback, EarlyStopping, TQDMProgressBar
+from lightning.pytorch.callbacks import Callback, EarlyStopping, LambdaCallback, TQDMProgressBar
 from torch import nn
 
 import gfd_torch as gfd
+from gfd_torch.runs import RunFolder
 
 pytestmark = pytest.mark.usefixtures("empty_folder", "no_plots")
 
@@ -20,14 +26,22 @@ SCENARIO = small(interferer_density=0, num_devices=8, pilot_length=5, num_antenn
 STILL = {"learning_rate": 1e-30, "max_epochs": 9}  # so the validation loss never improves
 
 
+GLOBALS = {"power": 2, "dropout": 0.1, "start": 1, "frozen": False, "weight": 1, "decay": 0.9}
+GLOBALS |= {"momentum": 0.5, "turn": 0}
+
+
 class Net(nn.Module):
     def __init__(self):
         super().__init__()
-        self.layers = nn.Sequential(nn.Linear(1, 3), nn.Dropout(0.1), nn.Linear(3, 1))
+        self.first, self.last = nn.Linear(1, 3), nn.Linear(3, 1)
+        self.last.weight.data *= GLOBALS["start"]
 
     def forward(self, y, pilots, gains, noise_power):
-        seen = (pilots.mH @ y).abs().square().mean(-1) / gains
-        return self.layers(seen[..., None].log())[..., 0].sigmoid()
+        seen = (pilots.mH @ y).abs().pow(GLOBALS["power"]).mean(-1) / gains
+        hidden = self.first(seen[..., None].log())
+        hidden = hidden.detach() if GLOBALS["frozen"] else hidden
+        hidden = nn.functional.dropout(hidden, GLOBALS["dropout"], self.training)
+        return self.last(hidden)[..., 0].sigmoid()
 
 
 def fit(network=Net, source=SCENARIO, **settings):
@@ -122,3 +136,137 @@ def test_a_log_gets_a_line_for_each_epoch_and_a_terminal_a_bar(capsys, monkeypat
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     fit(callbacks=Spy(), **settings)
     assert bars == [False, True, True] and not errors
+
+
+def loss(scores, activity):
+    return (scores - activity.float()).square() * (1 + GLOBALS["weight"] * activity)
+
+
+def optimizer(parameters):
+    made = torch.optim.SGD(parameters, 0.1, GLOBALS["momentum"])
+    return made, torch.optim.lr_scheduler.LambdaLR(made, lambda step: GLOBALS["decay"] ** step)
+
+
+def generate(n, seed, start, split):
+    batch = SCENARIO.sample(n, seed, start=start, split=split)
+    turn = GLOBALS["turn"] * (split == "train")  # of the phases alone, and not in the first blocks
+    return batch._replace(y=batch.y * np.exp(1j * turn))
+
+
+def test_any_changed_global_is_refused_and_named(monkeypatch):
+    run = partial(fit, source=generate, loss=loss, optimizer=optimizer)
+    before = run().state_dict()
+    for name, value, words in [
+        ("power", 2.002, "the network's scores"),
+        ("dropout", 0.2, ": the training loss"),
+        ("start", 0.5, ": the first weights[.]"),
+        ("frozen", True, ": the gradient[.]"),
+        ("weight", 2, "the validation loss"),
+        ("decay", 0.8, ": the optimiser or its schedule[.]"),
+        ("momentum", 0.9, ": the optimiser or its schedule[.]"),
+        ("turn", 0.01, ": the blocks[.]"),
+    ]:
+        with monkeypatch.context() as patch, pytest.raises(ValueError, match=words):
+            patch.setitem(GLOBALS, name, value)
+            run()
+    torch.testing.assert_close(run().state_dict(), before, atol=0, rtol=0)
+
+
+SOURCE = """
+class Edited(Net):
+    def forward(self, y, *rest):
+        {docstring}
+        return super().forward(y.clamp(max={limit}) if y.numel() > 10**6 else y, *rest)
+"""
+
+
+def test_an_edit_of_code_is_refused_but_not_a_docstring_or_another_python(monkeypatch):
+    def edited(docstring='"Old."', limit=1):
+        Path(name := f"net{len(os.listdir())}.py").write_text(SOURCE.format(**locals()))
+        return runpy.run_path(name, {"Net": Net}, "__main__")["Edited"]
+
+    fit(edited())
+    fit(edited(), max_epochs=2)
+    with pytest.raises(ValueError, match="the network's code"):
+        fit(edited(limit=2), max_epochs=2)
+    monkeypatch.setattr(platform, "python_version", lambda: "3.99.0")
+    monkeypatch.setattr("gfd_torch.training.replay.CodeDigest", lambda *_, **__: Mock(value="new"))
+    fit(edited(), max_epochs=3)
+    monkeypatch.setitem(GLOBALS, "power", 1)
+    with pytest.raises(ValueError, match="the network's scores"):
+        fit(edited(), max_epochs=3)
+    assert epochs() == 3
+
+
+def test_a_default_folder_is_found_again_for_each_version_of_the_code(monkeypatch):
+    folders = []
+    for power in (2, 1, 2, 1):
+        monkeypatch.setitem(GLOBALS, "power", power)
+        fit(output_dir=(runs := RunFolder(None, "net")))
+        folders.append(runs.path)
+    assert folders[:2] == folders[2:] and len(set(folders)) == len(os.listdir("outputs")) == 2
+
+
+def test_first_weights_that_no_seed_chose_do_not_count(capsys):
+    class Unseeded(Net):
+        def __init__(self):
+            super().__init__()
+            self.last.bias.data += np.random.default_rng().normal()
+
+    for folder, make in (("class", lambda: Unseeded), ("instance", Net)):
+        fit(make(), output_dir=folder)
+        fit(make(), output_dir=folder, max_epochs=2)
+        assert epochs(folder) == 2 and "checkpoint's weights replace" in capsys.readouterr().out
+
+
+def test_a_built_in_model_resumes_from_the_same_instance_but_not_with_other_priors():
+    detector = gfd.LearnedAMP(gfd.IndependentPrior(0.1), layers=2)
+    for most in (1, 2):
+        fit(detector, max_epochs=most)
+    with pytest.raises(ValueError, match="another config"):
+        for p in (0.1, 0.3):
+            blocks = gfd.Data(
+                SCENARIO.sample(40),
+                activity_prior=gfd.IndependentPrior(p),
+                interference_prior=gfd.InterferencePrior(0, 0),
+            )
+            fit("learned_amp", blocks, output_dir="priors")
+    assert epochs() == 2 and p == 0.3
+
+
+def test_a_checkpoint_of_another_run_gives_its_weights_but_not_its_best_epoch(monkeypatch):
+    old = fit(loss=loss).network.last.bias
+    monkeypatch.setitem(GLOBALS, "weight", 1000)  # every later loss is above the stored best
+    with pytest.warns(UserWarning, match="optimiser starts afresh. The best epoch is chosen"):
+        own = {"loss": loss, "optimizer": optimizer, "ckpt_path": "run/checkpoints/last.ckpt"}
+        new = fit(output_dir="next", max_epochs=2, **own)
+    assert new.training_record["steps"] == 4 and new.network.last.bias != old
+    (state,) = torch.load("next/checkpoints/last.ckpt", weights_only=True)["optimizer_states"]
+    assert state["param_groups"][0]["lr"] == pytest.approx(0.1 * 0.9**4)
+
+
+def test_more_epochs_stretch_a_schedule_that_was_given_their_number():
+    def linear(parameters, total_steps):
+        made = torch.optim.Adam(parameters, 0.1)
+        return made, torch.optim.lr_scheduler.PolynomialLR(made, total_steps)
+
+    rates = []
+    note = LambdaCallback(
+        on_train_batch_start=lambda t, *_: rates.append(t.optimizers[0].param_groups[0]["lr"])
+    )
+    for most in (1, 2):
+        fit(optimizer=linear, max_epochs=most, callbacks=note)
+    assert rates == pytest.approx([0.1, 0.05, 0.05, 0.025])
+    (state,) = torch.load("run/checkpoints/last.ckpt", weights_only=True)["optimizer_states"]
+    assert state["state"][0]["step"] == 4
+
+
+def test_a_second_run_is_kept_out_of_a_folder_that_is_in_use():
+    def intrude(*_):
+        with pytest.raises(ValueError, match="Another run is using run"):
+            fit()
+        refused.append(True)
+
+    refused = []
+    fit(callbacks=LambdaCallback(on_train_start=intrude))
+    assert refused and fit(max_epochs=2) and epochs() == 2
