@@ -33,12 +33,9 @@ class Description(NamedTuple):
         return not self.bound and (self.family is None or self.user_trained)
 
     @property
-    def class_label(self) -> str | None:
-        """The label of its built-in class, whatever the study calls it."""
-        classes = _built_in_classes()
-        if self.family is None or self.family >= len(classes):
-            return None
-        return classes[self.family].label
+    def built_in(self) -> type[Detector] | None:
+        """Its built-in class, whatever the study calls it."""
+        return dict[int | None, type[Detector]](enumerate(_built_in_classes())).get(self.family)
 
     @classmethod
     def of(cls, detector: Detector | type[Detector], title: str | None = None) -> "Description":

@@ -4,27 +4,28 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 
-from gfd_torch.reporting.tables import Row, interval_of, metric_title
+from gfd_torch.evaluation.columns import Column
+from gfd_torch.reporting.tables import Row
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 
 
 def latex_table(
-    rows: Sequence[Row], titles: Mapping[str, str], metrics: Sequence[str], intervals: bool
+    rows: Sequence[Row], titles: Mapping[str, str], metrics: Sequence[Column], intervals: bool
 ) -> str:
     """A column for each metric, or in a sweep for each value. It needs no package."""
 
-    def cell(row: Row | None, metric: str) -> str:
-        if row is None or row.get(metric) is None:
+    def cell(row: Row | None, metric: Column) -> str:
+        if row is None or row.get(metric.name) is None:
             return "--"
-        if not (ends := interval_of(metric)):
-            return f"${_number(row[metric])}$"
-        value, low, high = (row[key] for key in (metric, *ends))
+        if not (ends := metric.bounds):
+            return f"${_number(row[metric.name])}$"
+        value, low, high = (row[key] for key in (metric.name, *ends))
         if not value:
             return f"$< {_number(high)}$"
         return f"${_number(value)}$" + f" $[{_number(low)}, {_number(high)}]$" * intervals
 
-    names = [_escaped(metric_title(metric, rows)) for metric in metrics]
+    names = [_escaped(metric.label) for metric in metrics]
     values, field = list(dict.fromkeys(row["value"] for row in rows)), rows[0]["field"]
     by_place = {(row["detector"], row["value"]): row for row in rows}
     columns = [(metric, value) for metric in metrics for value in values]

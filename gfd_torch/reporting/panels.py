@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from gfd_torch.evaluation.columns import Column
+from gfd_torch.evaluation.measures import MEASURES
 from gfd_torch.evaluation.statistics import GRID, ON_PAPER_GRID
 from gfd_torch.reporting.description import Description
 from gfd_torch.reporting.lines import GREY, Style
 from gfd_torch.reporting.scales import set_swept_axis
-from gfd_torch.reporting.tables import Row, Tables, interval_of, metric_title
+from gfd_torch.reporting.tables import Row, Tables
 
 # The metrics that the forecast is a lower limit for.
 _FORECAST_METRICS = ("error_probability", "held_out_error", "error_at_half")
@@ -36,18 +38,23 @@ class Plot:
     shows_metric = False
 
     def __init__(
-        self, tables: Tables, descriptions: Mapping[str, Description], metric: str, forecast: bool
+        self,
+        tables: Tables,
+        descriptions: Mapping[str, Description],
+        metric: Column,
+        forecast: bool,
     ) -> None:
         self.rows, self.descriptions = tables["results"], descriptions
-        self.metric = metric if self.shows_metric else "error_probability"
-        self.with_forecast = forecast and self.shows_metric and metric in _FORECAST_METRICS
+        self.column = metric if self.shows_metric else MEASURES[0]
+        self.metric = self.column.name
+        self.with_forecast = forecast and self.shows_metric and metric.name in _FORECAST_METRICS
         self.has_arrows = False
         self.results, self.counts, self.rates = (
             grouped(tables[name], "detector") for name in ("results", "curves", "roc")
         )
 
     def can_show(self, label: str) -> bool:
-        return any(row[self.metric] is not None for row in self.results.get(label, ()))
+        return any(row.get(self.metric) is not None for row in self.results.get(label, ()))
 
     def draw(self, axes: Axes, styles: Mapping[str, Style], everyone: Sequence[str]) -> None:
         """Draws the detectors in `styles`, with limits that suit `everyone` in the figure."""
@@ -68,7 +75,7 @@ class Plot:
 
     def _values(self, rows: Sequence[Row]) -> list[np.ndarray]:
         """The metric, and the ends of its interval."""
-        return columns(rows, self.metric, *(interval_of(self.metric) or (None, None)))
+        return columns(rows, self.metric, *(self.column.bounds or (None, None)))
 
     def _set_metric_axis(self, axes: Axes, labels: Sequence[str]) -> float:
         """Fits the y axis to what was measured, and returns the lowest height for an upper bound.
@@ -78,9 +85,9 @@ class Plot:
         """
         rows = [row for label in labels for row in self.results[label]]
         value, low, high = self._values(rows)
-        axes.set_ylabel(metric_title(self.metric, self.rows))
+        axes.set_ylabel(self.column.label)
         measured, top = value > 0, np.nan_to_num(np.fmax(value, high)).max(initial=0)
-        if self.metric == "converged" or not top > 0:
+        if self.column.scale != "log" or not top > 0:
             return 0
         lowest = np.fmax(np.fmin(low, value), value / 3)[measured] if measured.any() else high
         forecasts = [row["forecast"] for made, _ in self.forecasts(labels) for row in made]

@@ -8,18 +8,20 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from gfd_torch._checks import require_choice
+from gfd_torch.evaluation.columns import Column
 from gfd_torch.reporting import selection
 from gfd_torch.reporting.description import Description
 from gfd_torch.reporting.lines import GREY, Style, line_styles, spelt_out
 from gfd_torch.reporting.panels import KINDS, Plot
 from gfd_torch.reporting.scales import set_log_ticks
 from gfd_torch.reporting.style import add_footnote, add_legend, drawing, labelled_artists
-from gfd_torch.reporting.tables import Row, Tables, at_value, metric_column, require_measured
+from gfd_torch.reporting.tables import Row, Tables, at_value, measure, require_measured
 
 
 class Study(NamedTuple):
     tables: Tables
     descriptions: Mapping[str, Description]
+    measures: Mapping[str, Column]
 
 
 class _Panel(NamedTuple):
@@ -53,10 +55,10 @@ def draw(
     forecast: bool = True,
 ) -> Figure:
     """One study, or several sweeps side by side. The arguments are those of `Results.plot`."""
-    metric, panels, notes = metric_column(metric), [], []
-    kind = kind or usual_kind(studies[0].tables["results"], metric, value)
+    column, panels, notes = measure(metric, studies[0].measures), [], []
+    kind = kind or usual_kind(studies[0].tables["results"], column.name, value)
     for study in studies:
-        plot = _plot_of(study, kind, metric, detectors, value, forecast)
+        plot = _plot_of(study, kind, column, detectors, value, forecast)
         shown = _panels_of(plot, detectors)
         panels += shown
         notes += _omissions(plot, shown, detectors)
@@ -74,7 +76,7 @@ def draw(
 def _plot_of(
     study: Study,
     kind: str,
-    metric: str,
+    metric: Column,
     detectors: Sequence[str] | None,
     value: Any,
     forecast: bool,

@@ -21,7 +21,8 @@ from gfd_torch.reporting.tables import (
     Row,
     Tables,
     at_value,
-    metric_column,
+    measure,
+    measures,
     read_table,
     text_table,
     write_table,
@@ -83,7 +84,8 @@ class Results:
         if not keys and (field := next((row["field"] for row in tables["results"]), None)):
             keys = [[field]]  # earlier releases swept one key, and gave it no column of its own
             tables = {k: [row | {field: row["value"]} for row in tables[k]] for k in COLUMNS}
-        self._keys, self._columns, self._worst = keys, columns, worst
+        self._keys, self._worst = keys, worst
+        self._measures = measures(tables["results"], columns)
         self.saved_plots: list[Path] = []
         self.rows, self.differences, self.curves, self.roc = (tables[name] for name in COLUMNS)
         self.folder, self._notes = folder, notes
@@ -180,7 +182,9 @@ class Results:
             >>> print(results.to_latex(["miss", "false_alarm"]).splitlines()[2])
             Detector & Miss rate & False-alarm rate \\
         """
-        columns = [metric_column(m) for m in ([metrics] if isinstance(metrics, str) else metrics)]
+        columns = [
+            measure(m, self._measures) for m in ([metrics] if isinstance(metrics, str) else metrics)
+        ]
         labels = self._labels(detectors) or list(self._descriptions)
         tables = self._tables() if value is None else at_value(self._tables(), value)
         rows = [row for row in tables["results"] if row["detector"] in labels]
@@ -273,7 +277,7 @@ class Results:
             return []
         from gfd_torch.reporting import plots, style
 
-        kinds = plots.usual_figures(plots.Study(self._tables(), self._descriptions))
+        kinds = plots.usual_figures(plots.Study(self._tables(), self._descriptions, self._measures))
         figures = ((name, self.plot(kind)) for name, kind in kinds.items())
         self.saved_plots = style.save(figures, Path(folder))
         return self.saved_plots
@@ -309,7 +313,7 @@ class Results:
             for label, share in least.items()
             if share < _ENOUGH_CONVERGED
         ]
-        return "\n".join([text_table(self.rows), *notes, *self._notes])
+        return "\n".join([text_table(self.rows, self._measures), *notes, *self._notes])
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
@@ -400,7 +404,7 @@ def plot_studies(
         check_output(Path(output), FIGURE_FORMATS)
     from gfd_torch.reporting import plots, style
 
-    drawn = [plots.Study(results._tables(), results._descriptions) for results in studies]
+    drawn = [plots.Study(one._tables(), one._descriptions, one._measures) for one in studies]
     figure = plots.draw(drawn, kind, detectors=list(dict.fromkeys(labels)), **options)
     if output is not None:
         style.write(figure, Path(output))

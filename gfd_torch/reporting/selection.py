@@ -6,28 +6,25 @@ from collections.abc import Mapping, Sequence
 from gfd_torch.reporting.description import Description
 
 MOST_CURVES = 6
-# The labels that lead a figure, after the user's own detectors. The rest keep the study's order.
-_HEADLINES = ("Joint MAP", "Gibbs", "EP", "Universal")
 
 
 def by_prominence(descriptions: Mapping[str, Description]) -> list[str]:
-    """The labels, from the one to draw on top to the bounds."""
+    """The labels, from the one to draw on top to the bounds: the user's own, then by rank."""
     networks = Counter(about.title for about in descriptions.values())
-    first_titles: dict[int | None, str] = {}
+    usual_titles: dict[int | None, str] = {}
     for about in descriptions.values():
-        if not about.users_own:
-            first_titles.setdefault(about.family, about.title)
+        if about.built_in and not about.users_own:
+            plain = about.built_in.label
+            usual_titles.setdefault(about.family, plain if plain in networks else about.title)
 
     def rank(label: str) -> tuple[int, int]:
         about = descriptions[label]
         if about.users_own or about.bound:
             return (4 if about.bound else 0), 0
-        if about.title in _HEADLINES:
-            return 1, _HEADLINES.index(about.title)
-        if about.title != first_titles[about.family]:  # the same class with other settings
-            return 3, 0
-        if about.class_label in _HEADLINES and about.class_label not in networks:
-            return 1, _HEADLINES.index(about.class_label)
+        if not about.built_in or about.title != usual_titles[about.family]:
+            return 3, 0  # the same class with other settings
+        if about.built_in.rank is not None:
+            return 1, about.built_in.rank
         return 2, -networks[about.title]  # so that the panels show the same detectors
 
     return sorted(descriptions, key=rank)

@@ -7,58 +7,23 @@ from contextlib import suppress
 from decimal import Decimal
 from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from gfd_torch._checks import require_choice
+from gfd_torch.evaluation.columns import Column
+from gfd_torch.evaluation.measures import MEASURES
 from gfd_torch.io.writers import write_csv
 
 Row = dict[str, Any]
 Tables = dict[str, list[Row]]
 
 
-class Metric(NamedTuple):
-    title: str
-    low: str  # the columns of its 95% interval
-    high: str
-
-
 def _interval(name: str) -> list[str]:
     return [name, f"{name}_low", f"{name}_high"]
 
 
-METRICS = {
-    "error_probability": Metric("Error probability", "ci_low", "ci_high"),
-    "held_out_error": Metric("Held-out error probability", "held_out_ci_low", "held_out_ci_high"),
-} | {
-    name: Metric(title, f"{name}_low", f"{name}_high")
-    for name, title in {
-        "error_at_half": "Error probability at 0.5",
-        "equal_error_rate": "Equal-error rate",
-        "miss_at_target": "Miss rate at {} false alarms",
-        "k_largest_miss_rate": "Miss rate of the K largest",
-        "forecast": "Least possible error, as forecast",
-    }.items()
-}
-# The titles of the columns that have no interval.
-PLAIN_METRICS = {
-    "miss_rate": "Miss rate",
-    "false_alarm_rate": "False-alarm rate",
-    "miss_at_1pct_false_alarms": "Miss rate at 1% false alarms",
-    "nmse": "Channel NMSE",
-    "ms_per_block": "Time for one block (ms)",
-    "converged": "Share of blocks that converged",
-}
 _SHORT_NAMES = {"miss": "miss_rate", "false_alarm": "false_alarm_rate", "time": "ms_per_block"}
 _SHORT_NAMES |= {"error": "error_probability", "EER": "equal_error_rate"}
-_WHY_UNMEASURED = {
-    "forecast": "Add the detector gibbs, which makes it.",
-    "nmse": "Run it with channels=true.",
-    "ms_per_block": "Scores from a file have no time.",
-    "error_at_half": "It needs scores between 0 and 1.",
-    "held_out_error": "It needs a `tuning_share` above 0.",
-    "miss_at_target": "A false-alarm rate needs five idle devices above the threshold, so a low "
-    "one takes more blocks.",
-}
 
 # New columns go at the end, for programs that read them by position.
 COLUMNS = {
@@ -159,66 +124,48 @@ def at_value(tables: Tables, value: Any) -> Tables:
     return {name: [row for row in rows if row["value"] == value] for name, rows in tables.items()}
 
 
-def metric_column(metric: str) -> str:
-    """The column of results.csv that a metric's name stands for."""
-    known = [*METRICS, *PLAIN_METRICS, *_SHORT_NAMES]
-    if metric not in known:
-        raise ValueError(f"Expected `metric` to be one of {', '.join(known)}, but got {metric!r}.")
-    return _SHORT_NAMES.get(metric, metric)
+def measures(rows: Sequence[Row], own: Sequence[Column]) -> dict[str, Column]:
+    """By name, with the rows' values in the labels of the built-in ones."""
+    facts = {key: value for row in rows for key, value in row.items() if value is not None}
+    found = {}
+    for one in MEASURES:
+        with suppress(KeyError):
+            heading = one.heading and one.heading.format_map(facts)
+            one = Column(
+                one.name, one.label.format_map(facts), one.scale, one.bounds, heading, one.cure
+            )
+        found[one.name] = one
+    return found | {one.name: one for one in own}
 
 
-def interval_of(metric: str) -> tuple[str, str] | None:
-    return (METRICS[metric].low, METRICS[metric].high) if metric in METRICS else None
+def measure(name: str, known: Mapping[str, Column]) -> Column:
+    if (name := _SHORT_NAMES.get(name, name)) not in known:
+        raise ValueError(f"Expected `metric` to be one of {', '.join(known)}, but got {name!r}.")
+    return known[name]
 
 
-def require_measured(metric: str, rows: Sequence[Row]) -> None:
-    if all(row[metric] is None for row in rows):
-        cure = _WHY_UNMEASURED.get(metric, "")
-        raise ValueError(f"This study has no `{metric}` for these detectors. {cure}".strip())
+def require_measured(metric: Column, rows: Sequence[Row]) -> None:
+    if all(row.get(metric.name) is None for row in rows):
+        raise ValueError(
+            f"This study has no `{metric.name}` for these detectors. {metric.cure}".strip()
+        )
 
 
-def metric_title(metric: str, rows: Sequence[Row]) -> str:
-    if metric in PLAIN_METRICS:
-        return PLAIN_METRICS[metric]
-    target = next(
-        (r["target_false_alarm_rate"] for r in rows if r.get("target_false_alarm_rate")), 0
-    )
-    return METRICS[metric].title.format(f"{100 * target:g}%")
+def text_table(rows: Sequence[Row], known: Mapping[str, Column]) -> str:
+    def show(value: float | None) -> str:
+        return "" if value is None else f"{value:.3g}"
 
-
-def text_table(rows: Sequence[Row]) -> str:
-    def show(row: Row, key: str, style: str) -> str:
-        return "" if row.get(key) is None else format(row[key], style)
-
-    def threshold(value: float) -> str:
-        return f"{value:.2f}" if 0.01 <= value <= 0.99 else f"{value:.4g}"
-
-    unsettled = any(row["converged"] < 0.99 for row in rows if row["converged"] is not None)
-    target = next(
-        (r["target_false_alarm_rate"] for r in rows if r.get("miss_at_target") is not None), 0
-    )
     cells = [
         {
             "detector": row["detector"],
             "APs": str(row["aps"]),
             row["field"] or "": str(row["value"]) if row["field"] else "",
-            "error": show(row, "error_probability", ".5f")
-            if row["errors"]
-            else f"< {row['ci_high']:.1e}",
-            "95% interval": f"{row['ci_low']:.5f} to {row['ci_high']:.5f}",
-            "threshold": threshold(row["threshold"]),
-            "held out": show(row, "held_out_error", ".5f"),
-            "at 0.5": show(row, "error_at_half", ".5f"),
-            "forecast": show(row, "forecast", ".5f"),
-            "miss": show(row, "miss_rate", ".4f"),
-            "false alarm": show(row, "false_alarm_rate", ".5f"),
-            "EER": show(row, "equal_error_rate", ".4f"),
-            f"miss at {target:g}": show(row, "miss_at_target", ".4f"),
-            "NMSE": show(row, "nmse", ".3f"),
-            "converged": show(row, "converged", ".0%") * unsettled,
+            **{one.heading: show(row.get(one.name)) for one in known.values() if one.heading},
+            "95% interval": f"{show(row['ci_low'])} to {show(row['ci_high'])}",
+            "threshold": show(row["threshold"]),
             "blocks": str(row["blocks"]),
-            "ms/block": show(row, "ms_per_block", ".2f"),
         }
+        | ({} if row["errors"] else {"error": f"< {row['ci_high']:.1e}"})
         for row in rows
     ]
     return aligned(cells) if cells else "No detector has finished."

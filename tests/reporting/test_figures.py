@@ -7,7 +7,7 @@ import gfd_torch as gfd
 from gfd_torch import catalogue
 from gfd_torch.reporting.description import Description
 from gfd_torch.reporting.lines import PENS
-from gfd_torch.reporting.tables import COLUMNS, PLAIN_METRICS
+from gfd_torch.reporting.tables import COLUMNS
 
 EVERYONE = [*catalogue.CLASSICAL, "genie", "joint_map_coop", "amp_coop", "genie_coop"]
 
@@ -16,7 +16,7 @@ def sweep(labels, values=(1, 2, 3), error=lambda label, value: 0.01):
     """`error` is None at a point that was skipped."""
     rows = [
         dict.fromkeys(COLUMNS["results"])
-        | dict.fromkeys(["error_probability", *PLAIN_METRICS], found)
+        | dict.fromkeys(["error_probability", "miss_rate", "nmse", "ms_per_block"], found)
         | {"detector": label, "aps": 7 if "coop" in label else 1, "field": "x", "value": value}
         | {"ci_low": found / 2, "ci_high": 2 * found or 1e-7}
         for value in values

@@ -5,7 +5,11 @@ import pytest
 from helpers import small
 
 import gfd_torch as gfd
-from gfd_torch.reporting.tables import METRICS
+from gfd_torch.evaluation.measures import MEASURES
+
+METRICS = {one.name: one.bounds for one in MEASURES}
+INTERVALS = ["error_probability", "held_out_error", "error_at_half", "equal_error_rate"]
+INTERVALS += ["miss_at_target", "k_largest_miss_rate"]
 
 
 def powers(y, pilots, gains, noise_power):
@@ -35,14 +39,14 @@ def test_a_folder_reopens_as_it_was(results):
     assert again.to_latex() == results.to_latex() and (results.folder / "error.pdf").exists()
 
 
-@pytest.mark.parametrize("metric", [metric for metric in METRICS if metric != "forecast"])
+@pytest.mark.parametrize("metric", INTERVALS)
 def test_a_sweep_shows_each_metric_with_its_interval(results, metric):
     axes = results.plot(metric=metric, detectors=["EP", "genie"]).axes[0]
     rows = [row for row in results.rows if row["detector"] == "EP"]
     (line,) = (line for line in axes.lines if line.get_label() == "EP")
     np.testing.assert_array_equal(line.get_ydata(), [rows[0][metric], np.nan, rows[1][metric]])
     assert (axes.get_xscale(), axes.get_yscale()) == ("log", "log")
-    assert all(r[METRICS[metric].low] < r[metric] < r[METRICS[metric].high] for r in rows)
+    assert all(r[METRICS[metric][0]] < r[metric] < r[METRICS[metric][1]] for r in rows)
 
 
 def test_any_point_of_a_sweep_has_every_plot(results):
@@ -60,7 +64,7 @@ def test_latex(results):
     ep = next(row for row in results.rows if row["detector"] == "EP")
     assert lines[0] == r"\begin{tabular}{lccc}" and lines[5].startswith(r"=my\_method \& co & $")
     assert lines[6].startswith(f"EP & ${ep['error_probability']:#.3g}$ & -- &")
-    assert r"Miss rate at 5\% false alarms" in results.to_latex("miss_at_target")
+    assert r"a false-alarm rate of 0.05" in results.to_latex("miss_at_target")
 
 
 def test_labels_may_hold_mathematics():

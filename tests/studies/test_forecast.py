@@ -16,7 +16,7 @@ def test_the_forecast_is_the_mean_doubt_and_is_drawn_beside_the_genie():
     assert rows["gibbs"]["forecast"] == pytest.approx(p.minimum(1 - p).mean().item())
     assert 0 < rows["gibbs"]["forecast_low"] < rows["gibbs"]["forecast"]
     assert rows["ep"]["forecast"] is rows["genie"]["forecast"] is None
-    assert "forecast" in repr(results) and "as forecast" in results.to_latex("forecast")
+    assert "forecast" in repr(results) and "forecast" in results.to_latex("forecast")
     labels = results.plot("time").axes[0].get_legend_handles_labels()[1]
     assert {"Genie bound", "Least possible, forecast"} <= set(labels)
     with pytest.raises(ValueError, match="Add the detector gibbs"):
