@@ -28,6 +28,7 @@ _PATH_KEYS = (
     *("scenario.signal.model", "data.signal.model"),
 )
 _GROUPS = ("scenario", "model", "trainer", "experiment")
+_HIDDEN = "\ue000{"  # a character for private use
 _WIDE_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -43,12 +44,13 @@ def prepare(command: str, words: Sequence[str]) -> list[str]:
     remaining = iter(words)
     for word in remaining:
         if word == "--config" or word.startswith("--config="):
-            from_files += _flatten(_read_yaml(Path(word.partition("=")[2] or next(remaining, ""))))
+            content = _read_yaml(Path(word.partition("=")[2] or next(remaining, "")))
+            from_files += (line.replace(_HIDDEN, "${") for line in _flatten(content))
         elif word.startswith("-") or "=" not in word:
             flags.append(word)
         else:
             typed.append(word)
-    overrides = [_short_form(word) for word in (*from_files, *typed)]
+    overrides = [_keep_labels(_short_form(word)) for word in (*from_files, *typed)]
     if command == "fit":
         overrides = _own_model(overrides)
     multirun = "--multirun" in flags or "-m" in flags
@@ -73,6 +75,12 @@ def _short_form(word: str) -> str:
     return (
         f"++{word}" if key.startswith(("data.variables.", "data.axes.", "data.options.")) else word
     )
+
+
+def _keep_labels(word: str) -> str:
+    """In a label, ${ starts mathematics, which OmegaConf would take for an interpolation."""
+    quoted = r"""label\s*:\s*(['"])(?:\\.|(?!\1).)*\1"""
+    return re.sub(quoted, lambda label: re.sub(r"(?<!\\)\$\{", r"\\${", label[0]), word)
 
 
 def _own_model(overrides: list[str]) -> list[str]:
@@ -113,7 +121,8 @@ def _read_yaml(path: Path) -> Mapping[str, Any]:
     encoding = next((name for mark, name in _WIDE_MARKS if raw.startswith(mark)), "utf-8-sig")
     try:
         text = raw.decode(encoding).replace("\xa0", " ").rstrip("\x1a")
-        content = OmegaConf.to_container(OmegaConf.create(text))
+        # OmegaConf refuses a ${ that is no interpolation, so it is hidden while the file is read.
+        content = OmegaConf.to_container(OmegaConf.create(text.replace("${", _HIDDEN)))
     except UnicodeDecodeError:
         raise ValueError(f"{path} is not in UTF-8. Save it again with that encoding.") from None
     except (yaml.YAMLError, AssertionError) as error:
