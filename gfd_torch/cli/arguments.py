@@ -6,13 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from gfd_torch import __version__
-
-_STUDY_FOLDER = "a study's folder: the output_dir of `gfd evaluate` or `gfd.compare`"
-_METRICS = (
-    "error_probability (the default), held_out_error, error_at_half, equal_error_rate, "
-    "miss_at_target, k_largest_miss_rate, forecast, miss, false_alarm, miss_at_1pct_false_alarms, "
-    "nmse, time or converged"
-)
+from gfd_torch.cli.report_flags import add_plot, add_table
 
 
 class _Parser(argparse.ArgumentParser):
@@ -66,8 +60,8 @@ def _parser() -> argparse.ArgumentParser:
     command("evaluate", "compare detectors on a scenario or on your own blocks")
     command("fit", "train a learned detector")
     redraws = "With no options, it redraws the folder's own figures. With any, it writes one file."
-    _add_plot(command("plot", "draw a finished study, for a screen or a paper", redraws))
-    _add_table(command("table", "write a finished study's results as a LaTeX table"))
+    add_plot(command("plot", "draw a finished study, for a screen or a paper", redraws))
+    add_table(command("table", "write a finished study's results as a LaTeX table"))
     command("detectors", "list the built-in detectors, and what each needs")
     waits = "Otherwise the first use of each waits 10 to 40 seconds."
     command("compile", "compile the fast CPU kernels now, and cache them", waits).add_argument(
@@ -97,72 +91,6 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="also draw where the first block's devices and APs stand, in a .png, .pdf or .svg",
     )
-
-
-def _add_plot(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "Example: gfd plot outputs/disc --kind roc --size column --output roc.pdf"
-    add = parser.add_argument
-    add("folder", type=Path, help=_STUDY_FOLDER)
-    add(
-        "--kind",
-        choices=("sweep", "roc", "threshold", "time", "reliability"),
-        help="sweep: the metric against the swept key; roc: misses against false alarms; "
-        "threshold: error against threshold; time: the metric against run time; reliability: how "
-        "often devices were active against their predicted probability. Default: sweep for a "
-        "sweep, and otherwise roc, or time if you choose a metric",
-    )
-    add("--metric", help=f"the y axis of a sweep or time plot: {_METRICS}")
-    add(
-        "--detectors",
-        nargs="+",
-        metavar="NAME",
-        help="names from the first column of results.csv, such as joint_map ep genie; the first "
-        "is drawn on top. Default: the bound and up to six curves a panel, with all of your own",
-    )
-    add("--value", type=float, help="the point of a sweep to show, for any kind but sweep")
-    add(
-        "--size",
-        choices=("column", "page"),
-        help="3.5 or 7.16 inches wide, with 8 pt text, for an IEEE paper; default: for a screen",
-    )
-    add(
-        "--no-forecast",
-        dest="forecast",
-        action="store_false",
-        default=None,
-        help="leave out the line of the least possible error, which gibbs forecasts",
-    )
-    add = parser.add_mutually_exclusive_group().add_argument
-    add(
-        "--output",
-        "-o",
-        type=Path,
-        metavar="FILE",
-        help="the .pdf, .png or .svg to write; default: FOLDER-KIND.pdf, in the current directory",
-    )
-    add("--format", choices=("pdf", "png", "svg"), help="the ending of that default name")
-
-
-def _add_table(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "Example: gfd table outputs/disc --columns error_probability time -o table.tex"
-    add = parser.add_argument
-    add("folder", type=Path, help=_STUDY_FOLDER)
-    add(
-        "--columns",
-        nargs="+",
-        default=["error_probability"],
-        metavar="METRIC",
-        help=f"any of {_METRICS}",
-    )
-    add(
-        "--detectors",
-        nargs="+",
-        metavar="NAME",
-        help="the rows in order, by their names in the first column of results.csv; default: all",
-    )
-    add("--value", type=float, help="the one point of a sweep to show; default: a column for each")
-    add("--no-intervals", action="store_true", help="leave out the 95%% intervals")
-    add("--output", "-o", type=Path, metavar="FILE", help="the .tex to write; default: print it")
 
 
 def _add_detect(parser: argparse.ArgumentParser) -> None:

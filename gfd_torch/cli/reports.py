@@ -3,32 +3,37 @@
 from argparse import Namespace
 from collections.abc import Collection, Sequence
 from pathlib import Path
+from typing import Any
 
 from gfd_torch.reporting.results import Results, load_results, plot_studies, write_panels
+from gfd_torch.reporting.tables import literal
 from gfd_torch.runs import read_run
 
-_PLOT_OPTIONS = ("kind", "metric", "detectors", "value", "size", "forecast", "output", "format")
+_PLOT_OPTIONS = ("kind", "metric", "x", "y", "size", "forecast")
+_OTHER_OPTIONS = ("detectors", "value", "at", "output", "format")
+_WORDS = {"true": True, "false": False, "null": None, "none": None}
 
 
 def plot(arguments: Namespace) -> None:
     folder, given = arguments.folder, vars(arguments)
     options = {key: given[key] for key in _PLOT_OPTIONS if given[key] is not None}
+    is_plain = not (options or any(given[key] for key in _OTHER_OPTIONS))
     sweeps = _sweep_folders(folder)
-    if not (options or sweeps):
+    if is_plain and not sweeps:
         from gfd_torch.cli.runners import redraw
 
         return print(*redraw(folder), sep="\n")
     studies = [load_results(path) for path in sweeps or [folder]]
-    if not options:
+    if is_plain:
         return print(*write_panels(studies, folder))
-    from gfd_torch.reporting.plots import usual_kind
 
-    metric = options.get("metric", "error_probability")
-    kind = options.setdefault("kind", usual_kind(studies[0].rows, metric, arguments.value))
-    options.setdefault("output", f"{folder.resolve().name}-{kind}.{options.pop('format', 'pdf')}")
-    options["detectors"] = _names(arguments.detectors, _labels(studies[0]))
-    plot_studies(studies, **options)
-    print(options["output"])
+    def name_file(kind: str) -> str:
+        usual = f"{folder.resolve().name}-{kind}.{arguments.format or 'pdf'}"
+        arguments.output = arguments.output or usual
+        return str(arguments.output)
+
+    plot_studies(studies, output=name_file, **_chosen(arguments, studies[0]), **options)
+    print(arguments.output)
 
 
 def table(arguments: Namespace) -> None:
@@ -37,12 +42,29 @@ def table(arguments: Namespace) -> None:
     results = load_results(arguments.folder)
     source = results.to_latex(
         _names(arguments.columns),
-        detectors=_names(arguments.detectors, _labels(results)),
         intervals=not arguments.no_intervals,
-        value=arguments.value,
+        x=arguments.x,
         output=arguments.output,
+        **_chosen(arguments, results),
     )
     print(arguments.output or source)
+
+
+def _chosen(arguments: Namespace, results: Results) -> dict[str, Any]:
+    """The detectors and the points, which both commands choose alike."""
+    pairs = [word.partition("=")[::2] for word in arguments.at or ()]
+    if arguments.value is not None:
+        pairs.append(("value", arguments.value))
+    point: dict[str, list[Any]] = {}
+    for key, text in pairs:
+        if not text:
+            raise ValueError(f"Expected --at to have the form KEY=VALUE, but got {key!r}.")
+        texts = {row.get(key) for row in results.rows}
+        for word in _names([text], texts):
+            value = word if word in texts else _WORDS.get(word.lower(), literal(word))
+            point.setdefault(key, []).append(value)
+    labels = {row["detector"] for row in results.rows}
+    return {"detectors": _names(arguments.detectors, labels), "value": point}
 
 
 def _sweep_folders(folder: Path) -> list[Path]:
@@ -53,11 +75,7 @@ def _sweep_folders(folder: Path) -> list[Path]:
     return [path for path in paths if (path / "results.csv").exists()]
 
 
-def _labels(results: Results) -> set[str]:
-    return {row["detector"] for row in results.rows}
-
-
-def _names(words: Sequence[str] | None, whole: Collection[str] = ()) -> list[str]:
+def _names(words: Sequence[str] | None, whole: Collection[Any] = ()) -> list[str]:
     """Names may also be given as a,b or [a,b]. Those in `whole` keep their own commas."""
     return [
         name

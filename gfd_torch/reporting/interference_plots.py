@@ -7,10 +7,11 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from gfd_torch.reporting.lines import PENS
-from gfd_torch.reporting.panels import columns, grouped
+from gfd_torch.reporting.names import key_label
+from gfd_torch.reporting.panels import columns
 from gfd_torch.reporting.scales import set_log_ticks, set_swept_axis
 from gfd_torch.reporting.style import add_legend, drawing, labelled_artists, save
-from gfd_torch.reporting.tables import Row, read_table
+from gfd_torch.reporting.tables import Row, grouped, read_table
 
 
 def write_interference_plots(folder: Path) -> list[Path]:
@@ -30,7 +31,7 @@ def _dominance(results: list[Row]) -> Figure:
             style = PENS[(3 + k) % len(PENS)].style()
             axes.errorbar(x, ratio, [ratio - low, high - ratio], capsize=2, label=receiver, **style)
         axes.set_ylabel(r"Mean of $|X_{ij}| / X_{ii}$")
-        set_swept_axis(axes, results[0]["field"], np.unique(columns(results, "value")))
+        set_swept_axis(axes, key_label(results[0]["field"]), np.unique(columns(results, "value")))
         set_log_ticks(axes.xaxis)
         add_legend(figure, labelled_artists(figure))
     return figure

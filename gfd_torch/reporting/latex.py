@@ -1,74 +1,97 @@
 """A study's results as a LaTeX table."""
 
-import re
-import unicodedata
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from gfd_torch.evaluation.columns import Column
+from gfd_torch.reporting.escaping import escaped
+from gfd_torch.reporting.names import value_text
+from gfd_torch.reporting.numbers import rounded
+from gfd_torch.reporting.study import ANY, Group, Study, is_number, values_of
 from gfd_torch.reporting.tables import Row
-
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 
 
 def latex_table(
-    rows: Sequence[Row], titles: Mapping[str, str], metrics: Sequence[Column], intervals: bool
+    study: Study, labels: Sequence[str], metrics: Sequence[Column], across: Group, intervals: bool
 ) -> str:
-    """A column for each metric, or in a sweep for each value. It needs no package."""
-
-    def cell(row: Row | None, metric: Column) -> str:
-        if row is None or row.get(metric.name) is None:
-            return "--"
-        if not (ends := metric.bounds):
-            return f"${_number(row[metric.name])}$"
-        value, low, high = (row[key] for key in (metric.name, *ends))
-        if not value:
-            return f"$< {_number(high)}$"
-        return f"${_number(value)}$" + f" $[{_number(low)}, {_number(high)}]$" * intervals
-
-    names = [_escaped(metric.label) for metric in metrics]
-    values, field = list(dict.fromkeys(row["value"] for row in rows)), rows[0]["field"]
-    by_place = {(row["detector"], row["value"]): row for row in rows}
-    columns = [(metric, value) for metric in metrics for value in values]
-    head = [" & ".join(["Detector", *names])]
-    if field:
-        spans = [rf"\multicolumn{{{len(values)}}}{{c}}{{{name}}}" for name in names]
+    """A column for each metric and value of `across`. A row for each detector and other value."""
+    points = study.values.get(across, [()])
+    down = [key for group in study.varying if group != across for key in group]
+    start = ["Detector", *(escaped(study.label(key)) for key in down)]
+    names = [escaped(metric.label) for metric in metrics]
+    head = [[*start, *names]]
+    if across:
+        keys = [escaped(", ".join(map(study.label, across)))] * len(metrics)
         head = [
-            " & ".join(["", *spans]),
-            " & ".join([_escaped(field), *(f"{v:g}" for _, v in columns)]),
+            [*[""] * len(start), *(_spanning(text, len(points)) for text in texts)]
+            for texts in (names, keys)
         ]
-    body = [
-        " & ".join([_escaped(title), *(cell(by_place.get((label, v)), m) for m, v in columns)])
-        for label, title in titles.items()
-    ]
-    lines = [
-        r"\hline",
-        *(rf"{line} \\" for line in head),
-        r"\hline",
-        *(rf"{line} \\" for line in body),
-    ]
+        head.append([*start, *(", ".join(map(_value, point)) for _ in metrics for point in points)])
+    body, parts = [], study.split("results", across)
+    for label, title in _titles(study, labels).items():
+        for setting, rows in parts.get(label, {(): []}).items():
+            by_point = {values_of(row, across): row for row in rows}
+            everywhere = by_point.get((ANY,) * len(across), {})
+            body.append(
+                [title, *(_value(dict(setting).get(key, ANY)) for key in down)]
+                + [
+                    _cell(by_point.get(p, everywhere), m, intervals)
+                    for m in metrics
+                    for p in points
+                ]
+            )
     return "\n".join(
-        [rf"\begin{{tabular}}{{l{'c' * len(columns)}}}", *lines, r"\hline", r"\end{tabular}"]
+        [
+            rf"\begin{{tabular}}{{l{'c' * (len(body[0]) - 1)}}}",
+            *_ruled(head),
+            *_ruled(body),
+            r"\hline",
+            r"\end{tabular}",
+        ]
     )
 
 
-def _number(value: float) -> str:
-    if value >= 99.95:
-        return f"{value:.0f}"
-    if value >= 1e-4 or not value:
-        return f"{value:#.3g}" if value else "0"
-    mantissa, exponent = f"{value:.1e}".split("e")
-    return rf"{mantissa} \times 10^{{{int(exponent)}}}"
+def _ruled(lines: Sequence[Sequence[str]]) -> list[str]:
+    return [r"\hline", *(" & ".join(cells) + r" \\" for cells in lines)]
 
 
-def _escaped(text: str) -> str:
-    """What stands between dollar signs is mathematics already."""
+def _spanning(text: str, columns: int) -> str:
+    return rf"\multicolumn{{{columns}}}{{c}}{{{text}}}"
 
-    def escape(match: re.Match[str]) -> str:
-        if len(match[0]) > 1:
-            return match[0]
-        words = unicodedata.name(match[0]).lower().replace("lamda", "lambda").split()
-        if words[:3] == ["greek", "small", "letter"]:
-            return rf"$\{words[-1]}$"
-        return f"${match[0]}$" if match[0] in "<>|" else _LATEX.get(match[0], rf"\{match[0]}")
 
-    return re.sub(r"\$[^$]+\$|[\\~^&%$#_{}<>|α-ξπ-ω]", escape, text)
+def _titles(study: Study, labels: Sequence[str]) -> Mapping[str, str]:
+    aps = {row["detector"]: row["aps"] for row in study.rows if row["detector"] in labels}
+    titles = {}
+    for label in labels:
+        title = study.descriptions[label].title
+        if len(set(aps.values())) > 1 and aps.get(label, 1) > 1:
+            title += f", {aps[label]} APs"
+        titles[label] = escaped(title)
+    return titles
+
+
+def _value(value: Any) -> str:
+    if not is_number(value):
+        return escaped(value_text(value))
+    digits, _, power = value_text(value).partition("e")
+    return _mathematics(digits, int(power or 0))
+
+
+def _cell(row: Row, metric: Column, intervals: bool) -> str:
+    """A figure and its interval share their notation. A rate of zero is its upper bound."""
+    if (value := row.get(metric.name)) is None:
+        return "--"
+    ends = [row[name] for name in metric.bounds or () if row.get(name) is not None]
+    if ends and not value and metric.scale == "log":
+        (bound,), power = rounded(ends[-1])
+        return _mathematics(f"< {bound}", power)
+    (digits, *interval), power = rounded(value, *ends)
+    if interval and intervals:
+        digits += rf"\ [{', '.join(interval)}]"
+        digits = f"({digits})" if power else digits
+    return _mathematics(digits, power)
+
+
+def _mathematics(digits: str, power: int) -> str:
+    digits = digits.replace("inf", r"\infty")
+    return rf"${digits} \times 10^{{{power}}}$" if power else f"${digits}$"

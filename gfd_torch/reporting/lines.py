@@ -1,13 +1,15 @@
 """Each detector's colour, marker and dashes, and its name in a legend."""
 
 import itertools
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from matplotlib.mathtext import MathTextParser
 
 from gfd_torch.reporting.description import Description
 from gfd_torch.reporting.selection import by_prominence
+from gfd_torch.reporting.study import Setting
 
 Style = dict[str, Any]
 
@@ -51,8 +53,8 @@ PENS = (
 _SPARE = (13, 4, 5, 1, 2, 11, 6, 7, 0, 12, 10, 8, 9, 3)
 GREY = "#666666"
 _BOUND = Pen(GREY, "o")
-# One letter from "AP", which stands beside it in a legend.
-_SPELT_OUT = {"EP": "Expectation propagation (EP)"}
+_SETTING_DASHES = ((), (4, 1.5), (1, 1.2), (5, 1.2, 1, 1.2), (9, 2), (3, 1, 1, 1, 1, 1))
+_MOST_SETTING_PENS = 10
 
 
 def line_styles(
@@ -77,25 +79,50 @@ def line_styles(
     for label, about in descriptions.items():
         pen = _BOUND if about.bound else PENS[places[about.title]]
         styles[label] = pen.style(hollow=aps[label] > min(aps.values()))
-        styles[label]["label"] = _name(label, about.title)
+        styles[label]["label"] = detector_name(label, about.title)
         if about.bound:
             styles[label] |= {"linewidth": 0.7, "markersize": 2.5}
     return styles
 
 
-def spelt_out(name: str) -> str:
-    short, comma, rest = name.partition(",")
-    return _SPELT_OUT.get(short, short) + comma + rest
+def setting_styles(
+    settings: Sequence[Setting], others: Sequence[Style] | None
+) -> dict[Setting, Style]:
+    """What tells apart the lines of a family. Settings beyond those that can be are left out.
+
+    Each setting has its own dashes. If only one detector has a family, each has a whole pen, of
+    those that the `others` in the figure do not use.
+    """
+    if others is None:
+        looks = [{"linestyle": (0, dashes) if dashes else "-"} for dashes in _SETTING_DASHES]
+    else:
+        taken = {style["color"] for style in others}
+        pens = [PENS[k] for k in _SPARE if PENS[k].colour not in taken] or list(PENS)
+        looks = [pen.style() for pen in pens[:_MOST_SETTING_PENS]]
+    # Detectors that have options of their own are split by other keys than the rest.
+    by_keys: dict[tuple[str, ...], list[Setting]] = {}
+    for setting in settings:
+        by_keys.setdefault(tuple(key for key, _ in setting), []).append(setting)
+    kept: list[Setting] = []
+    for k, alike in enumerate(sorted(by_keys.values(), key=len)):
+        count = min(len(alike), max((len(looks) - len(kept)) // (len(by_keys) - k), 1))
+        kept += [alike[round(n * (len(alike) - 1) / max(count - 1, 1))] for n in range(count)]
+    return dict(zip(kept, looks, strict=False))
 
 
-def _name(label: str, title: str) -> str:
-    """Mathematics between dollar signs is kept, if matplotlib can set it."""
+def detector_name(label: str, title: str) -> str:
     if ".npz" in label:  # an export is known by its folder
         title = title.removesuffix("/detector.npz").rpartition("/")[2]
-    title = title.lstrip("_") or label  # matplotlib hides a label that starts with "_"
-    try:
-        if "$" in title:
-            MathTextParser("path").parse(title)
-    except ValueError:
-        return title.replace("$", r"\$")
-    return title
+    return as_typed(title)
+
+
+def as_typed(text: str) -> str:
+    """For matplotlib. Mathematics between dollar signs is kept, if it can set it."""
+    if "$" in text:
+        mathematics = re.sub(r"\$[^$]+\$", lambda m: re.sub(r"(?<!\\)[%#]", r"\\\g<0>", m[0]), text)
+        try:
+            MathTextParser("path").parse(mathematics)
+            text = mathematics
+        except ValueError:
+            text = text.replace("$", r"\$")
+    return re.sub("^_", r"$\\_$", text)  # a legend would hide it

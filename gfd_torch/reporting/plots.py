@@ -1,169 +1,256 @@
 """A study's figures: panels of chosen detectors, under one legend."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from gfd_torch._checks import require_choice
-from gfd_torch.evaluation.columns import Column
 from gfd_torch.reporting import selection
-from gfd_torch.reporting.description import Description
-from gfd_torch.reporting.lines import GREY, Style, line_styles, spelt_out
-from gfd_torch.reporting.panels import KINDS, Plot
+from gfd_torch.reporting.curves import Curves
+from gfd_torch.reporting.heat_map import HeatMap
+from gfd_torch.reporting.lines import GREY, Style, as_typed, line_styles, setting_styles
+from gfd_torch.reporting.names import symbol, value_text
+from gfd_torch.reporting.panels import Plot, Reliability, Roc, Threshold, Trace
 from gfd_torch.reporting.scales import set_log_ticks
+from gfd_torch.reporting.study import ERROR, TIME, Setting, Study
 from gfd_torch.reporting.style import add_footnote, add_legend, drawing, labelled_artists
-from gfd_torch.reporting.tables import Row, Tables, at_value, measure, require_measured
+
+_POINT_KINDS = {"roc": Roc, "threshold": Threshold, "reliability": Reliability}
+# A grid with at least this many values of each of two keys is saved as a heat map too.
+_HEAT_MAP_SIDE = 3
 
 
-class Study(NamedTuple):
-    tables: Tables
-    descriptions: Mapping[str, Description]
-    measures: Mapping[str, Column]
+class Request(NamedTuple):
+    """What to draw, as `Results.plot` takes it."""
+
+    kind: str | None = None
+    metric: str = ERROR
+    x: str | None = None
+    y: str | None = None
+    detectors: Sequence[str] = ()
+    forecast: bool = True
 
 
 class _Panel(NamedTuple):
     plot: Plot
-    styles: dict[str, Style]  # of the detectors that it shows
+    lines: list[tuple[Trace, Style]]
+    key: list[Style]  # legend entries that stand for several lines
     title: str
 
 
-def usual_kind(rows: Sequence[Row], metric: str, value: Any) -> str:
-    if rows and rows[0]["field"] and value is None:
+def usual_kind(study: Study, request: Request) -> str:
+    if request.y in study.keys and (request.x is None or request.x in study.keys):
+        return "heatmap"
+    if request.x or study.varying or (study.keys and not study.is_slice):
         return "sweep"
-    return "roc" if metric == "error_probability" else "time"
+    return "roc" if (request.y or request.metric) in (ERROR, "error") else "time"
 
 
 def usual_figures(study: Study) -> dict[str, str]:
     """The kinds that a study saves, by the name of their file."""
-    if study.tables["results"][0]["field"]:
-        return {"error": "sweep"}
-    calibrated = any(about.probabilities for about in study.descriptions.values())
-    return {kind: kind for kind in ("threshold", "roc", "time", *["reliability"] * calibrated)}
+    if study.keys:
+        sides = [len(study.values[group]) for group in study.varying]
+        is_map = len(sides) == 2 and min(sides) >= _HEAT_MAP_SIDE
+        return {"error": "sweep"} | ({"heatmap": "heatmap"} if is_map else {})
+    kinds = ["threshold", "roc", "time"]
+    if any(about.probabilities for about in study.descriptions.values()):
+        kinds.append("reliability")
+    return {kind: kind for kind in kinds}
 
 
-def draw(
-    studies: Sequence[Study],
-    kind: str | None = None,
-    *,
-    metric: str = "error_probability",
-    detectors: Sequence[str] | None = None,
-    value: Any = None,
-    size: str | None = None,
-    forecast: bool = True,
-) -> Figure:
-    """One study, or several sweeps side by side. The arguments are those of `Results.plot`."""
-    column, panels, notes = measure(metric, studies[0].measures), [], []
-    kind = kind or usual_kind(studies[0].tables["results"], column.name, value)
-    for study in studies:
-        plot = _plot_of(study, kind, column, detectors, value, forecast)
-        shown = _panels_of(plot, detectors)
-        panels += shown
-        notes += _omissions(plot, shown, detectors)
-    with drawing(len(panels), size, share_y=True) as figure:
-        _draw_panels(figure, panels)
-        _add_legend(figure, panels)
-        if notes := list(dict.fromkeys(notes)):
-            if size is None:
-                add_footnote(figure, notes)
-            else:  # a figure for a paper carries no advice to its author
-                warnings.warn(" ".join(notes), stacklevel=4)
+def draw(studies: Sequence[Study], request: Request, size: str | None, ax: Axes | None) -> Figure:
+    """One study, or several sweeps side by side."""
+    if ax is not None and not isinstance(ax, Axes):
+        raise TypeError(f"Expected `ax` to be one matplotlib Axes, but got {type(ax).__name__}.")
+    if ax is not None and size is not None:
+        raise ValueError("With `ax`, your own figure has its size already, so leave `size` out.")
+    kind = request.kind or usual_kind(studies[0], request)
+    if kind == "heatmap":
+        if len(studies) > 1:
+            raise ValueError("A heat map needs one study that sweeps two keys.")
+        heat_map = HeatMap(studies[0], request.metric, request.x, request.y, request.detectors)
+        figure, notes = heat_map.draw(size, ax), heat_map.notes
+    else:
+        panels, notes = [], []
+        for study in studies:
+            plot = _plot_of(study, kind, request)
+            shown = _panels_of(plot, request.detectors, may_split=ax is None)
+            panels += shown
+            notes += _omissions(plot, shown, request.detectors)
+        figure = _new_figure(panels, size) if ax is None else _onto(ax, panels[0])
+    if notes := list(dict.fromkeys(notes)):
+        if size is None and ax is None:
+            add_footnote(figure, notes)
+        else:  # a figure for a paper carries no advice to its author
+            warnings.warn(" ".join(notes), stacklevel=4)
     return figure
 
 
-def _plot_of(
-    study: Study,
-    kind: str,
-    metric: Column,
-    detectors: Sequence[str] | None,
-    value: Any,
-    forecast: bool,
-) -> Plot:
-    tables, is_sweep = study.tables, bool(study.tables["results"][0]["field"])
-    require_choice("kind", kind, [name for name in KINDS if is_sweep or name != "sweep"])
-    if is_sweep and kind != "sweep":
-        tables = at_value(tables, value)
-    require_measured(
-        metric, [row for row in tables["results"] if not detectors or row["detector"] in detectors]
-    )
-    return KINDS[kind](tables, study.descriptions, metric, forecast)
+def _plot_of(study: Study, kind: str, request: Request) -> Plot:
+    sweeps = ["sweep"] if study.keys or request.x else []
+    require_choice("kind", kind, [*sweeps, *_POINT_KINDS, "time", "heatmap"])
+    if request.y and request.metric not in (ERROR, request.y):
+        raise ValueError("Except in a heat map, `y` and `metric` mean the same. Give one of them.")
+    if (request.x and kind != "sweep") or (request.y and kind in _POINT_KINDS):
+        raise ValueError(f"A {kind} plot has its own axes. To choose them, leave `kind` out.")
+    metric = study.measured(request.y or request.metric, request.detectors)
+    if kind not in _POINT_KINDS:
+        return Curves(study, metric, TIME if kind == "time" else request.x, request.forecast)
+    if not study.is_slice:
+        study.require_one_point(study.varying)
+    return _POINT_KINDS[kind](study, study.measures[ERROR])
 
 
-def _panels_of(plot: Plot, detectors: Sequence[str] | None) -> list[_Panel]:
-    descriptions = plot.descriptions
-    aps = dict.fromkeys(descriptions, 1) | {k: rows[0]["aps"] for k, rows in plot.results.items()}
-    styles = line_styles(descriptions, aps)
-    labels = [k for k in detectors or selection.by_prominence(descriptions) if plot.can_show(k)]
-    if not detectors and plot.metric == "ms_per_block":  # a bound is no detector to be timed
-        labels = [label for label in labels if not descriptions[label].bound]
-    groups, panels = selection.into_panels(labels, aps), []
+def _panels_of(plot: Plot, chosen: Sequence[str], may_split: bool) -> list[_Panel]:
+    about = plot.study.descriptions
+    aps = dict.fromkeys(about, 1) | {row["detector"]: row["aps"] for row in plot.study.rows}
+    styles = line_styles(about, aps)
+    labels = [k for k in chosen or selection.by_prominence(about) if plot.traces_of([k])]
+    if not chosen and plot.metric.name == TIME:  # the genie is no detector to be timed
+        labels = [label for label in labels if not about[label].bound]
+    groups = selection.into_panels(labels, aps) if may_split else [labels]
+    if plot.has_curves and not chosen:
+        groups = [selection.leading(group, about, plot.room(group)) for group in groups]
+    traces = plot.traces_of([label for group in groups for label in group])
+    family = [trace for trace in traces if trace.setting]
+    is_lone = len({trace.label for trace in family}) == 1
+    others = [styles[trace.label] for trace in traces if not trace.setting]
+    settings = sorted(dict.fromkeys(trace.setting for trace in family), key=plot.study.place)
+    looks = setting_styles(settings, others if is_lone else None)
+    panels = []
     for group in groups:
-        if plot.has_curves and not detectors:
-            room = selection.MOST_CURVES - len(list(plot.forecasts(group)))
-            group = selection.leading(group, descriptions, room)
         counts = {aps[label] for label in group}
-        shown: dict[str, Style] = {
-            k: styles[k] | {"zorder": 3 - place / 100} for place, k in enumerate(group)
-        }
-        for label, style in shown.items():
+        lines, key = [], []
+        for place, label in enumerate(group):
+            style: Style = styles[label] | {"zorder": 3 - place / 100}
             if len(counts) == 1:
                 style["markerfacecolor"] = style["color"]
             elif aps[label] > 1:
                 style["label"] += f", {aps[label]} access points"
-        panels.append(_Panel(plot, shown, _network(*counts) if len(groups) > 1 else ""))
+            if family and not is_lone:  # dashes then tell the settings apart
+                style["linestyle"] = "-"
+                key.append(style)
+            for trace in plot.traces_of([label]):
+                if trace.setting in looks or not trace.setting:
+                    line = style | looks.get(trace.setting, {})
+                    if trace.setting:
+                        line["label"] += f", {_setting_name(plot.study, trace.setting, label)}"
+                    lines.append((trace, line))
+        if key:
+            for setting, look in looks.items():
+                name = _setting_name(plot.study, setting)
+                key.append(look | {"color": "black", "linewidth": 0.9, "label": name})
+        panels.append(_Panel(plot, lines, key, _network(*counts) if len(groups) > 1 else ""))
     return panels
+
+
+def _setting_name(study: Study, setting: Setting, label: str | None = None) -> str:
+    """Beside a detector's name, its own option need not say whose it is."""
+
+    def name(key: str) -> str:
+        short = key.removeprefix(f"{label}.")
+        return as_typed(short if short != key else symbol(study.label(key)))
+
+    return ", ".join(f"{name(key)} = {as_typed(value_text(value))}" for key, value in setting)
 
 
 def _network(aps: int) -> str:
     return "One access point" if aps == 1 else f"{aps} cooperating access points"
 
 
-def _omissions(plot: Plot, panels: Sequence[_Panel], detectors: Sequence[str] | None) -> list[str]:
+def _omissions(plot: Plot, panels: Sequence[_Panel], chosen: Sequence[str]) -> list[str]:
     """Sentences on what the reader might expect in the figure, and will not find."""
-    about = plot.descriptions
-    absent = [k for k in detectors or about if not any(k in panel.styles for panel in panels)]
-    crowded_out = [k for k in absent if plot.can_show(k) and not about[k].bound]
-    no_data = [k for k in absent if not plot.can_show(k) and (detectors or about[k].users_own)]
+    about = plot.study.descriptions
+    drawn = {(trace.label, trace.setting) for panel in panels for trace, _ in panel.lines}
+    shown = {label for label, _ in drawn}
+    absent = [label for label in chosen or about if label not in shown]
+    no_data = [k for k in absent if not plot.traces_of([k]) and (chosen or about[k].users_own)]
     notes = [f"This plot has no data for: {'; '.join(no_data)}."] if no_data else []
-    if crowded_out:
-        notes.append(f"Left out for clarity: {'; '.join(crowded_out)}.")
-        notes.append("To choose, use plot(detectors=[...]) or gfd plot --detectors.")
+    notes += selection.left_out([k for k in absent if plot.traces_of([k]) and not about[k].bound])
+    thinned = [t.setting for t in plot.traces_of(list(shown)) if (t.label, t.setting) not in drawn]
+    if thinned:
+        keys = " and ".join(dict.fromkeys(key for setting in thinned for key, _ in setting))
+        notes.append(
+            f"{len(set(thinned))} settings of {keys} have no line, for clarity. To choose, use "
+            "plot(KEY=[...]) or gfd plot --at, or draw a heat map."
+        )
     return notes
 
 
-def _draw_panels(figure: Figure, panels: Sequence[_Panel]) -> None:
-    first = figure.axes[0]
-    side_by_side = len(first.get_shared_y_axes().get_siblings(first)) > 1
-    y_limits: list[float] = []
-    for axes, panel in zip(figure.axes, panels, strict=True):
-        alike = [other for other in panels if other.plot is panel.plot] if side_by_side else [panel]
-        panel.plot.draw(axes, panel.styles, [label for other in alike for label in other.styles])
-        axes.set_title(panel.title)
-        y_limits += axes.get_ylim()
-    if side_by_side:
-        first.set_ylim(min(y_limits), max(y_limits))
-    for axes in figure.axes:
-        set_log_ticks(axes.xaxis)
-        set_log_ticks(axes.yaxis)
-        if (place := axes.get_subplotspec()) and not place.is_first_col():
-            axes.set_ylabel("")
-            axes.tick_params(labelleft=False)
+def _new_figure(panels: Sequence[_Panel], size: str | None) -> Figure:
+    with drawing(len(panels), size, share_y=True) as figure:
+        first = figure.axes[0]
+        side_by_side = len(first.get_shared_y_axes().get_siblings(first)) > 1
+        y_limits: list[float] = []
+        for axes, panel in zip(figure.axes, panels, strict=True):
+            alike = [one for one in panels if one.plot is panel.plot] if side_by_side else [panel]
+            _draw_panel(axes, panel, [trace for one in alike for trace, _ in one.lines])
+            axes.set_title(panel.title)
+            y_limits += axes.get_ylim()
+        if side_by_side:
+            first.set_ylim(min(y_limits), max(y_limits))
+        for axes in figure.axes:
+            set_log_ticks(axes.xaxis)
+            set_log_ticks(axes.yaxis)
+            if (place := axes.get_subplotspec()) and not place.is_first_col():
+                axes.set_ylabel("")
+                axes.tick_params(labelleft=False)
+        add_legend(figure, _legend(labelled_artists(figure), panels))
+    return figure
 
 
-def _add_legend(figure: Figure, panels: Sequence[_Panel]) -> None:
+def _onto(axes: Axes, panel: _Panel) -> Figure:
+    """On the user's axes, in their fonts, beside whatever they have drawn there."""
+    with _keeping_in_view(axes):
+        _draw_panel(axes, panel, [trace for trace, _ in panel.lines])
+    set_log_ticks(axes.xaxis)
+    set_log_ticks(axes.yaxis)
+    if entries := _legend(labelled_artists(axes), [panel]):
+        axes.legend(entries.values(), entries.keys(), handlelength=3)
+    return axes.figure.figure
+
+
+@contextmanager
+def _keeping_in_view(axes: Axes) -> Iterator[None]:
+    before = axes.dataLim.frozen() if axes.has_data() else None
+    yield
+    if before is not None:
+        for axis, ends, set_limits in (
+            (axes.xaxis, before.intervalx, axes.set_xlim),
+            (axes.yaxis, before.intervaly, axes.set_ylim),
+        ):
+            lowest = 0 if axis.get_scale() == "log" else -float("inf")
+            limits = [*axis.get_view_interval(), *(x for x in ends if lowest < x < float("inf"))]
+            set_limits(min(limits), max(limits))
+
+
+def _draw_panel(axes: Axes, panel: _Panel, everyone: Sequence[Trace]) -> None:
+    for style in panel.key:
+        axes.add_line(Line2D([], [], **style))
+    # A label that starts with "_" stays out of the legend, where the key stands for it.
+    hidden = "_" if panel.key else ""
+    lines = [(trace, style | {"label": hidden + style["label"]}) for trace, style in panel.lines]
+    panel.plot.draw(axes, lines, everyone)
+
+
+def _legend(artists: Mapping[str, Artist], panels: Sequence[_Panel]) -> dict[str, Any]:
     """The detectors in their order, and then the grey lines that they are measured against."""
-    artists = labelled_artists(figure)
-    rivals = {
+    rivals = tuple(
         style["label"]
         for panel in panels
-        for label, style in panel.styles.items()
-        if not panel.plot.descriptions[label].bound
-    }
-    names = sorted(artists, key=lambda name: not name.startswith(tuple(rivals)))
-    entries = {spelt_out(name): artists[name] for name in names}
-    if any(panel.plot.has_arrows for panel in panels):
-        arrow = Line2D([], [], color=GREY, marker=r"$\downarrow$", linestyle="none", mew=0.2)
-        entries["No errors seen"] = arrow
-    add_legend(figure, entries)
+        for style in panel.key or [style for _, style in panel.lines]
+        if style["color"] != GREY and "marker" in style
+    )
+    entries = {k: artists[k] for k in sorted(artists, key=lambda k: not k.startswith(rivals))}
+    for panel in panels:
+        if panel.plot.has_arrows:
+            is_own = panel.plot.metric in panel.plot.study.own
+            arrow = Line2D([], [], color=GREY, marker=r"$\downarrow$", linestyle="none", mew=0.2)
+            entries["Zero" if is_own else "No errors seen"] = arrow
+    return entries

@@ -9,41 +9,31 @@ from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gfd_torch import catalogue
-from gfd_torch._checks import DataWarning
+from gfd_torch._checks import DataWarning, require_choice
 from gfd_torch._storage import atomic
 from gfd_torch.evaluation.columns import Column
 from gfd_torch.io.writers import check_output
 from gfd_torch.reporting.description import Description as Description
 from gfd_torch.reporting.latex import latex_table
-from gfd_torch.reporting.tables import (
-    COLUMNS,
-    Row,
-    Tables,
-    at_value,
-    measure,
-    measures,
-    read_table,
-    text_table,
-    write_table,
-)
+from gfd_torch.reporting.study import Study, values_of
+from gfd_torch.reporting.tables import COLUMNS, Row, Tables, all_columns, read_table, write_table
+from gfd_torch.reporting.text import text_table
 from gfd_torch.runs import LOST_IMAGINARY_PART, read_run
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from gfd_torch.simulation import Batch
 
 FIGURE_FORMATS = (".pdf", ".png", ".svg")
-# Below this share of blocks that converged, a table says so in words.
-_ENOUGH_CONVERGED = 0.9
 
 
 class Results:
     """What `compare` returns: a study's tables, and the figures and LaTeX made from them.
 
-    Each table is a list of dicts, which `pandas.DataFrame` takes as it is. Printing a `Results`
-    shows the main columns. Get one from `compare` or `load_results`, rather than building it.
+    Each table is a list of dicts. Printing a `Results` shows the main columns, within a width of
+    100. Get one from `compare` or `load_results`, rather than building it.
 
     Args:
         tables: The rows of "results", "differences", "curves" and "roc".
@@ -52,7 +42,7 @@ class Results:
         notes: Sentences to print under the table.
         keys: The swept keys, in groups that move together. The first is a plot's usual axis.
         columns: How to show the user's own measures.
-        worst: What `worst_blocks` calls.
+        worst: What `worst_blocks` calls, with the detector's label and the value of every key.
 
     Attributes:
         rows: One for each detector and point, with the columns of results.csv.
@@ -60,6 +50,7 @@ class Results:
         curves: Misses, false alarms and the error's interval, by threshold.
         roc: Miss and false-alarm rates with their intervals, evenly spaced on log axes.
         folder: Where the study is saved, or None.
+        notes: The sentences under the printed table on what the study decided or noticed.
         saved_plots: The PNG files that the study saved, or that `write_plots` last wrote.
 
     Examples:
@@ -84,11 +75,10 @@ class Results:
         if not keys and (field := next((row["field"] for row in tables["results"]), None)):
             keys = [[field]]  # earlier releases swept one key, and gave it no column of its own
             tables = {k: [row | {field: row["value"]} for row in tables[k]] for k in COLUMNS}
-        self._keys, self._worst = keys, worst
-        self._measures = measures(tables["results"], columns)
+        self._keys, self._columns, self._worst = keys, columns, worst
         self.saved_plots: list[Path] = []
         self.rows, self.differences, self.curves, self.roc = (tables[name] for name in COLUMNS)
-        self.folder, self._notes = folder, notes
+        self.folder, self.notes = folder, list(notes)
         self._plots: list[Path] = []  # those that the study saved
         self._descriptions = {row["detector"]: descriptions[row["detector"]] for row in self.rows}
 
@@ -98,37 +88,46 @@ class Results:
         *,
         metric: str = "error_probability",
         detectors: Sequence[str] | None = None,
-        value: float | None = None,
+        x: str | None = None,
+        y: str | None = None,
+        value: Any = None,
         size: str | None = None,
+        ax: "Axes | None" = None,
         forecast: bool = True,
         output: str | os.PathLike[str] | None = None,
+        **point: Any,
     ) -> "Figure":
         """Draws the study. Bars and bands are 95% intervals.
 
-        A detector looks the same in every figure of a study. With six lines or more, each number
-        of access points gets a panel of its own.
+        A detector looks the same in every figure of a study. In a grid, it has a line for each
+        value of the keys that are on no axis. With six detectors or more, each number of access
+        points gets a panel of its own.
 
         Args:
-            kind: "sweep" is `metric` against the swept field. "roc" is the miss rate against the
-                false-alarm rate. "threshold" is the error against the threshold. "time" is
-                `metric` against the time for one block. "reliability" is the share of devices that
-                were active against the probability that a detector gave them. None means "sweep"
-                for a sweep, and otherwise "roc", or "time" if you choose a `metric`.
-            metric: The column of results.csv that "sweep" and "time" show. These have intervals:
-                "error_probability", "held_out_error", "error_at_half", "equal_error_rate",
-                "miss_at_target", "k_largest_miss_rate" and "forecast". These have none:
-                "miss_rate" (or "miss"), "false_alarm_rate" (or "false_alarm"),
-                "miss_at_1pct_false_alarms", "nmse", "ms_per_block" (or "time") and "converged".
+            kind: "sweep" is `metric` against `x`. "time" is `metric` against the time per block.
+                "heatmap" is `metric` over two keys. "roc" is the miss rate against the false-alarm
+                rate. "threshold" is the error against the threshold. "reliability" is the share of
+                devices that were active against the probability that a detector gave them. None
+                means "heatmap" if `y` is a swept key, "sweep" for several points or an `x`, and
+                otherwise "roc", or "time" if you choose a `metric`.
+            metric: Any column of results.csv that holds numbers, such as "equal_error_rate",
+                "nmse" or a measure of your own. "miss", "false_alarm" and "time" are short for
+                "miss_rate", "false_alarm_rate" and "ms_per_block".
             detectors: The labels to show, as in the column `detector`, in the legend's order. The
-                first is drawn on top, and the bound is "genie". None shows the bound and up to six
-                curves a panel: all of your own, then joint MAP, Gibbs, EP and the universal
-                detector, then the others. A footnote names those left out; with a `size`, a
-                warning does. "time" has points and no curves, so it shows all.
-            value: The point of a sweep to show, for any kind but "sweep".
+                first is drawn on top. None shows the genie and about six curves a panel: all of
+                your own, then the built-in ones by their `rank`. A footnote names those left out;
+                with a `size` or an `ax`, a warning does.
+            x: A swept key, or a measured column such as "ms_per_block", whose points are then
+                joined along the first key that varies. None means that key.
+            y: Another name for `metric`, or the second key of a heat map.
+            value: The value of the first key to show, or a list of them. A dict gives several keys,
+                such as `{"activity.p": 0.05}`.
             size: "column" is 3.5 inches wide and "page" 7.16, both with 8 pt text, for an IEEE
                 paper. None suits a screen.
-            forecast: Whether to draw the least possible error beside a detector that forecasts it.
+            ax: Your own matplotlib axes to draw on, in place of a new figure.
+            forecast: Whether to draw the error that Gibbs's posterior forecasts.
             output: A .pdf, .png or .svg file to write.
+            **point: A value or a list of values of any swept key, such as `num_antennas=8`.
 
         Returns:
             A matplotlib figure, which you can change and then write with `savefig`. A PDF embeds
@@ -147,8 +146,12 @@ class Results:
             kind,
             metric=metric,
             detectors=detectors,
+            x=x,
+            y=y,
             value=value,
+            point=point,
             size=size,
+            ax=ax,
             forecast=forecast,
             output=output,
         )
@@ -159,18 +162,24 @@ class Results:
         *,
         detectors: Sequence[str] | None = None,
         intervals: bool = True,
-        value: float | None = None,
+        x: str | None = None,
+        value: Any = None,
         output: str | os.PathLike[str] | None = None,
+        **point: Any,
     ) -> str:
         r"""A LaTeX `tabular` that needs no package, with a row for each detector.
 
+        In a grid, a detector has a row for each value of the keys other than `x`.
+
         Args:
             metrics: The table's columns, each a `metric` of `plot`. In a sweep, each has a column
-                for every point.
+                for every value of `x`.
             detectors: The labels of the rows, in order. None means all.
             intervals: Whether 95% intervals follow the figures that have one.
-            value: The one point of a sweep to show. None means all.
+            x: The swept key that runs across the table. None means the first that varies.
+            value: As in `plot`.
             output: A .tex file to write.
+            **point: As in `plot`.
 
         Returns:
             The table's source.
@@ -182,26 +191,32 @@ class Results:
             >>> print(results.to_latex(["miss", "false_alarm"]).splitlines()[2])
             Detector & Miss rate & False-alarm rate \\
         """
-        columns = [
-            measure(m, self._measures) for m in ([metrics] if isinstance(metrics, str) else metrics)
-        ]
-        labels = self._labels(detectors) or list(self._descriptions)
-        tables = self._tables() if value is None else at_value(self._tables(), value)
-        rows = [row for row in tables["results"] if row["detector"] in labels]
-        if not rows:
-            raise ValueError(f"None of {labels} was run at {value}.")
-        aps = {row["detector"]: row["aps"] for row in self.rows if row["detector"] in labels}
-        several = len(set(aps.values())) > 1
-        titles = {
-            k: self._descriptions[k].title + f", {aps[k]} APs" * (several and aps[k] > 1)
-            for k in labels
-        }
-        table = latex_table(rows, titles, columns, intervals)
+        study = self._study().at(value, point)
+        labels = study.labels(detectors) or list(study.descriptions)
+        if not any(row["detector"] in labels for row in study.rows):
+            raise ValueError(f"None of {labels} was run at that point.")
+        if x is not None and x not in study.keys:
+            raise ValueError(f"Expected `x` to be a swept key, of {study.keys}, but got {x!r}.")
+        names = [metrics] if isinstance(metrics, str) else metrics
+        columns = [study.column(name) for name in names]
+        table = latex_table(study, labels, columns, study.group_of(x), intervals)
         if output is not None:
             check_output(Path(output), (".tex",))
             with atomic(output) as scratch:
                 scratch.write_text(table + "\n", encoding="utf-8")
         return table
+
+    def to_pandas(self, table: str = "results") -> Any:
+        """A table as a `pandas.DataFrame`, with the columns of its CSV file. It needs pandas.
+
+        Args:
+            table: "results", "differences", "curves" or "roc".
+        """
+        require_choice("table", table, COLUMNS)
+        if not importlib.util.find_spec("pandas"):
+            raise ImportError("`to_pandas` needs pandas: pip install pandas.")
+        rows = self._tables()[table]
+        return importlib.import_module("pandas").DataFrame(rows, columns=all_columns(table, rows))
 
     def worst_blocks(
         self,
@@ -217,8 +232,7 @@ class Results:
             detector: Its label, as in the column `detector`.
             count: How many blocks.
             output: A file to write them to, as `gfd simulate` would.
-            **point: The point of a sweep, by its keys, such as `num_antennas=8`. `value=` stands
-                for the first key.
+            **point: The point of a sweep, by its keys or by `value`, as in `plot`.
 
         Returns:
             The blocks, with their true activity.
@@ -228,7 +242,14 @@ class Results:
                 "A study's tables hold no blocks. Run the same `compare` call again, which resumes "
                 "at once, and ask its results."
             )
-        return self._worst(detector, count, output=output, **point)
+        study = self._study().at(point.pop("value", None), point)
+        (label,) = study.labels([detector])
+        if not (rows := [row for row in study.distinct("results") if row["detector"] == label]):
+            raise ValueError(f"{label} was not run at that point.")
+        open_groups = [g for g in study.varying if len({values_of(row, g) for row in rows}) > 1]
+        study.require_one_point(open_groups)
+        row = next(row for row in study.rows if row["detector"] == label)
+        return self._worst(label, count, output=output, **{key: row[key] for key in study.keys})
 
     def write_tables(self, folder: str | os.PathLike[str]) -> None:
         """Writes results.csv, differences.csv, curves.csv and roc.csv.
@@ -252,8 +273,9 @@ class Results:
     def write_plots(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Writes the figures that a study saves, each as PNG and PDF.
 
-        A sweep has `error`. A single point has `threshold`, `roc`, `time` and, if a detector
-        returns probabilities, `reliability`.
+        A sweep has `error`, and a grid of two keys with three values or more `heatmap` too. A
+        single point has `threshold`, `roc`, `time` and, if a detector returns probabilities,
+        `reliability`.
 
         Args:
             folder: Where to write them. It is made if need be.
@@ -277,7 +299,7 @@ class Results:
             return []
         from gfd_torch.reporting import plots, style
 
-        kinds = plots.usual_figures(plots.Study(self._tables(), self._descriptions, self._measures))
+        kinds = plots.usual_figures(self._study())
         figures = ((name, self.plot(kind)) for name, kind in kinds.items())
         self.saved_plots = style.save(figures, Path(folder))
         return self.saved_plots
@@ -285,35 +307,15 @@ class Results:
     def _tables(self) -> Tables:
         return dict(zip(COLUMNS, (self.rows, self.differences, self.curves, self.roc), strict=True))
 
-    def _labels(self, detectors: Sequence[str] | None) -> list[str]:
-        """The study's labels for the chosen detectors. A legend's title serves too."""
-        if not self.rows:
-            raise ValueError("No detector has finished, so there is nothing to show.")
-        names = [detectors] if isinstance(detectors, str) else detectors or ()
-        titled = {about.title: label for label, about in reversed(self._descriptions.items())}
-        labels = [
-            k if k in self._descriptions else titled.get(k) or catalogue.canonical(str(k))
-            for k in names
-        ]
-        for label in labels:
-            if label not in self._descriptions:
-                raise ValueError(
-                    f"There is no {label!r} here. Choose from {list(self._descriptions)}."
-                )
-        return list(dict.fromkeys(labels))
+    def _study(self) -> Study:
+        return Study(self._tables(), self._descriptions, self._keys, self._columns)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what `worst_blocks` calls, which holds the user's sources and may not pickle."""
+        return vars(self) | {"_worst": None}
 
     def __repr__(self) -> str:
-        least: dict[str, float] = {}
-        for row in self.rows:
-            if row["converged"] is not None:
-                least[row["detector"]] = min(row["converged"], least.get(row["detector"], 1))
-        notes = [
-            f"{label} converged in only {share:.0%} of the blocks, and stopped at its iteration "
-            "limit in the rest."
-            for label, share in least.items()
-            if share < _ENOUGH_CONVERGED
-        ]
-        return "\n".join([text_table(self.rows, self._measures), *notes, *self._notes])
+        return text_table(self._study(), self.notes)
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
@@ -393,19 +395,29 @@ def plot_studies(
     kind: str | None = None,
     *,
     detectors: Sequence[str] | None = None,
-    output: str | os.PathLike[str] | None = None,
-    **options: Any,
+    value: Any = None,
+    point: Mapping[str, Any] | None = None,
+    size: str | None = None,
+    ax: "Axes | None" = None,
+    output: str | os.PathLike[str] | Callable[[str], str] | None = None,
+    **request: Any,
 ) -> "Figure":
-    """As `Results.plot`, with several sweeps of the same detectors side by side."""
+    """As `Results.plot`, with several sweeps of the same detectors side by side.
+
+    `output` may be a function that names the file after the kind of plot.
+    """
     if not importlib.util.find_spec("matplotlib"):
         raise ImportError("Plots need matplotlib: install the extra gfd-torch[evaluate].")
-    labels = [label for results in studies for label in results._labels(detectors)]
-    if output is not None:
-        check_output(Path(output), FIGURE_FORMATS)
     from gfd_torch.reporting import plots, style
 
-    drawn = [plots.Study(one._tables(), one._descriptions, one._measures) for one in studies]
-    figure = plots.draw(drawn, kind, detectors=list(dict.fromkeys(labels)), **options)
+    drawn = [results._study().at(value, point or {}) for results in studies]
+    labels = list(dict.fromkeys(label for study in drawn for label in study.labels(detectors)))
+    asked = plots.Request(kind, detectors=labels, **request)
+    if callable(output):
+        output = output(kind or plots.usual_kind(drawn[0], asked))
+    if output is not None:
+        check_output(Path(output), FIGURE_FORMATS)
+    figure = plots.draw(drawn, asked, size, ax)
     if output is not None:
         style.write(figure, Path(output))
     return figure

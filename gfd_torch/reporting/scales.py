@@ -1,29 +1,74 @@
 """Axes' labels, scales and ticks."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
-_AXIS_LABELS = {
-    "pilot_length": "Pilot length $L$",
-    "num_antennas": "Antennas $M$",
-    "num_devices": "Devices $N_0$",
-    "interferer_density": r"Density of active interferers $\lambda$",
-    "activity.p": "Activity probability $p_a$",
-    "activity.correlation": r"Pair correlation $\eta$",
-    "activity.group_size": "Group size",
-    "activity.count": "Active devices $K$",
-    "snr_db": "SNR (dB)",
-    "adc_bits": "ADC bits",
-    "gain_error_db": "Error in the gains (dB)",
-    "fading.correlation": "Antenna correlation",
-    "signal.max_delay": "Longest delay (symbols)",
-    "signal.rician_factor": r"Rician factor $\kappa$",
-    "link_budget.transmit_dbm": "Transmit power (dBm)",
-}
+from gfd_torch.evaluation.columns import Column
+from gfd_torch.reporting.lines import as_typed
+from gfd_torch.reporting.names import value_text
+from gfd_torch.reporting.study import Study, is_number
+
+_MOST_NAMED_TICKS = 8
 # Values whose largest is this many times their smallest get a log axis.
 _WIDE_RATIO = 30
+
+
+def drawn(column: Column, values: np.ndarray) -> np.ndarray:
+    """Where a column's values stand on an axis. One that has no place there is NaN."""
+    if column.scale == "power":
+        values = 10 * np.log10(np.where(values > 0, values, np.nan))
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def is_logarithmic(column: Column, values: np.ndarray) -> bool:
+    return column.scale == "log" and not (values < 0).any()
+
+
+def axis_label(column: Column) -> str:
+    return as_typed(column.label) + (" (dB)" if column.scale == "power" else "")
+
+
+def set_key_axis(axes: Axes, study: Study, key: str) -> np.ndarray:
+    """Makes a swept key the x axis, and returns where each point of its group stands."""
+    values = _values_of(study, key)
+    if not all(is_number(value) and np.isfinite(value) for value in values) or _repeats(values):
+        set_named_ticks(axes.xaxis, study, key)
+        axes.set_xlim(-0.4, len(values) - 0.6)
+        return np.arange(len(values), dtype=float)
+    set_swept_axis(axes, as_typed(study.label(key)), np.sort(values))
+    axes.update_datalim([(value, 1) for value in values], updatey=False)  # for level lines alone
+    axes.autoscale(axis="x")
+    return np.array(values, float)
+
+
+def set_named_ticks(axis: Axis, study: Study, key: str) -> None:
+    """Each point stands at its number. It takes its whole group's values if its own recur."""
+    group, values = study.group_of(key), _values_of(study, key)
+    keys, points = (group, study.values[group]) if _repeats(values) else ([key], list(zip(values)))
+    names = [as_typed(", ".join(map(value_text, point))) for point in points]
+    step = -(-len(names) // _MOST_NAMED_TICKS) if all(map(is_number, values)) else 1
+    axis.set_ticks(range(0, len(names), step), names[::step])
+    axis.set_label_text(as_typed(", ".join(map(study.label, keys))))
+    width = axis.axes.bbox.width * 72 / axis.axes.figure.dpi
+    needed = (
+        0.55 * axis.get_ticklabels()[0].get_fontproperties().get_size() * (max(map(len, names)) + 1)
+    )
+    if axis is axis.axes.xaxis and needed * len(names[::step]) > width:
+        for text in axis.get_ticklabels():
+            text.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
+
+
+def _values_of(study: Study, key: str) -> list[Any]:
+    group = study.group_of(key)
+    return [point[group.index(key)] for point in study.values[group]]
+
+
+def _repeats(values: list[Any]) -> bool:
+    return len(set(values)) < len(values)
 
 
 def spans_decades(values: np.ndarray) -> bool:
@@ -31,9 +76,9 @@ def spans_decades(values: np.ndarray) -> bool:
     return len(positive) > 1 and positive.max() >= _WIDE_RATIO * positive.min()
 
 
-def set_swept_axis(axes: Axes, field: str, values: np.ndarray) -> None:
+def set_swept_axis(axes: Axes, label: str, values: np.ndarray) -> None:
     """Labels and scales the x axis for a sweep's sorted values."""
-    axes.set_xlabel(_AXIS_LABELS.get(field, field))
+    axes.set_xlabel(label)
     if values[0] > 0 and spans_decades(values):
         axes.set_xscale("log")
     elif values[0] == 0 and spans_decades(values) and len(values) < values[-1] / values[1] / 2:

@@ -38,6 +38,12 @@ def into_panels(labels: Sequence[str], aps: Mapping[str, int]) -> list[list[str]
     return [[label for label in labels if aps[label] == count] for count in counts]
 
 
+def left_out(labels: Sequence[str]) -> list[str]:
+    """What to tell the reader about detectors that there was no room for."""
+    advice = "To choose, use plot(detectors=[...]) or gfd plot --detectors."
+    return [f"Left out for clarity: {'; '.join(labels)}.", advice] if labels else []
+
+
 def leading(labels: Sequence[str], descriptions: Mapping[str, Description], room: int) -> list[str]:
     """The first `room` detectors. Bounds, and all of the user's own, always stay."""
     rivals = [label for label in labels if not descriptions[label].bound]

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import matplotlib
 import numpy as np
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.cbook import is_math_text
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
@@ -34,6 +35,7 @@ SIZES = {
     "column": Size(3.5, 2.2, 1, 8, 300),
     "page": Size(7.16, 2.6, 2, 8, 300),
 }
+_FONTS = ["STIXGeneral", "DejaVu Sans"]
 _LONE_PANEL_WIDTH = 5.6
 # A legend's line, the gap after it and the gap between columns, in font sizes.
 _HANDLE, _HANDLE_GAP, _COLUMN_GAP = 3.0, 0.5, 1.2
@@ -43,7 +45,7 @@ def _settings(font_points: float) -> Any:
     """STIX comes with matplotlib, and matches the Times of a journal."""
     sized = ("font.size", "legend.fontsize", "axes.titlesize", "axes.labelsize")
     return dict.fromkeys((*sized, "xtick.labelsize", "ytick.labelsize"), font_points) | {
-        "font.family": ["STIXGeneral", "DejaVu Sans"],
+        "font.family": _FONTS,
         "mathtext.fontset": "stix",
         "axes.grid": True,
         "axes.axisbelow": True,
@@ -85,7 +87,12 @@ class _LayoutOnce(ConstrainedLayoutEngine):
 
 @contextmanager
 def drawing(
-    panels: int = 1, size: str | None = None, *, share_y: bool = False, height: float | None = None
+    panels: int = 1,
+    size: str | None = None,
+    *,
+    share_y: bool = False,
+    height: float | None = None,
+    across: int | None = None,
 ) -> Iterator[Figure]:
     """Yields a figure with that many axes. What is drawn within the block takes its fonts.
 
@@ -93,7 +100,10 @@ def drawing(
     """
     require_choice("size", size, SIZES)
     chosen = SIZES[size]
-    across = 3 if panels == 3 and chosen.panels_across > 1 else min(panels, chosen.panels_across)
+    if across is None:
+        across = (
+            3 if panels == 3 and chosen.panels_across > 1 else min(panels, chosen.panels_across)
+        )
     down = -(-panels // across)
     width = _LONE_PANEL_WIDTH if size is None and panels == 1 else chosen.width
     height = height or chosen.panel_height * down * (0.85 if min(down, across) > 1 else 1)
@@ -144,10 +154,10 @@ def add_legend(figure: Figure, entries: Mapping[str, Artist]) -> None:
     _grow(figure, 1.25 * em * -(-len(names) // columns))
 
 
-def labelled_artists(figure: Figure) -> dict[str, Artist]:
+def labelled_artists(owner: Figure | Axes) -> dict[str, Artist]:
     """The first artist with each label, over all the axes."""
     entries: dict[str, Artist] = {}
-    for axes in figure.axes:
+    for axes in owner.axes if isinstance(owner, Figure) else [owner]:
         for artist, name in zip(*axes.get_legend_handles_labels(), strict=True):
             entries.setdefault(name, artist)
     return entries
@@ -156,7 +166,7 @@ def labelled_artists(figure: Figure) -> dict[str, Artist]:
 def add_footnote(figure: Figure, sentences: Iterable[str]) -> None:
     letters = int(18 * figure.get_figwidth())
     lines = [line for sentence in sentences for line in textwrap.wrap(sentence, letters)]
-    figure.supxlabel("\n".join(lines), fontsize=8, color="#555555", parse_math=False)
+    figure.supxlabel("\n".join(lines), size=8, family=_FONTS, color="#555555", parse_math=False)
     _grow(figure, 10 * len(lines))
 
 

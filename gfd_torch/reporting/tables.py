@@ -1,4 +1,4 @@
-"""A study's tables: their columns, and their forms as CSV and text."""
+"""A study's tables: their columns, and their form as CSV."""
 
 import csv
 import re
@@ -9,9 +9,6 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from gfd_torch._checks import require_choice
-from gfd_torch.evaluation.columns import Column
-from gfd_torch.evaluation.measures import MEASURES
 from gfd_torch.io.writers import write_csv
 
 Row = dict[str, Any]
@@ -21,9 +18,6 @@ Tables = dict[str, list[Row]]
 def _interval(name: str) -> list[str]:
     return [name, f"{name}_low", f"{name}_high"]
 
-
-_SHORT_NAMES = {"miss": "miss_rate", "false_alarm": "false_alarm_rate", "time": "ms_per_block"}
-_SHORT_NAMES |= {"error": "error_probability", "EER": "equal_error_rate"}
 
 # New columns go at the end, for programs that read them by position.
 COLUMNS = {
@@ -78,7 +72,7 @@ def write_table(folder: Path, table: str, rows: Sequence[Row], keys: Collection[
     """The values of the swept `keys` are written so that they read back exactly."""
 
     def exact(value: Any) -> Any:
-        if isinstance(value, str) and _literal(value) != value:
+        if isinstance(value, str) and literal(value) != value:
             return f"'{value}"
         if isinstance(value, float) and float(f"{value:.8g}") != value:
             return Decimal(repr(value))  # which keeps all its digits
@@ -98,7 +92,7 @@ def read_table(path: Path) -> list[Row]:
             return re.sub(r"^'(?= *[-=+@\t\r])", "", text)
         if key in _NUMBER_COLUMNS and key not in _WHOLE_COLUMNS:
             return float(text)
-        return int(text) if key in _WHOLE_COLUMNS else _literal(text)
+        return int(text) if key in _WHOLE_COLUMNS else literal(text)
 
     with path.open(newline="", encoding="utf-8-sig") as file:
         try:
@@ -110,7 +104,7 @@ def read_table(path: Path) -> list[Row]:
             ) from None
 
 
-def _literal(text: str) -> Any:
+def literal(text: str) -> Any:
     """A leading ' marks text, as in a spreadsheet."""
     for number in (int, float):
         with suppress(ValueError):
@@ -118,57 +112,11 @@ def _literal(text: str) -> Any:
     return {"True": True, "False": False, "": None}.get(text, text.removeprefix("'"))
 
 
-def at_value(tables: Tables, value: Any) -> Tables:
-    """The rows of one point of a sweep."""
-    require_choice("value", value, dict.fromkeys(row["value"] for row in tables["results"]))
-    return {name: [row for row in rows if row["value"] == value] for name, rows in tables.items()}
-
-
-def measures(rows: Sequence[Row], own: Sequence[Column]) -> dict[str, Column]:
-    """By name, with the rows' values in the labels of the built-in ones."""
-    facts = {key: value for row in rows for key, value in row.items() if value is not None}
-    found = {}
-    for one in MEASURES:
-        with suppress(KeyError):
-            heading = one.heading and one.heading.format_map(facts)
-            one = Column(
-                one.name, one.label.format_map(facts), one.scale, one.bounds, heading, one.cure
-            )
-        found[one.name] = one
-    return found | {one.name: one for one in own}
-
-
-def measure(name: str, known: Mapping[str, Column]) -> Column:
-    if (name := _SHORT_NAMES.get(name, name)) not in known:
-        raise ValueError(f"Expected `metric` to be one of {', '.join(known)}, but got {name!r}.")
-    return known[name]
-
-
-def require_measured(metric: Column, rows: Sequence[Row]) -> None:
-    if all(row.get(metric.name) is None for row in rows):
-        raise ValueError(
-            f"This study has no `{metric.name}` for these detectors. {metric.cure}".strip()
-        )
-
-
-def text_table(rows: Sequence[Row], known: Mapping[str, Column]) -> str:
-    def show(value: float | None) -> str:
-        return "" if value is None else f"{value:.3g}"
-
-    cells = [
-        {
-            "detector": row["detector"],
-            "APs": str(row["aps"]),
-            row["field"] or "": str(row["value"]) if row["field"] else "",
-            **{one.heading: show(row.get(one.name)) for one in known.values() if one.heading},
-            "95% interval": f"{show(row['ci_low'])} to {show(row['ci_high'])}",
-            "threshold": show(row["threshold"]),
-            "blocks": str(row["blocks"]),
-        }
-        | ({} if row["errors"] else {"error": f"< {row['ci_high']:.1e}"})
-        for row in rows
-    ]
-    return aligned(cells) if cells else "No detector has finished."
+def grouped(rows: Sequence[Row], key: str) -> dict[str, list[Row]]:
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(row[key], []).append(row)
+    return groups
 
 
 def aligned(rows: Sequence[Mapping[str, str]]) -> str:

@@ -2,33 +2,21 @@
 
 import numpy as np
 import pytest
+from made_up import curves, legend, study
+from matplotlib.figure import Figure
 
 import gfd_torch as gfd
 from gfd_torch import catalogue
+from gfd_torch.evaluation.columns import Column
 from gfd_torch.reporting.description import Description
 from gfd_torch.reporting.lines import PENS
-from gfd_torch.reporting.tables import COLUMNS
 
 EVERYONE = [*catalogue.CLASSICAL, "genie", "joint_map_coop", "amp_coop", "genie_coop"]
 
 
 def sweep(labels, values=(1, 2, 3), error=lambda label, value: 0.01):
     """`error` is None at a point that was skipped."""
-    rows = [
-        dict.fromkeys(COLUMNS["results"])
-        | dict.fromkeys(["error_probability", "miss_rate", "nmse", "ms_per_block"], found)
-        | {"detector": label, "aps": 7 if "coop" in label else 1, "field": "x", "value": value}
-        | {"ci_low": found / 2, "ci_high": 2 * found or 1e-7}
-        for value in values
-        for label in labels
-        if (found := error(label, value)) is not None
-    ]
-    tables = {name: [] for name in COLUMNS} | {"results": rows}
-    return gfd.Results(tables, {label: Description.of_label(label) for label in labels})
-
-
-def curves(axes):
-    return {line.get_label(): line for line in axes.lines if not line.get_label().startswith("_")}
+    return study(labels, {"x": values}, lambda label, point: error(label, point["x"]))
 
 
 def test_a_crowded_study_is_split_and_thinned_with_the_headline_on_top():
@@ -100,3 +88,61 @@ def test_newer_detectors_leave_the_stored_families_as_they_were():
         "universal": 12,
     }
     assert {name: Description.of_label(name).family for name in stored} == stored
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("time", [0.021680104655789, 0.020630993805438324, 1.0])
+@pytest.mark.parametrize("errors", [(0, 0.02), (0.06, 0)])
+def test_one_detector_has_a_time_plot(time, errors):
+    """At the first two times, limits fitted to the one point were a rounding error apart."""
+    error = dict(zip(("ep", "genie"), errors, strict=True))
+    results = study(list(error), {}, lambda k, _: error[k], lambda *_: {"ms_per_block": time})
+    low, high = results.plot("time").axes[0].get_xlim()
+    assert 1.2 * low < time < high / 1.2
+
+
+def test_labels_stay_as_typed():
+    labels = ["EP", "[7] ML", r"${\rm ML}$ (ours)", "ML, Δ = 2", "a_b & 5%", "$5"]
+    figure = study([*labels, r"$\lambda=5%$", r"$\nonsense$", "_x"]).plot()
+    drawn = [*labels[:-1], r"\$5", r"$\lambda=5\%$", r"\$\nonsense\$", r"$\_$x"]
+    assert legend(figure) == drawn and figure._repr_png_()
+
+
+def test_a_power_ratio_is_drawn_in_decibels():
+    own = Column("loss", "Loss", "power", ("loss_low", "loss_high"))
+    figures = {"loss": 0.01, "loss_low": 0.001, "loss_high": 0.1}
+    (axes,) = study(["ep"], {"m": [1]}, more=lambda *_: figures, columns=[own]).plot(y="loss").axes
+    assert (axes.get_ylabel(), axes.get_yscale()) == ("Loss (dB)", "linear")
+    assert curves(axes)["EP"].get_ydata() == pytest.approx([-20])
+    assert axes.collections[0].get_segments()[0][:, 1] == pytest.approx([-30, -10])
+
+
+@pytest.mark.parametrize("scale", ["linear", "db", "log"])
+def test_a_measure_of_the_user_s_may_be_negative_or_zero(scale):
+    own = Column("gain", "Gain {in braces}", scale)
+    results = study(["ep"], {"m": [-2, 0, 3]}, more=lambda _, p: {"gain": p["m"]}, columns=[own])
+    (axes,) = results.plot(metric="gain").axes
+    assert (axes.get_ylabel(), axes.get_yscale()) == (own.label, "linear")
+    assert list(curves(axes)["EP"].get_ydata()) == [-2, 0, 3]
+
+
+def test_a_genie_that_can_be_beaten_is_not_called_a_bound():
+    rows = study(["ep", "genie"], more=lambda k, _: {"forecast": 0.01 * (k == "ep") or None}).rows
+    about = {"ep": Description.of_label("ep"), "genie": Description.of_genie(is_bound=False)}
+    results = gfd.Results({"results": rows, "differences": [], "curves": [], "roc": []}, about)
+    assert legend(results.plot("time")) == ["EP", "Genie (not a bound)", "Posterior's forecast"]
+
+
+def test_the_user_s_axes_keep_what_they_hold():
+    figure = Figure()
+    left, right = figure.subplots(1, 2)
+    right.plot([1, 9], [1e-5, 0.5], label="Theory")
+    results = sweep(["ep", "joint_map", "amp", "ep_coop", "amp_coop", "genie"])
+    assert results.plot(ax=right) is figure and len(figure.axes) == 2 and not left.has_data()
+    names = [text.get_text() for text in right.get_legend().texts]
+    assert {"Theory", "EP", "EP, 7 access points"} <= set(names) and not figure.legends
+    assert right.get_xlim()[1] >= 9 and right.get_ylim()[0] <= 1e-5 < 0.5 <= right.get_ylim()[1]
+    with pytest.raises(ValueError, match="leave `size` out"):
+        results.plot(ax=left, size="column")
+    with pytest.raises(TypeError, match="one matplotlib Axes"):
+        results.plot(ax=[left, right])

@@ -1,11 +1,19 @@
 """Results as data, figures and LaTeX, fresh or reopened."""
 
+import pickle
+import sys
+from dataclasses import asdict
+
 import numpy as np
 import pytest
 from helpers import small
+from made_up import study
 
 import gfd_torch as gfd
+from gfd_torch.evaluation.columns import Column
 from gfd_torch.evaluation.measures import MEASURES
+from gfd_torch.reporting.tables import read_table, released_columns
+from gfd_torch.runs import RunFolder
 
 METRICS = {one.name: one.bounds for one in MEASURES}
 INTERVALS = ["error_probability", "held_out_error", "error_at_half", "equal_error_rate"]
@@ -62,8 +70,10 @@ def test_any_point_of_a_sweep_has_every_plot(results):
 def test_latex(results):
     lines = results.to_latex(intervals=False).splitlines()
     ep = next(row for row in results.rows if row["detector"] == "EP")
-    assert lines[0] == r"\begin{tabular}{lccc}" and lines[5].startswith(r"=my\_method \& co & $")
-    assert lines[6].startswith(f"EP & ${ep['error_probability']:#.3g}$ & -- &")
+    assert lines[0] == r"\begin{tabular}{lccc}" and lines[6].startswith(r"=my\_method \& co & $")
+    name, first, skipped, _ = lines[7].split(" & ")
+    assert (name, skipped) == ("EP", "--")
+    assert float(first.strip("$")) == pytest.approx(ep["error_probability"], rel=5e-3)
     assert r"a false-alarm rate of 0.05" in results.to_latex("miss_at_target")
 
 
@@ -74,3 +84,60 @@ def test_labels_may_hold_mathematics():
     assert r"$\ell_1$, $\lambda$$<$1 &" in results.to_latex()
     figure = results.plot()
     assert figure._repr_png_() and figure.legends[0].texts[0].get_text().startswith("$")
+
+
+def test_swept_values_of_any_type_and_further_columns_read_back_exactly(tmp_path):
+    values = [0.1 + 0.2, -1e-12 / 3, 7, True, None, "qpsk", "007", "True", "", "-x", "'a", "é, 1"]
+    results = study(["ep"], {"n": [1], "k": values}, more=lambda *_: {"exact": 0.5})
+    results.rows[-1]["late"] = 3
+    results.write_tables(tmp_path)
+    stored = read_table(tmp_path / "results.csv")
+    assert list(stored[0]) == [*released_columns("results"), "n", "k", "exact", "late"]
+    assert [(type(row["k"]), row["k"]) for row in stored] == [(type(v), v) for v in values]
+
+
+def test_a_folder_brings_back_its_keys_measures_and_notes(tmp_path):
+    own = Column("exact", "All right", "linear", ("exact_low", "exact_high"), "exact")
+    figures = {"exact": 0.5, "exact_low": 0.4, "exact_high": 0.6}
+    sweep = {("n", "k"): [(1, "a"), (2, "b")], "m": [3, 4]}
+    results = study(["ep"], sweep, more=lambda *_: figures, columns=[own], notes=["Mind this."])
+    results.write_tables(tmp_path)
+    facts = {"keys": [["n", "k"], ["m"]], "columns": [asdict(own)], "notes": results.notes}
+    RunFolder(tmp_path).write(tmp_path, {}, measure="errors", **facts)
+    again = gfd.load_results(tmp_path)
+    assert str(again) == str(results) and again.to_latex("exact") == results.to_latex("exact")
+    with pytest.raises(ValueError, match="same `compare` call again"):
+        again.worst_blocks("ep")
+
+
+def test_the_worst_blocks_are_asked_of_one_point():
+    results = study(
+        ["mine", "ep"],
+        {"m": [1, 2], "mine.damping": [0, 0.5]},
+        lambda label, point: 0.01 + point["mine.damping"] * (label == "mine"),
+        worst=lambda *arguments, output, **point: (*arguments, output, point),
+    )
+    label, count, output, row = results.worst_blocks("EP", 3, value=2)
+    assert (label, count, output, row["m"], row["mine.damping"]) == ("ep", 3, None, 2, 0)
+    assert results.worst_blocks("mine", m=1, **{"mine.damping": 0.5})[3] == {
+        "m": 1,
+        "mine.damping": 0.5,
+    }
+    with pytest.raises(ValueError, match=r"`mine.damping` to be one of 0, 0.5"):
+        results.worst_blocks("mine", m=1)
+    assert pickle.loads(pickle.dumps(results)).rows == results.rows
+
+
+def test_pandas_gets_the_columns_of_the_csv():
+    pytest.importorskip("pandas")
+    results = study(["ep", "amp"], {"m": [1, 2]})
+    frame = results.to_pandas()
+    assert list(frame.columns) == [*released_columns("results"), "m"]
+    assert list(frame["m"]) == [1, 1, 2, 2] and len(results.to_pandas("roc")) == len(results.roc)
+    assert list(results.to_pandas("differences").columns) == released_columns("differences")
+
+
+def test_without_pandas_it_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    with pytest.raises(ImportError, match="pip install pandas"):
+        study(["ep"]).to_pandas()

@@ -18,7 +18,7 @@ def test_the_forecast_is_the_mean_doubt_and_is_drawn_beside_the_genie():
     assert rows["ep"]["forecast"] is rows["genie"]["forecast"] is None
     assert "forecast" in repr(results) and "forecast" in results.to_latex("forecast")
     labels = results.plot("time").axes[0].get_legend_handles_labels()[1]
-    assert {"Genie bound", "Least possible, forecast"} <= set(labels)
+    assert {"Genie bound", "Posterior's forecast"} <= set(labels)
     with pytest.raises(ValueError, match="Add the detector gibbs"):
         results.plot("time", metric="forecast", detectors=["ep"])
 

@@ -1,0 +1,127 @@
+"""A measure over a grid of two keys, as colours, with a panel for each detector."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+
+from gfd_torch._checks import require_choice
+from gfd_torch.reporting import selection
+from gfd_torch.reporting.lines import detector_name
+from gfd_torch.reporting.panels import columns
+from gfd_torch.reporting.scales import (
+    axis_label,
+    drawn,
+    is_logarithmic,
+    set_log_ticks,
+    set_named_ticks,
+)
+from gfd_torch.reporting.study import Study, values_of
+from gfd_torch.reporting.style import SIZES, drawing
+
+_MOST_PANELS = 4
+_COLOURS = colormaps["viridis_r"].with_extremes(under="white", bad="#BBBBBB")
+
+
+class HeatMap:
+    """Cells are all one size. A grey one was not measured, and on a log scale a white one is 0."""
+
+    def __init__(
+        self, study: Study, metric: str, x: str | None, y: str | None, chosen: Sequence[str]
+    ) -> None:
+        if len(study.values) < 2:
+            raise ValueError("A heat map needs a grid: sweep two keys that do not move together.")
+        for name, key in (("x", x), ("y", y)):
+            require_choice(name, key or study.keys[0], study.keys)
+        given = [study.group_of(key) for key in (x, y) if key]
+        if len(set(given)) < len(given):
+            raise ValueError(f"{x} and {y} move together, so they cannot be a heat map's two axes.")
+        free = iter(dict.fromkeys(g for g in (*study.varying, *study.values) if g not in given))
+        self.x, self.y = x or next(free)[0], y or next(free)[0]
+        self.groups = study.group_of(self.x), study.group_of(self.y)
+        study.require_one_point(group for group in study.varying if group not in self.groups)
+        self.study, self.metric, self.chosen = study, study.measured(metric, chosen), chosen
+        self.notes: list[str] = []
+
+    def draw(self, size: str | None, ax: Axes | None) -> Figure:
+        cells = {label: self._cells(label) for label in self._labels(ax is not None)}
+        if ax is not None:
+            self._fill(ax.figure.figure, [ax], cells)
+            return ax.figure.figure
+        require_choice("size", size, SIZES)
+        across = len(cells) if size == "page" and len(cells) <= _MOST_PANELS else min(len(cells), 2)
+        height = SIZES[size].width / max(across, 1 if size == "column" else 2) * 0.7 + 0.15
+        with drawing(
+            len(cells), size, across=across, height=height * -(-len(cells) // across) + 0.3
+        ) as figure:
+            panels = list(figure.axes)
+            self._fill(figure, panels, cells)
+            for k, axes in enumerate(panels):
+                if k % across:
+                    axes.set_ylabel("")
+                    axes.tick_params(labelleft=False)
+                if k + across < len(panels):
+                    axes.set_xlabel("")
+                    axes.tick_params(labelbottom=False)
+        return figure
+
+    def _labels(self, only_one: bool) -> list[str]:
+        about = self.study.descriptions
+        measured = {r["detector"] for r in self.study.rows if r.get(self.metric.name) is not None}
+        labels = [k for k in self.chosen or selection.by_prominence(about) if k in measured]
+        if absent := [label for label in self.chosen if label not in measured]:
+            self.notes.append(f"This plot has no data for: {'; '.join(absent)}.")
+        if not self.chosen:
+            rivals = [label for label in labels if not about[label].bound] or labels
+            labels = selection.leading(rivals, about, _MOST_PANELS)
+            self.notes += selection.left_out([label for label in rivals if label not in labels])
+        if only_one and len(labels) > 1:
+            raise ValueError(f"One `ax` holds one heat map. Give `detectors` one of {labels}.")
+        return labels
+
+    def _cells(self, label: str) -> np.ndarray:
+        """[values of y, values of x]"""
+        across, up = self.groups
+        rows = {values_of(r, across + up): r for r in self.study.rows if r["detector"] == label}
+        xs, ys = self.study.values[across], self.study.values[up]
+        (values,) = columns([rows.get(x + y, {}) for y in ys for x in xs], self.metric.name)
+        return drawn(self.metric, values).reshape(len(ys), len(xs))
+
+    def _fill(self, figure: Figure, panels: Sequence[Axes], cells: dict[str, np.ndarray]) -> None:
+        values = np.stack(list(cells.values()))
+        known = values[np.isfinite(values)]
+        is_log = is_logarithmic(self.metric, known) and (known > 0).any()
+        if is_log:
+            norm: Normalize = LogNorm(known[known > 0].min() / 1.01, known.max() * 1.01)
+        else:
+            norm = Normalize(known.min(), known.max()) if known.size else Normalize(0, 1)
+        has_zero = is_log and (known == 0).any()
+        aps = {row["detector"]: row["aps"] for row in self.study.rows if row["detector"] in cells}
+        for axes, (label, grid) in zip(panels, cells.items(), strict=True):
+            shown = np.where(grid == 0, known[known > 0].min() / 10, grid) if has_zero else grid
+            edges = [np.arange(length + 1) - 0.5 for length in reversed(grid.shape)]
+            axes.grid(False)
+            axes.pcolormesh(*edges, shown, cmap=_COLOURS, norm=norm)
+            title = detector_name(label, self.study.descriptions[label].title)
+            is_cooperating = aps[label] > min(aps.values())
+            axes.set_title(f"{title}, {aps[label]} APs" if is_cooperating else title)
+            set_named_ticks(axes.xaxis, self.study, self.x)
+            set_named_ticks(axes.yaxis, self.study, self.y)
+        legend = [
+            text
+            for text, is_used in (
+                ("white: 0", has_zero),
+                ("grey: not measured", known.size < values.size),
+            )
+            if is_used
+        ]
+        name = axis_label(self.metric) + (f"\n({', '.join(legend)})" if legend else "")
+        colours = ScalarMappable(norm, _COLOURS)
+        bar = figure.colorbar(
+            colours, ax=panels, label=name, extend="min" if has_zero else "neither"
+        )
+        set_log_ticks(bar.ax.yaxis)
