@@ -12,6 +12,7 @@ from gfd_torch.detectors.base import (
     require_room,
 )
 from gfd_torch.detectors.inputs import Blocks, Inputs
+from gfd_torch.detectors.interference import prior_moments
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.polynomial import LogPrior
 from gfd_torch.signals import SignalModel, Structure
@@ -33,7 +34,7 @@ def ml_problem(blocks: Blocks, joint: bool) -> Problem:
 def map_problem(
     blocks: Blocks, activity: ActivityPrior | None, interference: InterferencePrior
 ) -> Problem:
-    mean, variance = interference.relative_to(blocks.noise_power)
+    mean, variance = prior_moments(interference, blocks)
     # No variance means a known power: the prior is made too narrow for it to move measurably.
     stiffness = 1 / (blocks.num_antennas * variance.maximum((1e-6 * (1 + mean)).square()))
     problem = ml_problem(blocks, joint=True)._replace(mean=mean, stiffness=stiffness)

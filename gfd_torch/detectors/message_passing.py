@@ -11,6 +11,7 @@ from gfd_torch._checks import require_integer, require_number
 from gfd_torch.detectors.backends import TwoBackends
 from gfd_torch.detectors.base import own_activity_prior, own_interference_prior, require_room
 from gfd_torch.detectors.inputs import Blocks, Inputs
+from gfd_torch.detectors.interference import prior_moments
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.signals import Rician, SignalModel
 from gfd_torch.solvers.iteration import SINGLE_PRECISION_TOL, iterate
@@ -286,7 +287,7 @@ class EP(_MessagePassing):
     def _iterate(
         self, blocks: Blocks, marginals: Tensor, posterior: ep.Posterior, corrects_level: bool
     ) -> Solution:
-        moments = self.interference_prior.relative_to(blocks.noise_power)
+        moments = prior_moments(self.interference_prior, blocks)
         mean, variance = (moment[..., None] for moment in moments)
         aps, audible = self.aps_per_device, None
         if aps == "auto":

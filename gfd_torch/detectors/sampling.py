@@ -9,7 +9,7 @@ from gfd_torch.detectors.backends import TwoBackends
 from gfd_torch.detectors.base import own_activity_prior, own_interference_prior, require_room
 from gfd_torch.detectors.descent import Descent, map_problem, ml_problem
 from gfd_torch.detectors.inputs import Blocks, Inputs
-from gfd_torch.detectors.interference import mean_interference
+from gfd_torch.detectors.interference import mean_interference, prior_moments
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.signals import Rician, SignalModel, Structure
 from gfd_torch.solvers.linalg import narrow_root
@@ -122,7 +122,7 @@ class Gibbs(TwoBackends):
         log_prior, moves = moves_for(prior, devices, candidates, blocks.gains.device)
         mean = variance = None
         if self.interference_prior is not None:
-            mean, variance = self.interference_prior.relative_to(blocks.noise_power)
+            mean, variance = prior_moments(self.interference_prior, blocks)
             variance = variance.where(variance > (1e-5 * (1 + mean)).square(), 0.0)
         start, level = self._start(model, blocks, mean)
         return Problem(

@@ -21,7 +21,8 @@ from gfd_torch.signals.rician import Rician as Rician
 # isort: on
 
 BUILT_IN.extend(SignalModel.__subclasses__())
-SignalModel.of = staticmethod(Combined.of)
+# Names that older programs use.
+Signal, SignalModel.of = SignalModel, staticmethod(Combined.of)
 
 if not TYPE_CHECKING:
     __all__ = ["SignalModel", *(kind.__name__ for kind in BUILT_IN)]

@@ -37,6 +37,7 @@ class Blocks(WithExtras, _BlocksFields):
         dtype: The caller's complex type.
         signal: Y in the caller's units, or None if the caller gave a covariance. See `y`.
         line_of_sight: The steering rows under Rician fading, `[B, J, N, M]`, or else None.
+        groups: How many of the J stand for each of the caller's APs. See `with_y`.
 
     Examples:
         >>> import gfd_torch as gfd
@@ -49,6 +50,8 @@ class Blocks(WithExtras, _BlocksFields):
         >>> found = Inspect()(batch.y, batch.pilots, batch.gains, batch.noise_power)
         [2, 1, 8, 8] [2, 1, 20]
     """
+
+    groups: int = 1
 
     @property
     def y(self) -> Tensor:
@@ -72,5 +75,6 @@ class Blocks(WithExtras, _BlocksFields):
             gains=self.gains.repeat_interleave(groups, 1) if gains is None else gains,
             noise_power=noise,
             num_antennas=antennas,
+            groups=self.groups * groups,
             signal=y * noise.sqrt()[..., None, None],
         )

@@ -211,6 +211,20 @@ def test_a_model_with_an_input_may_split_an_ap(name):
         detector(*batch[:4], power=batch.powers)
 
 
+@pytest.mark.parametrize("name", ["map", "ep", "gibbs"])
+def test_the_parts_of_an_ap_share_its_interference_prior(name):
+    scenario = small(signal=Sectors(), cooperative=True)
+    batch, prior = scenario.sample(2), scenario.interference_prior()
+    found = BUILDERS[name](scenario, signal=Sectors())(*batch[:4], powers=batch.powers)
+    halves = torch.stack(batch.y.split(12, -1), 2).flatten(1, 2)
+    gains = (batch.gains[:, :, None] * batch.powers[..., [0, -1]].mT).flatten(1, 2)
+    fourteen = BUILDERS[name](scenario)
+    moments = (moment.repeat_interleave(2) for moment in (prior.mean, prior.variance))
+    fourteen.interference_prior = gfd.InterferencePrior(*moments)
+    expected = fourteen(halves, batch.pilots, gains, batch.noise_power)
+    torch.testing.assert_close(found.activity, expected.activity, atol=0.02, rtol=0)
+
+
 def test_the_fading_of_a_model_has_the_powers_that_it_drew():
     scenario = small(signal=Sectors(), num_antennas=4000, cooperative=True)
     batch, truth = scenario.sample_with_truth(2, channels=True)
