@@ -365,9 +365,18 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         else Description.of_label(label)
         for label in dict.fromkeys(row["detector"] for row in tables["results"])
     }
+    if "keys" not in run and any(
+        _has_fixed_count(point) for point in run["identity"].get("points", ())
+    ):
+        # Earlier releases called the genie a bound here too, where a detector can beat it.
+        descriptions |= {k: Description.of_genie(False) for k, d in descriptions.items() if d.bound}
     own = [_column(stored) for stored in run.get("columns", ())]
     notes, keys = run.get("notes", ()), run.get("keys", ())
     return Results(tables, descriptions, path, notes, keys=keys, columns=own)
+
+
+def _has_fixed_count(point: Mapping[str, Any]) -> bool:
+    return bool(point.get("scenario", {}).get("activity", {}).get("kind") == "count")
 
 
 def _column(stored: Mapping[str, Any]) -> Column:

@@ -110,6 +110,16 @@ def test_a_folder_brings_back_its_keys_measures_and_notes(tmp_path):
         again.worst_blocks("ep")
 
 
+@pytest.mark.parametrize(
+    ("kind", "title"), [("count", "Genie (not"), ("independent", "Genie bound")]
+)
+def test_an_older_folder_s_genie_is_no_bound_for_a_fixed_count(tmp_path, kind, title):
+    study(["genie"]).write_tables(tmp_path)
+    identity = {"points": [{"scenario": {"activity": {"kind": kind}}}]}
+    RunFolder(tmp_path).write(tmp_path, identity, measure="errors")
+    assert title in gfd.load_results(tmp_path).to_latex()
+
+
 def test_the_worst_blocks_are_asked_of_one_point():
     results = study(
         ["mine", "ep"],
