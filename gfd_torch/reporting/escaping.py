@@ -34,7 +34,10 @@ _READ_AS_THEY_ARE = "ßæÆœŒøØłŁı–—‘’“”†‡§¡¿"
 _MARKS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
 _ACCENTS = dict(zip(_MARKS, "`'^~=u.\"rHvc", strict=True))
 
-_TAKE_ONE = "mathrm mathbf mathit mathcal mathsf mathtt mbox textrm hat bar tilde vec overline sqrt"
+_TAKE_ONE = (
+    "mathrm mathbf mathit mathcal mathsf mathtt mbox textrm textbf textit texttt textsf cite ref "
+    "hat widehat bar tilde widetilde vec dot overline underline sqrt"
+)
 _COMMANDS = {
     *(source[1:] for source in _SYMBOLS.values()),
     *_TAKE_ONE.split(),
