@@ -52,8 +52,8 @@ def _channels(found: Detection, batch: Batch) -> Tensor:
     """The network's own, or else the linear MMSE estimate with its scores as the activities."""
     if (channels := getattr(found, "channels", None)) is not None:
         return channels
-    modelled = (batch.line_of_sight, batch.choice, batch.delay, batch.offset)
-    if batch.gains is None or any(field is not None for field in modelled):
+    modelled = vars(batch).keys() & {"line_of_sight", "choice", "delay", "offset", "candidate"}
+    if batch.gains is None or modelled:
         raise ValueError(
             "The loss names `channels`, which cannot be estimated from the scores without the "
             'gains, or under a signal model. Let the network return {"activity": scores, '

@@ -11,6 +11,7 @@ from lightning.pytorch.callbacks import Callback
 
 from gfd_torch import catalogue
 from gfd_torch.detectors import JointMAP, JointML
+from gfd_torch.detectors.base import input_names
 from gfd_torch.evaluation.curve import Curve
 from gfd_torch.io.writers import write_csv
 from gfd_torch.training.data import BlockStream
@@ -78,7 +79,8 @@ def _reference(data: BlockStream) -> dict[str, float]:
             )
         except catalogue.MissingPrior:
             detector = catalogue.build(JointML, source.offers(), {})
-        found = detector(batch.y, batch.pilots, batch.gains, batch.noise_power, batch.line_of_sight)
+        further = {name: getattr(batch, name, None) for name in input_names(detector)}
+        found = detector(*batch[:4], **further)
         scores.append(found.activity[:, : source.scored_devices].flatten())
         labels.append(batch.activity[:, : source.scored_devices].flatten())
     curve = Curve(torch.cat(scores).numpy(), torch.cat(labels).numpy())
