@@ -1,6 +1,7 @@
 """Trained detectors as files: a NumPy archive of plain arrays, with a JSON header."""
 
 import copy
+import inspect
 import json
 import math
 import os
@@ -13,6 +14,9 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.optim.swa_utils import AveragedModel
 
 from gfd_torch._checks import DataWarning, require_finite, require_number, require_type
 from gfd_torch._storage import atomic, read_arrays, require_version
@@ -23,7 +27,7 @@ from gfd_torch.learned.network import OwnNetwork, constructor_arguments, rebuild
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.base import Prior
 from gfd_torch.priors.records import prior_from_record, prior_to_record
-from gfd_torch.simulation import Scenario
+from gfd_torch.simulation import Batch, Scenario
 from gfd_torch.simulation.scenario import OPTIONAL_KEYS
 
 # Version 2 adds users' own networks and scenarios made of parts, version 3 `Universal` and the
@@ -38,7 +42,7 @@ ALIASES = {"short_pilots": "corrected_cd"}
 SHIPPED |= {alias: SHIPPED[name] for alias, name in ALIASES.items()}
 
 
-def training_record(module: torch.nn.Module) -> dict[str, Any]:
+def training_record(module: nn.Module) -> dict[str, Any]:
     """What `fit` noted on a detector, or on a user's module that it trained. It may be empty."""
     own = module.training_record if isinstance(module, LearnedDetector) else {}
     return vars(module).get(_RECORD, own)
@@ -47,28 +51,59 @@ def training_record(module: torch.nn.Module) -> dict[str, Any]:
 def keep_training_record(detector: LearnedDetector, record: dict[str, Any]) -> None:
     detector.training_record = record
     if isinstance(detector, OwnNetwork):  # the user may go on to compare the bare module
-        vars(detector.network)[_RECORD] = record
+        vars(detector.network)[_RECORD] = record | {"threshold": detector.threshold}
 
 
-def save_detector(detector: LearnedDetector, path: str | os.PathLike[str]) -> None:
-    """Writes a learned detector, with its scenario and threshold, for `load_detector`.
+def keep_example(detector: LearnedDetector, batch: Batch) -> None:
+    """One block, whose scores in an export show whether a user's class is rebuilt as it was."""
+    # Turned and scaled a little, so that a loaded network never meets a validation block itself.
+    first = batch._replace(y=(0.6 + 0.9j) * batch.y)[:4]
+    detector._example = {
+        name: part[:1].cpu().clone()
+        if torch.is_tensor(part)
+        else torch.tensor(part, dtype=torch.float64)
+        for name, part in zip(batch._fields, first, strict=False)
+        if part is not None and not detector.lacks_priors()
+    }
+
+
+def save_detector(
+    detector: nn.Module,
+    path: str | os.PathLike[str],
+    *,
+    threshold: float | None = None,
+    example: Batch | None = None,
+) -> None:
+    """Writes a trained detector, with its scenario and threshold, for `load_detector`.
 
     The file is a NumPy archive of numbers, with no pickled code. For your own network, loading it
     takes your class again.
 
     Args:
-        detector: A built-in model, or what `fit` returns.
+        detector: A built-in model, what `fit` returns, or a module that you trained yourself, which
+            maps `(y, pilots, gains, noise_power)` to probabilities. It may be compiled or parallel.
         path: The file to write, by custom ending in .npz.
+        threshold: The one to decide at. None keeps a detector's own, or the one that `fit` found,
+            and is otherwise 0.5.
+        example: A `Batch` like those that your module was trained on. Its shapes say whether there
+            are several APs or a signal model, and loading checks the module's scores on it.
 
     Examples:
         >>> import tempfile, gfd_torch as gfd
         >>> detector = gfd.LearnedAMP(gfd.IndependentPrior(0.05), layers=4)
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     gfd.save_detector(detector, f"{folder}/detector.npz")
-        ...     gfd.load_detector(f"{folder}/detector.npz").layers
-        4
+        ...     gfd.save_detector(detector, f"{folder}/detector.npz", threshold=0.4)
+        ...     loaded = gfd.load_detector(f"{folder}/detector.npz")
+        >>> loaded.layers, loaded.threshold
+        (4, 0.4)
     """
-    require_type("detector", detector, LearnedDetector, "UnrolledCD(...), or what `fit` returns")
+    if example is not None:
+        require_type("example", example, Batch, "scenario.sample(1)")
+    detector = _for_export(detector, example)
+    if threshold is not None:
+        detector.threshold = require_number("threshold", threshold, -math.inf)
+    if example is not None:
+        keep_example(detector, example)
     names = [name for name, model in MODELS.items() if type(detector) is model]
     module = detector.network if isinstance(detector, OwnNetwork) else detector
     # Code cannot be stored, so a scenario with the user's own fading or signal model is left out.
@@ -95,11 +130,42 @@ def save_detector(detector: LearnedDetector, path: str | os.PathLike[str]) -> No
     arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
     arrays |= {f"state/{key}": value for key, value in stored_state(module).items()}
     if not names and detector._example:
-        example = {**detector._example, "scores": _example_scores(detector)}
-        if _agree(example["scores"], _example_scores(detector)):  # unless it draws random numbers
-            arrays |= {f"example/{key}": value.numpy(force=True) for key, value in example.items()}
+        block = {**detector._example, "scores": _example_scores(detector)}
+        if _agree(block["scores"], _example_scores(detector)):  # unless it draws random numbers
+            arrays |= {f"example/{key}": value.numpy(force=True) for key, value in block.items()}
     with atomic(path) as scratch, scratch.open("wb") as file:
         np.savez_compressed(file, **arrays)
+
+
+def _for_export(module: Any, example: Batch | None) -> LearnedDetector:
+    """A detector that shares the module's weights, and whose other attributes may be changed."""
+    require_type("detector", module, nn.Module, "UnrolledCD(...), or a module that you trained")
+    if isinstance(module, nn.DataParallel | DistributedDataParallel | AveragedModel):
+        return _for_export(module.module, example)
+    if hasattr(module, "_orig_mod"):  # as torch.compile wraps it
+        return _for_export(module._orig_mod, example)
+    if isinstance(module, LearnedDetector):
+        return copy.copy(module)
+    label, record = type(module).__name__, dict(training_record(module))
+    if not list(module.parameters()):
+        raise TypeError(f"{label} has no parameters to save. Build it again where it is needed.")
+    try:
+        inspect.signature(module.forward).bind(*range(4))
+    except TypeError:
+        raise TypeError(
+            f"{label} cannot be called as (y, pilots, gains, noise_power). Save the part of it "
+            "that can."
+        ) from None
+    if isinstance(module, Detector):
+        record |= {"cooperative": module.cooperative, "threshold": module.threshold}
+    if example is not None:
+        y, (length, columns) = example.y, example.pilots.shape[-2:]
+        choices = columns // example.activity.shape[-1]
+        shapes = {"max_delay": y.shape[-2] - length, "choices": choices}
+        record |= {"cooperative": y.dim() == 4, "signal": shapes}
+    detector = OwnNetwork(module, record.get("cooperative", False), record.get("signal"))
+    detector.training_record, detector.threshold = record, record.pop("threshold", 0.5)
+    return detector
 
 
 def _fits_version_1(scenario: Scenario | None) -> bool:
@@ -127,7 +193,7 @@ def _agree(stored: torch.Tensor, fresh: torch.Tensor) -> bool:
     return bool(((stored - fresh).abs() < 1e-3 * stored + 1e-5).double().mean() > 0.7)
 
 
-def stored_state(module: torch.nn.Module) -> dict[str, np.ndarray]:
+def stored_state(module: nn.Module) -> dict[str, np.ndarray]:
     """A module's state as plain arrays, or an error if it has no such form."""
     arrays = {}
     for key, value in module.state_dict().items():

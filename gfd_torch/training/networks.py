@@ -11,7 +11,7 @@ from gfd_torch import catalogue
 from gfd_torch._checks import require_choice
 from gfd_torch._fingerprint import fingerprint
 from gfd_torch.learned.base import LearnedDetector
-from gfd_torch.learned.export import MODELS
+from gfd_torch.learned.export import MODELS, keep_example
 from gfd_torch.learned.network import OwnNetwork, as_learned, construct, constructor_arguments
 from gfd_torch.priors import InterferencePrior
 from gfd_torch.simulation import Batch
@@ -117,14 +117,7 @@ def _try_once(detector: LearnedDetector, data: "BlockStream") -> None:
     with evaluating(detector.cpu()):
         for example in data.examples():
             _call(detector.adapted(example.priors() if is_mixed else {}), data.first_batch(example))
-    y, pilots, gains, noise, _ = data.first_batch()
-    # Turned and scaled a little, so that a loaded network never meets a validation block itself.
-    first = {"y": (0.6 + 0.9j) * y, "pilots": pilots, "gains": gains, "noise_power": noise}
-    detector._example = {
-        name: part[:1].clone() if torch.is_tensor(part) else torch.tensor(part, dtype=torch.float64)
-        for name, part in first.items()
-        if part is not None and not detector.lacks_priors()
-    }
+    keep_example(detector, data.first_batch())
     if not list(detector.parameters()):
         raise ValueError(f"{detector.label} has no parameters to train. Pass it to `compare`.")
 

@@ -204,3 +204,45 @@ def test_the_task_trains_a_module_that_returns_a_tensor_in_the_users_trainer():
     for _ in range(2):  # a plain loop goes on from where the Trainer stopped
         seen += [mark for batch in stream.train_dataloader() for mark in batch.y[:, 0, 0].tolist()]
     assert len(set(seen)) == len(seen) == 16
+
+
+class Scaled(nn.Module):
+    def __init__(self, scale=1.0):
+        super().__init__()
+        self.factor, self.layer = scale, nn.Linear(1, 1)
+
+    def forward(self, y, pilots, gains, noise_power):
+        heard = self.factor * y[..., : pilots.shape[1], :].reshape(len(y), -1, pilots.shape[1], 6)
+        power = (pilots.mH @ heard[:, 0]).abs().square().mean(-1) / gains.flatten(1).mean(1, True)
+        return self.layer(power[..., None].log() / 4)[..., 0].sigmoid()
+
+
+@pytest.mark.parametrize(
+    ("wrap", "changes"),
+    [
+        (nn.DataParallel, {"cooperative": True}),
+        (partial(torch.compile, backend="eager"), {"signal": gfd.Asynchronous(2)}),
+    ],
+)
+def test_a_module_from_the_users_own_loop_is_saved_with_its_threshold(wrap, changes):
+    network, batch = Scaled(9.0), small(num_antennas=6, **changes).sample(3, dtype=torch.complex64)
+    gfd.save_detector(wrap(network), "own.npz", threshold=0.3, example=batch)
+    loaded = gfd.load_detector("own.npz", Scaled(9.0))
+    torch.testing.assert_close(loaded(*batch[:4]).activity, network(*batch[:4]))
+    assert loaded.threshold == 0.3 and loaded.cooperative == ("cooperative" in changes)
+    assert network.training and network.layer.weight.requires_grad
+    with pytest.raises(ValueError, match="other scores"):
+        gfd.load_detector("own.npz", Scaled)
+
+
+def test_a_bare_module_is_saved_with_what_fit_found_or_with_nothing():
+    gfd.save_detector(network := Scaled(), "bare.npz")
+    assert gfd.load_detector("bare.npz", Scaled).threshold == 0.5
+    trained = fit(network, SCENARIO.sample(40))
+    gfd.save_detector(network, "bare.npz")
+    loaded = gfd.load_detector("bare.npz", Scaled)
+    assert loaded.threshold == trained.threshold != 0.5
+    assert loaded.training_record == trained.training_record and loaded.training_record["held_out"]
+    for wrong, message in ((gfd.JointML(), "no parameters"), (nn.Linear(1, 1), "cannot be called")):
+        with pytest.raises(TypeError, match=message):
+            gfd.save_detector(wrong, "wrong.npz")
