@@ -18,6 +18,11 @@ test_blocks: 1000  # unseen blocks for the closing table; 0 leaves it out
 # Scenarios to train on at random, each {weight: 1, scenario: {key: value}, vary: {key: [values]}}.
 # The closing table stays on `scenario`.
 mixture: []
+loss: null  # your own, as mine.py:loss, which is given what it names; null is the cross-entropy
+# Your own: torch.optim.AdamW, {_target_: torch.optim.SGD, momentum: 0.9}, or mine.py:make, which
+# takes the parameters and may return a scheduler too. null is Adam, with a warm-up and a decay.
+optimizer: null
+callbacks: []  # Lightning's, each as mine.py:Name or {_target_: package.Name, key: value}
 
 data:  # the blocks to train on
   batch_size: 16  # blocks in one step, for each process
@@ -26,6 +31,6 @@ data:  # the blocks to train on
   workers: 0  # processes that draw blocks in the background
   soft_labels: 0  # above 0, it trains on the probabilities of Gibbs with this effort
 
-optimiser:  # Adam, with a warm-up and a cosine decay
-  learning_rate: 0.02  # Adam's peak rate
-  miss_weight: 2.0  # an active device's weight in the loss, against 1 for an idle one
+optimiser:  # the numbers of the optimiser and the loss
+  learning_rate: 0.02  # the peak rate
+  miss_weight: 2.0  # an active device's weight in the cross-entropy, against 1 for an idle one

@@ -152,6 +152,36 @@ def network_from(section: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
     return _resolved(name) if target is None else imports.load(str(target)), options
 
 
+def training_from(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The user's loss, optimiser and callbacks, and the Trainer's arguments, for `fit`."""
+    trainer = dict(config["trainer"])
+    if "precision" in trainer:  # Lightning's own, which is not that of the blocks
+        trainer["trainer_precision"] = trainer.pop("precision")
+    lists = config["callbacks"], trainer.pop("callbacks", None)
+    entries = [one for part in lists for one in (part if isinstance(part, list) else [part])]
+    return _nested(trainer) | {
+        "loss": _named_code("loss", config["loss"]),
+        "optimizer": _named_code("optimizer", config["optimizer"], builds=False),
+        "callbacks": [_named_code("callbacks", entry) for entry in entries if entry],
+    }
+
+
+def _named_code(key: str, entry: Any, builds: bool = True) -> Any:
+    """A function with its keywords bound, or an instance of a class."""
+    if entry is None:
+        return None
+    options = dict(entry) if isinstance(entry, Mapping) else {"_target_": entry}
+    require_type(key, options.get("_target_"), str, "mine.py:name or {_target_:mine.py:name,a:1}")
+    options.pop("_partial_", None)
+    target = imports.load(options.pop("_target_"))
+    if not (builds and isinstance(target, type)):
+        return partial(target, **_nested(options)) if options else target
+    try:
+        return target(**_nested(options))
+    except TypeError as error:
+        raise ValueError(f"The keys of `{key}` do not fit {target.__name__}: {error}.") from None
+
+
 def _resolved(value: Any) -> Any:
     return imports.load(value) if imports.is_reference(value) else _nested(value)
 

@@ -16,6 +16,7 @@ OPEN_SECTIONS = (
     *("trainer.", "sweep.only.", "data.source."),
     *("data.variables.", "data.axes.", "data.options."),
     *("scenario.signal.", "data.signal."),
+    *("loss.", "optimizer."),
 )
 _PATH_KEYS = (
     "output_dir",
@@ -24,6 +25,7 @@ _PATH_KEYS = (
     "name",
     "data.source",
     "model.name",
+    *("loss", "optimizer"),
     "scenario.fading.function",
     *("scenario.signal.model", "data.signal.model"),
 )

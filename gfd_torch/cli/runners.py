@@ -74,9 +74,6 @@ def train(config: dict[str, Any]) -> None:
     runs = objects.CommandFolder(config)
     network, options = objects.network_from(config["model"])
     sizes = ("batch_size", "steps_per_epoch", "validation_blocks", "workers", "soft_labels")
-    trainer = dict(config["trainer"])
-    if "precision" in trainer:  # Lightning's own, which is not that of the blocks
-        trainer["trainer_precision"] = trainer.pop("precision")
     detector = fit(
         network,
         source,
@@ -85,7 +82,7 @@ def train(config: dict[str, Any]) -> None:
         **{key: config[key] for key in ("patience", "seed", "precision", "ckpt_path")},
         **{key: config["data"][key] for key in sizes},
         **config["optimiser"],
-        **trainer,
+        **objects.training_from(config),
     )
     group, path = launched_group(), runs.path / "detector.npz"
     # A network says who is active, and a table under PilotChoice needs their pilots too.

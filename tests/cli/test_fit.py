@@ -3,13 +3,14 @@
 import runpy
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
 from helpers import ROOT, TINY, experiments, read_rows
 
-from gfd_torch import load_detector
+from gfd_torch import fit, load_detector
 from gfd_torch.training import DetectorTask
 
 QUICK = [
@@ -142,6 +143,10 @@ def test_two_ranks_draw_different_blocks(tmp_path):
         (["mixture=[{vary:{antennas:[4]}}]"], "num_antennas"),
         (["mixture=[{share:2}]"], "mixture key"),
         (["model=transformer", "mixture=[{vary:{pilot_length:[4,5]}}]"], "pilots of length 4"),
+        (["optimizer={_target_:torch.optim.SGD,momentun:1}"], "momentun"),
+        (["loss={_target_:torch.nn.functional.relu,inplase:1}"], "inplase"),
+        (["optimizer=AdamW"], "cannot be imported"),
+        (["callbacks=[lightning.pytorch.callbacks.EarlyStopping]"], "do not fit EarlyStopping"),
         (["+trainer.epochs=3"], "`trainer` settings"),
     ],
 )
@@ -160,3 +165,38 @@ def test_a_cooperative_detector_trains_and_is_compared_with_seven_aps(gfd, no_pl
 def test_learned_pilots_beat_gaussian_ones():
     learned, gaussian = runpy.run_path(str(ROOT / "train/learn_pilots.py"))["compare"](steps=100)
     assert learned < 0.8 * min(gaussian)
+
+
+MINE = """
+import torch
+from lightning.pytorch.callbacks import Callback
+
+def loss(scores, activity, channels, true_channels, gains, share=1.0):
+    errors = (channels - true_channels).abs().square().mean(-1) / gains
+    return (scores - activity.float()).square() + share * errors
+
+def make(parameters, learning_rate, total_steps):
+    optimizer = torch.optim.SGD(parameters, learning_rate, momentum=0.9)
+    return optimizer, torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, total_steps)
+
+class Rates(Callback):
+    def on_train_end(self, trainer, task):
+        group = trainer.optimizers[0].param_groups[0]
+        print("ends with", type(trainer.optimizers[0]).__name__, group["lr"], group["weight_decay"])
+"""
+
+
+def test_the_command_takes_a_loss_an_optimiser_and_callbacks(gfd, no_plots):
+    Path("own_parts.py").write_text(MINE)
+    words = "fit", *QUICK, "trainer.max_epochs=1", "test_blocks=0", "callbacks=[own_parts.py:Rates]"
+    own = "optimizer=own_parts.py:make", "output_dir=out"
+    status, output, errors = gfd(*words, *own, "loss={_target_:own_parts.py:loss,share:0.5}")
+    assert (status, errors) == (0, "") and "ends with SGD 0.0 0" in output
+    mine, scenario = sys.modules["own_parts"], load_detector("out").scenario
+    sizes = {"batch_size": 4, "steps_per_epoch": 3, "validation_blocks": 8, "max_epochs": 1}
+    loss = partial(mine.loss, share=0.5)
+    direct = fit("unrolled_cd", scenario, loss=loss, optimizer=mine.make, **sizes)
+    assert torch.equal(direct.tuning, load_detector("out").tuning)
+    assert "the validation loss" in gfd(*words, *own, "loss=own_parts.py:loss")[2]
+    Path("c.yaml").write_text("optimizer:\n  _target_: torch.optim.AdamW\n  weight_decay: 0.3\n")
+    assert "ends with AdamW 0.02 0.3" in gfd(*words, "--config", "c.yaml")[1]
