@@ -5,11 +5,21 @@ from typing import Any
 import torch
 
 from gfd_torch._checks import require_choice, require_integer, require_number
+from gfd_torch.detectors import transforms
 from gfd_torch.detectors.base import Detector
-from gfd_torch.detectors.inputs import Blocks, Inputs
+from gfd_torch.detectors.inputs import Blocks
 from gfd_torch.solvers.linalg import square_root, unit_rows
 from gfd_torch.solvers.problem import Solution
 from gfd_torch.solvers.recovery import sbl, vamp
+
+# Below this tolerance, single precision's rounding is too near it.
+_SINGLE_PRECISION_TOL = 2e-4
+
+
+def _working_type(blocks: Blocks, tol: float) -> torch.dtype:
+    """Single precision nearly halves the time, but would spoil a gradient."""
+    is_watched = transforms.is_watched([blocks.covariance, blocks.pilots, blocks.gains])
+    return torch.cdouble if is_watched or tol < _SINGLE_PRECISION_TOL else torch.cfloat
 
 
 class SBL(Detector):
@@ -64,9 +74,9 @@ class SBL(Detector):
 
     def solve(self, blocks: Blocks) -> Solution:
         atoms, norms = (part[:, 0] for part in unit_rows(blocks.pilots))
-        powers, iterations, converged = sbl.solve(
-            atoms, blocks.covariance[:, 0], self.update == "em", self.max_iterations, self.tol
-        )
+        dtype = _working_type(blocks, self.tol)
+        settings = sbl.Settings(self.update == "em", self.max_iterations, self.tol, dtype)
+        powers, iterations, converged = sbl.solve(atoms, blocks.covariance[:, 0], settings)
         expected = blocks.gains[:, 0] * norms
         scores = powers / expected.masked_fill(expected == 0, torch.inf)
         scores = scores.clamp(max=1) if blocks.known_gains else scores
@@ -129,9 +139,6 @@ class VAMP(Detector):
         self.max_iterations = require_integer("max_iterations", max_iterations)
         self.tol = require_number("tol", tol, 0)
 
-    def _block_bytes(self, inputs: Inputs) -> int:
-        return 2 * super()._block_bytes(inputs)
-
     def solve(self, blocks: Blocks) -> Solution:
         atoms, norms = (part[:, 0] for part in unit_rows(blocks.pilots))
         antennas = blocks.num_antennas
@@ -140,8 +147,9 @@ class VAMP(Detector):
         else:
             signal = square_root(blocks.covariance[:, 0])
         gains = blocks.gains[:, 0] * norms if blocks.known_gains else None
+        dtype = _working_type(blocks, self.tol)
         settings = vamp.Settings(
-            antennas, self.gain_levels, self.damping, self.max_iterations, self.tol
+            antennas, self.gain_levels, self.damping, self.max_iterations, self.tol, dtype
         )
         (belief, power, *_), iterations, converged = vamp.solve(
             atoms, signal, gains, settings, False

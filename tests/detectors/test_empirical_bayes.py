@@ -24,6 +24,16 @@ def test_sbl_reaches_the_objective_of_ml(antennas, decades):
     assert found.converged and reached == pytest.approx(least, abs=2e-3)
 
 
+def test_sbl_takes_double_precision_for_the_blocks_that_need_it():
+    rng = np.random.default_rng(0)
+    pilots, amplitudes = gaussian(rng, 12, 20), np.array([1, 1e5, 1, 1e4])[:, None, None]
+    y = pilots[:, :5] @ (amplitudes * gaussian(rng, 4, 5, 2)) + gaussian(rng, 4, 12, 2)
+    found = gfd.SBL()(y, pilots, None, 1.0)
+    exact = gfd.SBL()(torch.tensor(y, requires_grad=True), pilots, None, 1.0)
+    assert found.converged.all()
+    torch.testing.assert_close(found.activity, exact.activity, rtol=1e-3, atol=1e-3)
+
+
 def test_em_never_raises_the_objective_and_nears_the_same_minimum():
     y, pilots, _ = random_block(2, length=10, devices=24, antennas=40, decades=2)
     least, _ = objective(gfd.SBL(tol=1e-6), y, pilots)
@@ -35,7 +45,9 @@ def test_em_never_raises_the_objective_and_nears_the_same_minimum():
 
 def test_an_em_step_gives_each_row_its_posterior_power():
     (y,), pilots, _ = random_block(3, decades=2)
-    before, after = (gfd.SBL(update="em", max_iterations=k)(y, pilots, None, 1.0) for k in (2, 3))
+    before, after = (
+        gfd.SBL(update="em", max_iterations=k, tol=0)(y, pilots, None, 1.0) for k in (2, 3)
+    )
     spread = np.linalg.inv(pilots.conj().T @ pilots + np.diag(1 / before.activity.numpy()))
     power = (abs(spread @ pilots.conj().T @ y) ** 2).mean(1) + spread.diagonal().real
     np.testing.assert_allclose(after.activity, power, rtol=1e-9)
