@@ -1,6 +1,7 @@
 """The one call that every detector answers."""
 
 import copy
+import math
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from gfd_torch.detectors import transforms
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.signals import BUILT_IN, PLAIN, Combined, SignalModel
+from gfd_torch.signals.base import overrides
 from gfd_torch.solvers.problem import Solution
 
 # Chunks that stay near the cache run fastest on a CPU; a GPU wants as much as it can get.
@@ -30,7 +32,7 @@ class _DetectionFields(NamedTuple):
 class Detection(WithExtras, _DetectionFields):
     """What a detector found, for N devices and L pilot symbols.
 
-    It is a named tuple that unpacks to its first four attributes. The others are None unless
+    It is a named tuple that unpacks to its first four attributes. The last four are None unless
     the detector's signal model has them, and mean something only for an active device.
 
     Attributes:
@@ -40,6 +42,8 @@ class Detection(WithExtras, _DetectionFields):
             `[..., J, L]` for J cooperating access points. None if it is not estimated.
         iterations: `[...]`, the sweeps or iterations that each block took.
         converged: `[...]`, whether each block met the tolerance.
+        channels: The estimate of X in y = P X + noise, in the input's units: `[..., N, M]` or
+            `[..., J, N, M]`. None unless the detector `estimates_channels`, and was asked to.
         choice: `[..., N]`, which of its pilots each device most likely sent, counted from 0.
         delay: `[..., N]`, each device's most likely delay, in symbols.
         offset: `[..., N]`, each device's most likely frequency offset, in radians a symbol.
@@ -55,6 +59,7 @@ class Detection(WithExtras, _DetectionFields):
         (torch.Size([2, 20]), [True, True], None)
     """
 
+    channels: Tensor | None = None
     choice: Tensor | None = None
     delay: Tensor | None = None
     offset: Tensor | None = None
@@ -99,6 +104,8 @@ class Detector(nn.Module):
         needs_gains: Whether it refuses `gains=None`.
         infers_priors: Whether a study may build it without a prior that the blocks' source lacks.
         estimates_interference: Whether `solve` returns the interference powers.
+        estimates_channels: Whether its algorithm estimates the channels, which `channels=True` then
+            returns. It is False under taps, and under a signal model that recasts the blocks.
         signal_models: The classes of signal model that it takes as `signal`.
         refused_signal_models: Those of their subclasses that it does not take.
         threshold: The default for deciding `activity >= threshold`. Training validates it, and it
@@ -135,6 +142,7 @@ class Detector(nn.Module):
     needs_gains = True
     infers_priors = False
     estimates_interference = False
+    estimates_channels = False
     threshold: float = 0.5
     memory_budget: int | None = None
 
@@ -156,6 +164,8 @@ class Detector(nn.Module):
                     "detectors take every signal model. To run this one unaware of it, give it "
                     "signal=None."
                 )
+        if self._recasts() or self.signal_model.taps > 1:
+            self.estimates_channels = False
 
     @classmethod
     def supports(cls, kind: type[SignalModel]) -> bool:
@@ -170,6 +180,8 @@ class Detector(nn.Module):
         gains: Tensor | None,
         noise_power: Tensor | float,
         line_of_sight: Tensor | None = None,
+        *,
+        channels: bool = False,
         **further: Tensor | None,
     ) -> Detection:
         """Detects which of N devices sent their pilots of L symbols to M antennas.
@@ -187,11 +199,13 @@ class Detector(nn.Module):
             pilots: P, `[..., L, N]`, complex or real, in any normalisation. Under `PilotChoice`
                 each device has `choices` columns.
             gains: The linear received power for a pilot entry of magnitude 1: `[..., N]` or
-                `[..., J, N]`. None, for unknown gains, works at one AP with `JointML`,
-                `CovarianceML`, `GroupLasso` and `NNLS`.
+                `[..., J, N]`. None, for unknown gains, works at one AP with every detector
+                whose `needs_gains` is False.
             noise_power: The linear noise power in each entry of `y`: a float, `[...]` or
                 `[..., J]`.
             line_of_sight: Under `Rician`, the steering rows: `[..., N, M]` or `[..., J, N, M]`.
+            channels: Whether to return the algorithm's own estimate of the channels too. A
+                detector that makes none leaves them None; `estimate_channels` then gives one.
             **further: Any other input that its signal model declares.
 
         Returns:
@@ -207,6 +221,7 @@ class Detector(nn.Module):
                     "the argument out."
                 )
         inputs = self._inputs(y, pilots, gains, noise_power, "y", further)
+        inputs.wants_channels = require_flag("channels", channels) and not self._recasts()
         return self._detect(inputs, inputs.signal.shape[-1])
 
     def from_covariance(
@@ -323,6 +338,11 @@ class Detector(nn.Module):
     def _detect(self, inputs: Inputs, num_antennas: int) -> Detection:
         device, dtype = inputs.signal.device, inputs.signal.dtype.to_real()
         block_bytes = self._block_bytes(inputs) + 32 * inputs.signal.shape[-3:].numel()
+        per_ap = (inputs.aps,) if self.cooperative else ()
+        estimates, channel_shape = [], (inputs.aps, inputs.devices, num_antennas)
+        if inputs.wants_channels and self.estimates_channels:
+            block_bytes += 48 * math.prod(channel_shape)
+            estimates.append(inputs.signal.new_empty(0, *channel_shape))
         activity = torch.empty(inputs.count, inputs.devices, dtype=dtype, device=device)
         powers = activity.new_empty(inputs.count, inputs.aps, inputs.length)
         iterations = activity.new_empty(inputs.count, dtype=torch.long)
@@ -347,13 +367,17 @@ class Detector(nn.Module):
                     if by_ap.shape[1] > inputs.aps:  # the signal model has split each AP
                         by_ap = by_ap.unflatten(1, (inputs.aps, -1)).mean(2)
                     powers[rows] = by_ap * blocks.noise_power[..., None]
-        if not is_finite(activity):
+                if found.channels is not None and not self._recasts():
+                    estimates.append(self._channels_of(found.channels, blocks))
+        if not all(map(is_finite, (activity, *estimates))):
             raise ValueError(
                 f"{type(self).__name__} gave NaN or ran out of floating-point range. Check that "
                 "`y`, `gains` and `noise_power` are in the same linear units."
             )
-        per_ap = (inputs.aps,) if self.cooperative else ()
         sent = {}
+        if estimates and sum(map(len, estimates)) == inputs.count:
+            shape = (*inputs.leading, *per_ap, *channel_shape[1:])
+            sent["channels"] = torch.cat(estimates).view(shape)
         if chosen is not None:
             chosen = chosen.view((*inputs.leading, inputs.devices))
             for name, label in model.decode(inputs.structure, chosen, inputs.length).items():
@@ -367,6 +391,23 @@ class Detector(nn.Module):
             converged.view(inputs.leading),
             **sent,
         )
+
+    def _channels_of(self, estimate: Any, blocks: Blocks) -> Tensor:
+        """A `Solution`'s channels, checked, with an axis of APs and in the caller's units."""
+        shape = [*blocks.gains.shape, blocks.num_antennas]
+        allowed = [shape] if self.cooperative else [shape, [shape[0], *shape[2:]]]
+        if not isinstance(estimate, Tensor) or [*estimate.shape] not in allowed:
+            got = [*estimate.shape] if isinstance(estimate, Tensor) else type(estimate)
+            raise ValueError(
+                f"{type(self).__name__}.solve must return `channels` as a tensor of shape {shape}, "
+                f"a row for each block, AP and device, but it returned {got}."
+            )
+        amplitude = blocks.noise_power.sqrt()[..., None, None]
+        return (estimate.reshape(shape) * amplitude).to(blocks.dtype)
+
+    def _recasts(self) -> bool:
+        """If so, the channels that `solve` sees are not the caller's."""
+        return any(overrides(part, "recast") for part in self.signal_model.parts())
 
     def _recast(self, blocks: Blocks) -> Blocks:
         for part in self.signal_model.parts():

@@ -12,8 +12,9 @@ from gfd_torch.solvers.descent import parallel
 from gfd_torch.solvers.descent.criteria import GroupSparsity, LeastSquares
 from gfd_torch.solvers.descent.model import Model, amplitude
 from gfd_torch.solvers.descent.problem import GROUP_SPARSITY, LEAST_SQUARES, Problem
-from gfd_torch.solvers.linalg import column_energies, unit_rows
+from gfd_torch.solvers.linalg import column_energies, for_pilots, unit_rows
 from gfd_torch.solvers.problem import Solution
+from gfd_torch.solvers.recovery.powers import posterior_mean
 
 
 class _Convex(TwoBackends):
@@ -133,6 +134,7 @@ class GroupLasso(_Convex):
 
     name, label = "group_lasso", "Group-Lasso"
     threshold = 0.2
+    estimates_channels = True
 
     def __init__(
         self,
@@ -163,5 +165,11 @@ class GroupLasso(_Convex):
             gains = amplitude(blocks.gains * norms) / rho
             model = model._replace(covariance=covariance, atoms=atoms, gains=gains)
             found = parallel.solve(GroupSparsity(), model, start, self.max_sweeps, self.tol)
+        if blocks.wants_channels:
+            # At the minimum X = D Pᴴ (P D Pᴴ + I)⁻¹ Y, where D has each row's amplitude over ρ.
+            atoms, norms = unit_rows(blocks.pilots)
+            weights = found.activity[:, None] * amplitude(blocks.gains * norms) / rho
+            rows = posterior_mean(atoms, weights, blocks.y)
+            found = found._replace(channels=for_pilots(rows, norms))
         score = found.activity if blocks.known_gains else found.activity.square()
         return self._clipped(blocks, found._replace(activity=score))

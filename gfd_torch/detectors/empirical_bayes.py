@@ -8,9 +8,10 @@ from gfd_torch._checks import require_choice, require_integer, require_number
 from gfd_torch.detectors import transforms
 from gfd_torch.detectors.base import Detector
 from gfd_torch.detectors.inputs import Blocks
-from gfd_torch.solvers.linalg import square_root, unit_rows
+from gfd_torch.solvers.linalg import for_pilots, square_root, unit_rows
 from gfd_torch.solvers.problem import Solution
 from gfd_torch.solvers.recovery import sbl, vamp
+from gfd_torch.solvers.recovery.powers import posterior_mean
 
 # Below this tolerance, single precision's rounding is too near it.
 _SINGLE_PRECISION_TOL = 2e-4
@@ -57,6 +58,7 @@ class SBL(Detector):
 
     name, label = "sbl", "M-SBL"
     needs_gains = False
+    estimates_channels = True
 
     def __init__(
         self,
@@ -80,7 +82,11 @@ class SBL(Detector):
         expected = blocks.gains[:, 0] * norms
         scores = powers / expected.masked_fill(expected == 0, torch.inf)
         scores = scores.clamp(max=1) if blocks.known_gains else scores
-        return Solution(scores, None, iterations, converged)
+        found = Solution(scores, None, iterations, converged)
+        if not blocks.wants_channels:
+            return found
+        rows = posterior_mean(atoms, powers, blocks.y[:, 0])
+        return found._replace(channels=for_pilots(rows, norms))
 
 
 class VAMP(Detector):
@@ -122,7 +128,7 @@ class VAMP(Detector):
 
     name, label = "vamp", "VAMP"
     needs_gains = False
-    returns_probabilities = True
+    returns_probabilities = estimates_channels = True
 
     def __init__(
         self,
@@ -142,7 +148,7 @@ class VAMP(Detector):
     def solve(self, blocks: Blocks) -> Solution:
         atoms, norms = (part[:, 0] for part in unit_rows(blocks.pilots))
         antennas = blocks.num_antennas
-        if blocks.signal is not None and antennas <= atoms.shape[-1]:
+        if blocks.wants_channels or (blocks.signal is not None and antennas <= atoms.shape[-1]):
             signal = blocks.y[:, 0] / antennas**0.5
         else:
             signal = square_root(blocks.covariance[:, 0])
@@ -151,8 +157,9 @@ class VAMP(Detector):
         settings = vamp.Settings(
             antennas, self.gain_levels, self.damping, self.max_iterations, self.tol, dtype
         )
-        (belief, power, *_), iterations, converged = vamp.solve(
-            atoms, signal, gains, settings, False
+        (belief, power, *rows), iterations, converged = vamp.solve(
+            atoms, signal, gains, settings, blocks.wants_channels
         )
         scores = belief if blocks.known_gains else power / norms.masked_fill(norms == 0, torch.inf)
-        return Solution(scores, None, iterations, converged)
+        channels = for_pilots(rows[0], norms / antennas) if rows else None
+        return Solution(scores, None, iterations, converged, channels=channels)

@@ -24,6 +24,8 @@ class Inputs:
     `further` has the signal model's own inputs. With None, they are not asked for.
     """
 
+    wants_channels = False
+
     def __init__(
         self,
         signal: Any,
@@ -115,6 +117,7 @@ class Inputs:
                 self.known_gains,
                 self.signal.dtype,
                 signal if self.name == "y" else None,
+                wants_channels=self.wants_channels,
                 **self._take_further(rows),
             )
             if not start:

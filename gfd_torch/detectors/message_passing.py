@@ -15,7 +15,7 @@ from gfd_torch.detectors.interference import prior_moments
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.signals import Rician, SignalModel
 from gfd_torch.solvers.iteration import SINGLE_PRECISION_TOL, iterate
-from gfd_torch.solvers.linalg import column_energies, narrow_root
+from gfd_torch.solvers.linalg import column_energies, for_pilots, narrow_root
 from gfd_torch.solvers.message_passing import amp, ep
 from gfd_torch.solvers.message_passing.links import Links, modelled_links
 from gfd_torch.solvers.problem import Solution
@@ -40,8 +40,16 @@ def links_of(blocks: Blocks, aps_per_device: int | None, audible: Tensor | None 
     )
 
 
+def _links_for_channels(blocks: Blocks, *choices: Any) -> Links:
+    """As `links_of`, but on Y itself if its channels are wanted."""
+    links = links_of(blocks, *choices)
+    if not blocks.wants_channels:
+        return links
+    return links._replace(signal=(blocks.y / blocks.num_antennas**0.5).to(blocks.dtype))
+
+
 class _MessagePassing(TwoBackends):
-    returns_probabilities = True
+    returns_probabilities = estimates_channels = True
 
     def __init__(
         self,
@@ -83,7 +91,7 @@ class _MessagePassing(TwoBackends):
         from gfd_torch.solvers.message_passing.kernel import launch
 
         root = narrow_root(blocks.covariance, blocks.num_antennas)
-        return launch.solve(
+        found = launch.solve(
             root,
             blocks.pilots,
             power,
@@ -92,8 +100,23 @@ class _MessagePassing(TwoBackends):
             damping=self.damping,
             max_iterations=self.max_iterations,
             tol=self.tol,
+            estimates=blocks.wants_channels,
             **for_ep,
         )
+        if found.channels is None:
+            return found
+        # Both algorithms are linear in the root between their decisions, and Y = root · root⁺Y.
+        rows = found.channels.to(root) @ (torch.linalg.pinv(root) @ blocks.y)
+        return found._replace(channels=for_pilots(rows, column_energies(blocks.pilots)[:, None]))
+
+    def _on_torch(
+        self, blocks: Blocks, step: Any, links: Links, start: Any, finish: Any
+    ) -> Solution:
+        answer, *counts = iterate(step, links, start, self.max_iterations, self.tol, finish)
+        if not blocks.wants_channels:
+            return Solution(answer, None, *counts)
+        norms = column_energies(blocks.pilots)[:, None] / blocks.num_antennas
+        return Solution(answer[0], None, *counts, channels=for_pilots(answer[1], norms))
 
 
 class AMP(_MessagePassing):
@@ -172,12 +195,10 @@ class AMP(_MessagePassing):
             power = blocks.gains * column_energies(blocks.pilots)[:, None]
             power = power * modelled_links(power, self.aps_per_device, None)
             return self._in_kernel(blocks, power, self.activity_prior.posterior)
-        links = links_of(blocks, self.aps_per_device)
+        links = _links_for_channels(blocks, self.aps_per_device)
         step = partial(amp.step, posterior=self.activity_prior.posterior, damping=self.damping)
-        belief, iterations, converged = iterate(
-            step, links, amp.begin(links), self.max_iterations, self.tol
-        )
-        return Solution(belief, None, iterations, converged)
+        finish = amp.finish_with_channels if blocks.wants_channels else None
+        return self._on_torch(blocks, step, links, amp.begin(links), finish)
 
 
 class EP(_MessagePassing):
@@ -274,13 +295,17 @@ class EP(_MessagePassing):
             shape = torch.Size([len(marginals), candidates, model.taps])
             each = candidates * model.taps
             blocks = blocks._replace(
-                pilots=model.matrix(blocks.pilots), gains=blocks.gains.repeat_interleave(each, -1)
+                pilots=model.matrix(blocks.pilots),
+                gains=blocks.gains.repeat_interleave(each, -1),
+                wants_channels=blocks.wants_channels and model.taps == 1,
             )
             marginals = marginals.repeat_interleave(each) / shape[1]
             posterior = partial(_one_candidate, prior, shape)
         found = self._iterate(blocks, marginals, posterior, corrects_level=model.taps > 1)
         if model.is_plain:
             return found
+        if found.channels is not None:
+            found = found._replace(channels=found.channels.unflatten(2, shape[:2]).sum(3))
         belief = found.activity.unflatten(1, shape)[..., 0]
         return found._replace(activity=belief.sum(-1).clamp(max=1), candidate=belief.argmax(-1))
 
@@ -298,16 +323,13 @@ class EP(_MessagePassing):
             floor = ep.prior_floor(power * ~kept / length, marginals, mean, variance)
             for_ep = {"marginals": marginals, "floor": floor, "corrects_level": corrects_level}
             return self._in_kernel(blocks, power * kept, posterior, **for_ep)
-        links = links_of(blocks, aps, audible)
+        links = _links_for_channels(blocks, aps, audible)
         start = ep.begin(links, marginals, mean, variance, self.damping)
         if corrects_level:
             start = start._replace(level_correction=torch.ones_like(start.damping))
         step = partial(ep.step, posterior=posterior)
-        finish = partial(ep.finish, posterior=posterior)
-        belief, iterations, converged = iterate(
-            step, links, start, self.max_iterations, self.tol, finish
-        )
-        return Solution(belief, None, iterations, converged)
+        finish = ep.finish_with_channels if blocks.wants_channels else ep.finish
+        return self._on_torch(blocks, step, links, start, partial(finish, posterior=posterior))
 
 
 def _one_candidate(prior: ActivityPrior, shape: torch.Size, llr: Tensor) -> Tensor:

@@ -8,9 +8,10 @@ from torch import Tensor
 from gfd_torch._checks import require_integer, require_number
 from gfd_torch.detectors.base import Detector
 from gfd_torch.detectors.inputs import Blocks
-from gfd_torch.solvers.linalg import unit_rows
+from gfd_torch.solvers.linalg import for_pilots, unit_rows
 from gfd_torch.solvers.problem import Solution
 from gfd_torch.solvers.recovery import pursuit
+from gfd_torch.solvers.recovery.powers import posterior_mean
 
 # Without gains, devices that are not picked are ranked below this share of the noise's power.
 _FAINT = 1e-6
@@ -18,6 +19,7 @@ _FAINT = 1e-6
 
 class _Pursuit(Detector):
     needs_gains = False
+    estimates_channels = True
     _orthogonal: bool
 
     def __init__(
@@ -47,7 +49,14 @@ class _Pursuit(Detector):
         powers, converged = pursuit.solve(atoms, covariance, rule, self.max_iterations)
         is_picked, refitted = powers > 0, pursuit.refitted(atoms, powers, covariance)
         scores = _scores(blocks, is_picked, refitted, norms.masked_fill(norms == 0, 1.0))
-        return Solution(scores, None, is_picked.sum(-1), converged)
+        found = Solution(scores, None, is_picked.sum(-1), converged)
+        if not blocks.wants_channels:
+            return found
+        if self._orthogonal:
+            rows = pursuit.least_squares(atoms, is_picked, blocks.y[:, 0])
+        else:
+            rows = posterior_mean(atoms, refitted * is_picked, blocks.y[:, 0])
+        return found._replace(channels=for_pilots(rows, norms))
 
 
 def _scores(blocks: Blocks, is_picked: Tensor, powers: Tensor, norms: Tensor) -> Tensor:

@@ -41,8 +41,11 @@ class OwnNetwork(LearnedDetector):
         gains: Tensor | None,
         noise_power: Tensor | float,
         line_of_sight: Tensor | None = None,
+        *,
+        channels: bool = False,
         **further: Tensor | None,
     ) -> Detection:
+        """It gives whatever channels the network returns, whether asked for or not."""
         for name, value in (further | {"line_of_sight": line_of_sight}).items():
             if value is not None:
                 raise ValueError(f"{self.label} takes four arguments, so leave `{name}` out.")
@@ -60,8 +63,8 @@ class OwnNetwork(LearnedDetector):
         )
         found = as_detection(self.label, found, signal, inputs.devices)
         shaped = {"activity": found.activity.to(caller)}
-        if (channels := getattr(found, "channels", None)) is not None:
-            shaped["channels"] = channels.to(caller.to_complex())
+        if found.channels is not None:
+            shaped["channels"] = found.channels.to(caller.to_complex())
         shaped |= {"iterations": found.iterations, "converged": found.converged}
         fields = {name: v.reshape((*inputs.leading, *v.shape[1:])) for name, v in shaped.items()}
         return Detection(interference=None, **fields)

@@ -37,6 +37,7 @@ class Blocks(WithExtras, _BlocksFields):
         dtype: The caller's complex type.
         signal: Y in the caller's units, or None if the caller gave a covariance. See `y`.
         line_of_sight: The steering rows under Rician fading, `[B, J, N, M]`, or else None.
+        wants_channels: Whether the caller passed `channels=True`.
         groups: How many of the J stand for each of the caller's APs. See `with_y`.
 
     Examples:
@@ -52,6 +53,7 @@ class Blocks(WithExtras, _BlocksFields):
     """
 
     groups: int = 1
+    wants_channels: bool = False
 
     @property
     def y(self) -> Tensor:

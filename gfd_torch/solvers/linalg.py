@@ -42,6 +42,11 @@ def scale_rows(rows: Tensor, factors: Tensor, plus: Tensor | None = None) -> Ten
     return _complex(parts * factors if plus is None else _parts(plus).addcmul(parts, factors))
 
 
+def for_pilots(rows: Tensor, norms: Tensor) -> Tensor:
+    """Channels [..., N, M] of unit pilots, as those of pilots with these squared norms."""
+    return scale_rows(rows, norms.masked_fill(norms == 0, torch.inf).rsqrt())
+
+
 def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1).real
 

@@ -4,8 +4,18 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from gfd_torch._records import WithExtras
 
-class Solution(NamedTuple):
+
+class _SolutionFields(NamedTuple):
+    activity: Tensor
+    interference: Tensor | None
+    iterations: Tensor
+    converged: Tensor
+    candidate: Tensor | None = None
+
+
+class Solution(WithExtras, _SolutionFields):
     """What `Detector.solve` may return in place of bare scores, for B blocks of N devices.
 
     Attributes:
@@ -16,6 +26,8 @@ class Solution(NamedTuple):
         converged: `[B]`, boolean.
         candidate: Under a signal model, `[B, N]`: the index of what each device sent, counted by
             pilot, then by delay, then by frequency offset.
+        channels: The estimate of X in `blocks.y` = P X + noise, `[B, J, N, M]`, or `[B, N, M]` at
+            one access point. Give it by name. It is needed only if `blocks.wants_channels`.
 
     Examples:
         >>> import gfd_torch as gfd
@@ -31,8 +43,4 @@ class Solution(NamedTuple):
         tensor([1, 1])
     """
 
-    activity: Tensor
-    interference: Tensor | None
-    iterations: Tensor
-    converged: Tensor
-    candidate: Tensor | None = None
+    channels: Tensor | None = None

@@ -52,3 +52,7 @@ def step(
     # While a strong device is still being cancelled, τ falls and no belief moves.
     noise_change = (effective_noise(new) / noise).log().abs().amax((1, 2))
     return new, (belief - state.belief).abs().amax(1).maximum(noise_change)
+
+
+def finish_with_channels(links: Links, state: State) -> tuple[Tensor, Tensor]:
+    return state.belief, links.by_device(state.estimate)

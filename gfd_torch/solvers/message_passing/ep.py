@@ -231,6 +231,14 @@ def finish(links: Links, state: State, posterior: Posterior) -> Tensor:
     return posterior(links.summed(link_evidence(links, observe_through_fitted(links, state))))
 
 
+def finish_with_channels(links: Links, state: State, posterior: Posterior) -> tuple[Tensor, Tensor]:
+    """The probabilities, and each row's posterior mean."""
+    seen = observe_through_fitted(links, state)
+    belief = posterior(links.summed(link_evidence(links, seen)))
+    shrink, _ = links.denoise(seen.power, seen.tau, belief)
+    return belief, links.by_device(scale_rows(seen.rows, shrink))
+
+
 def observe_through_fitted(
     links: Links, state: State, fitted_share: Tensor | float = FITTED_SHARE
 ) -> Observation:

@@ -33,7 +33,7 @@ def modelled_links(power: Tensor, aps_per_device: int | None, audible: Tensor | 
 class Links(NamedTuple):
     """Each AP's K modelled devices. Unused places have zero power."""
 
-    signal: Tensor  # F, [B, J, L, L]
+    signal: Tensor  # F, [B, J, L, L]; or Y / √M, where the channels are wanted
     pilots: Tensor  # [B, J or 1, K, L], unit norm
     conjugates: Tensor  # of the pilots
     exact_conjugates: Tensor  # in double precision, whatever the others are in
@@ -98,6 +98,11 @@ class Links(NamedTuple):
     def of_devices(self, values: Tensor) -> Tensor:
         """[B, N] to each link's own, [B, J, K]."""
         return values[:, None].expand_as(self.unmodelled).gather(-1, self.device)
+
+    def by_device(self, rows: Tensor) -> Tensor:
+        """Each link's row in its device's place, [B, J, K, r] to [B, J, N, r]."""
+        placed = rows.new_zeros(*self.unmodelled.shape, rows.shape[-1])
+        return placed.scatter(2, self.device[..., None].expand_as(rows), rows)
 
     def correlate(self, rows: Tensor) -> Tensor:
         """Pᴴ rows, [B, J, K, L]."""

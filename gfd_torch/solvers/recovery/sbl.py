@@ -66,7 +66,7 @@ def _step(data: _Data, state: _State, by_em: bool) -> tuple[_State, Tensor]:
     inverse = root.mH @ root
     # s = pᴴΣ⁻¹p and q = pᴴΣ⁻¹SΣ⁻¹p are real, so one product gives s + iq.
     matrix = inverse.baddbmm(inverse @ data.covariance, inverse, alpha=1j).to(data.columns)
-    both = ((matrix @ data.columns) * data.conjugates).sum(1).cdouble()
+    both = ((matrix @ data.columns) * data.conjugates).sum(1).to(torch.cdouble)
     if data.columns.dtype == torch.cfloat:
         condition = diagonal(sigma).mean(-1) * diagonal(inverse).mean(-1)
         both = both.where(condition[:, None] < _SINGLE_CONDITION, torch.nan)

@@ -118,7 +118,7 @@ def _linear_step(data: _Data, state: _State, num_antennas: int) -> _Observation:
     # Its variance is 1 / precision - variance. Scaling that by the power seen over the power
     # expected keeps it true when the incoming variance is not.
     seen = scale_rows(filtered, spectrum.sqrt())
-    gram = (seen.mH @ seen).cdouble()
+    gram = (seen.mH @ seen).to(torch.cdouble)
     total = diagonal(gram).sum(-1, keepdim=True)
     tau = total / devices * (1 - state.variance * precision)
     # The power of an idle row has a relative variance of 1 / M if the residual is white. One that a

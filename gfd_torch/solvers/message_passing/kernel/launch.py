@@ -33,8 +33,12 @@ def solve(
     marginals: Tensor | None = None,
     floor: tuple[Tensor, Tensor] | None = None,
     corrects_level: bool = False,
+    estimates: bool = False,
 ) -> Solution:
-    """It is EP if given the `marginals`, and the mean and the variance of the `floor`."""
+    """It is EP if given the `marginals`, and the mean and the variance of the `floor`.
+
+    With `estimates`, the solution's `channels` are those of `root` under unit pilots.
+    """
     (blocks, aps, devices), zeros = power.shape, power.new_zeros
     moments = (zeros(1, 1),) * 2 if floor is None else (part[..., 0] for part in floor)
     pilots = pilots[:1] if pilots.stride(0) == 0 else pilots
@@ -47,6 +51,7 @@ def solve(
     sizes = {"J": aps, "N": devices, "L": length, "R": padded(length), "r": padded(rank)}
     belief, iterations = np.empty((blocks, devices)), np.empty(blocks, np.int64)
     converged = np.empty(blocks, np.bool_)
+    rows = np.empty((blocks, aps, devices, rank), np.complex64) if estimates else None
 
     def run(pieces: Pieces) -> None:
         work = allocate(Workspace, settings=settings, inputs=inputs, b=size, **sizes)
@@ -60,6 +65,20 @@ def solve(
             if count:
                 belief[own], iterations[own] = as_array(posterior(llr)), state.iterations[:count]
                 converged[own] = state.stage[:count] == CONVERGED
+            if count and rows is not None:
+                rows[own] = _estimates(work, belief[own])[..., :rank]
 
     share(kernel, np.arange(blocks), torch.no_grad()(run), size)
-    return Solution(torch.from_numpy(belief), None, *map(torch.from_numpy, (iterations, converged)))
+    counts = map(torch.from_numpy, (iterations, converged))
+    channels = None if rows is None else torch.from_numpy(rows)
+    return Solution(torch.from_numpy(belief), None, *counts, channels=channels)
+
+
+def _estimates(work: Workspace, belief: np.ndarray) -> np.ndarray:
+    """The rows of the blocks that have just stopped. Those of links left out may hold anything."""
+    state, held = work.state, slice(len(belief))
+    if not work.settings.is_ep:
+        return np.where(state.is_tracked[held, ..., None], state.mean[held], 0)
+    power, is_observed = work.inputs.power[state.block[held]], state.is_observed[held]
+    shrink = belief[:, None] * power / np.where(is_observed, power + state.tau[held], np.inf)
+    return np.where(is_observed[..., None], state.rows[held], 0) * shrink[..., None]
