@@ -1,10 +1,12 @@
 """Error counts by threshold, and intervals over blocks."""
 
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy import special
+from scipy import optimize, special
 from torch import Tensor
 
 from gfd_torch._checks import as_real
@@ -14,6 +16,8 @@ PAPER_GRID = np.arange(1, 101) / 100
 _TAIL = 10 ** np.arange(-8, -2, 0.5)
 GRID = np.unique(np.r_[_TAIL, PAPER_GRID, 1 - _TAIL])
 ON_PAPER_GRID = np.isin(GRID, PAPER_GRID)
+# With errors in fewer `effective_blocks` than this, an interval may cover less than it claims.
+ENOUGH_BLOCKS = 25
 
 
 class Estimate(NamedTuple):
@@ -87,6 +91,11 @@ def proportion(rate: float, deviations: np.ndarray, decisions: float) -> Estimat
     return _korn_graubard(rate, variance, blocks, decisions)
 
 
+def share_of(events: np.ndarray, trials: np.ndarray) -> Estimate:
+    """The rate Σ events / Σ trials, from each block's counts."""
+    return proportion(events.sum() / trials.sum(), residuals(events, trials), trials.sum())
+
+
 def rate_over_blocks(errors: np.ndarray, devices: int) -> Estimate:
     """The rate, from each block's error count."""
     counts = errors.astype(float)
@@ -101,13 +110,77 @@ def mean_over_blocks(values: np.ndarray) -> Estimate:
     )
 
 
+def margins(deviations: np.ndarray) -> np.ndarray:
+    """How far Student's interval reaches down and up, from each block's effect on an estimate."""
+    blocks = len(deviations)
+    variance = deviations @ deviations * blocks / max(blocks - 1, 1)
+    reach = special.stdtrit(blocks - 1, 0.975) * variance**0.5 if blocks > 1 else np.inf
+    return np.array([-reach, reach])
+
+
+def effective_blocks(errors: np.ndarray) -> float:
+    """How many blocks hold the errors, where a block counts by its share of them."""
+    counts = errors.astype(float)
+    return float(counts.sum() ** 2 / (counts @ counts)) if counts.any() else 0.0
+
+
 def ratio_over_blocks(top: np.ndarray, bottom: np.ndarray) -> Estimate | None:
-    """The ratio of two paired means, by the delta method. None if the second is zero."""
-    if not bottom.sum():
+    """The ratio of two paired counts of errors. None if the second is zero.
+
+    Where no block has more than one error, this is Clopper and Pearson's interval for the first
+    count's share of the total. See `_upper_limit`.
+    """
+    if not bottom.any():
         return None
-    ratio = top.sum() / bottom.sum()
-    value, low, high = mean_over_blocks(ratio + (top - ratio * bottom) / bottom.mean())
-    return Estimate(value, max(low, 0.0), high)
+    erred, extra = (top > 0) | (bottom > 0), _typical_size(top - bottom)
+    pairs, repeats = np.unique(top[erred] + 1j * bottom[erred], return_counts=True)
+
+    def highest(over: np.ndarray, under: np.ndarray) -> float:
+        over, under = np.append(over, extra), np.append(under, 0)
+        return math.exp(_upper_limit(lambda x: over - math.exp(x) * under, repeats, len(top), 60))
+
+    low = 1 / highest(pairs.imag, pairs.real) if top.any() else 0.0
+    return Estimate(float(top.sum() / bottom.sum()), low, highest(pairs.real, pairs.imag))
+
+
+def difference_over_blocks(first: np.ndarray, second: np.ndarray) -> Estimate:
+    """The mean difference of two paired counts of errors. See `_upper_limit`."""
+    values, repeats = np.unique(first - second, return_counts=True)
+    extra = _typical_size(first - second)
+
+    def highest(signed: np.ndarray) -> float:
+        signed = np.append(signed, extra)
+        return _upper_limit(lambda x: signed - x, repeats, len(first), 2 * abs(signed).max())
+
+    return Estimate(float((first - second).mean()), -highest(-values), highest(values))
+
+
+def _typical_size(differences: np.ndarray) -> float:
+    sizes = np.abs(differences).astype(float)
+    return float(sizes @ sizes / sizes.sum()) if sizes.any() else 1.0
+
+
+def _upper_limit(
+    terms: Callable[[float], np.ndarray], repeats: np.ndarray, blocks: int, span: float
+) -> float:
+    """The x in ±`span` at which the sum of the falling `terms(x)` is positive with a 2.5% chance.
+
+    The chance is over an exponential weight for each block, as in the Bayesian bootstrap. The last
+    term is one more block that goes the other way, which keeps the limit honest when few were seen
+    to. The positive and the negative terms each sum to nearly a gamma variable, so no draws are
+    needed. Student's correction allows for few blocks.
+    """
+    level, repeats = special.ndtr(special.stdtrit(blocks - 1, 0.025)), np.append(repeats, 1)
+
+    def excess(x: float) -> float:
+        parts = np.maximum(np.outer([1, -1], terms(x)), 0)
+        sums, squares = parts @ repeats, parts**2 @ repeats
+        if not sums.all():
+            return float(sums[0] > 0) - level - 1e-300
+        (up, down), scales = sums**2 / squares, squares / sums
+        return float(special.betainc(down, up, scales[0] / scales.sum()) - level)
+
+    return span if excess(span) >= 0 else optimize.brentq(excess, -span, span, xtol=1e-12 * span)
 
 
 def miss_rate_at(false_alarm_rate: float, misses: np.ndarray, false_alarms: np.ndarray) -> float:
