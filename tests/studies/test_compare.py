@@ -157,7 +157,9 @@ def test_scores_from_elsewhere_join_the_paired_table():
         assert {(r["errors"], r["blocks"]) for r in results.rows} == {
             (results.rows[0]["errors"], blocks)
         }
-        assert [pair["difference_high"] for pair in results.differences] == [0] * 6
+        assert [pair["difference"] for pair in results.differences] == [0] * 6
+        # Equal errors in a few blocks do not show that two detectors never differ.
+        assert all(0 < pair["difference_high"] < 0.005 for pair in results.differences)
     with pytest.warns(gfd.DataWarning, match="for other blocks"):
         compare({"a": scores}, seed=1)
     with pytest.raises(ValueError, match="a file for each"):
