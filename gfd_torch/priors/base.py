@@ -50,6 +50,10 @@ class ActivityPrior(Prior):
     Any distribution can be written as an `MVBPrior`, so try that before subclassing. A subclass
     implements `log_prior`, `posterior`, `draw`, `repeat` and `arguments`.
 
+    Attributes:
+        is_exact: Whether `log_prior` is the law that `draw` follows, and not an approximation.
+            Only then is the genie a bound.
+
     Examples:
         >>> import gfd_torch as gfd
         >>> prior = gfd.IndependentPrior(0.25)
@@ -60,6 +64,8 @@ class ActivityPrior(Prior):
         >>> prior.sample(3, 10, seed=0).shape
         torch.Size([3, 10])
     """
+
+    is_exact = True
 
     def log_prior(self, num_devices: int, *, exact: bool = False) -> LogPrior:
         """log p(a) as a polynomial in the activities, which `JointMAP` and `Gibbs` use.

@@ -14,8 +14,9 @@ from gfd_torch.priors.polynomial import LogPrior
 class FixedCountPrior(ActivityPrior):
     """Exactly K of a cell's N devices are active, chosen uniformly at random.
 
-    Only the simulator uses the exact count. Detectors, and the genie bound, take each device as
-    active independently with probability K / N.
+    Only the simulator uses the exact count. Detectors and the genie take each device as active
+    independently with probability K / N. So the genie is no bound: a detector that declares
+    exactly K devices can beat it.
 
     Args:
         count: K, which must be below N.
@@ -27,6 +28,8 @@ class FixedCountPrior(ActivityPrior):
         >>> gfd.FixedCountPrior(25).sample(3, 100, seed=0).sum(-1).tolist()
         [25, 25, 25]
     """
+
+    is_exact = False
 
     def __init__(self, count: int, cells: int = 1) -> None:
         super().__init__()
