@@ -7,8 +7,14 @@ import pytest
 from scipy import optimize, stats
 
 from gfd_torch.evaluation.curve import Curve
+from gfd_torch.evaluation.measures import k_largest_misses
+from gfd_torch.evaluation.statistics import share_of
 
 SPREADS = np.array([0.7, 1.0, 1.6])
+
+
+def k_largest(scores, active):
+    return share_of(k_largest_misses(scores, active), active.sum(1))
 
 
 def draw(rng, blocks=150, devices=100):
@@ -32,7 +38,7 @@ def test_ties_are_broken_by_lot():
     scores, active = np.array([[2.0, 1, 1, 1, 0]]), np.array([[0, 1, 1, 0, 1]], bool)
     orders = [np.lexsort((lot, -scores[0]))[:3] for lot in itertools.permutations(range(5))]
     expected = np.mean([1 - active[0, order].mean() for order in orders])
-    assert Curve(scores, active).k_largest_miss_rate().value == pytest.approx(expected)
+    assert k_largest(scores, active).value == pytest.approx(expected)
     blind = Curve(np.zeros((4, 50)), np.arange(200).reshape(4, 50) % 5 == 0)
     assert blind.miss_rate(0.1) == pytest.approx(0.9)
     assert blind.equal_error_rate().value == pytest.approx(0.5)
@@ -49,7 +55,7 @@ def test_intervals_cover_the_true_figures():
     truths = (
         miss(optimize.brentq(lambda t: alarm(t) - 0.01, -9, 9)),
         miss(1.5),
-        Curve(*draw(rng, 20000)).k_largest_miss_rate().value,
+        k_largest(*draw(rng, 20000)).value,
     )
     covered = []
     for _ in range(300):
@@ -57,7 +63,7 @@ def test_intervals_cover_the_true_figures():
         found = (
             curve.miss_rate_interval(0.01),
             curve.equal_error_rate(),
-            curve.k_largest_miss_rate(),
+            k_largest(curve.scores, curve.active),
         )
         covered.append([e.low < truth < e.high for e, truth in zip(found, truths, strict=True)])
     assert ((np.mean(covered, 0) > 0.92) & (np.mean(covered, 0) < 0.99)).all(), np.mean(covered, 0)
