@@ -176,10 +176,12 @@ class _Job:
             )
             if caller.form is None:
                 caller.prepare(batch)
-            scores, converged, _, choice = caller(batch, done, (0, 0))
+            scores, _, more = caller(batch, done, (0, 0))
             done += len(scores)
+            once = torch.ones(len(scores), dtype=torch.long)
+            converged = more.get("converged", once).bool()
             return Detection(
-                scores, None, torch.ones_like(converged).long(), converged, choice=choice
+                scores, None, more.get("iterations", once), converged, choice=more.get("choice")
             )
 
         return call

@@ -421,10 +421,6 @@ def input_names(detector: Detector) -> list[str]:
     return [name for model in detector.signal_model.models for name in model.inputs]
 
 
-def takes_line_of_sight(detector: Detector) -> bool:
-    return "line_of_sight" in input_names(detector)
-
-
 def require_room(inputs: Inputs, values: int) -> None:
     """Refuses a grid of candidates that would take `values` complex numbers for one block."""
     if values > _MAX_CANDIDATE_VALUES:

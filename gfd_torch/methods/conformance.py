@@ -13,7 +13,7 @@ from gfd_torch._checks import DataWarning
 from gfd_torch._fingerprint import CodeDigest
 from gfd_torch.detectors import Detector
 from gfd_torch.evaluation.curve import Curve
-from gfd_torch.methods.calling import Caller, DetectorError, rows_of
+from gfd_torch.methods.calling import Caller, DetectorError
 from gfd_torch.methods.method import Method, build, default_label
 from gfd_torch.priors import IndependentPrior, InterferencePrior
 from gfd_torch.simulation import Batch, Scenario
@@ -110,7 +110,7 @@ class _Checks:
         }
         call = build(method, offered, scenario).call
         self.batch = scenario.sample(_BLOCKS, split="validation")
-        self.caller = Caller(call, default_label(method), method)
+        self.call, self.caller = call, Caller(call, default_label(method), method)
         self.caller.prepare(self.batch)
         self.expected = self._scores(self.batch)
 
@@ -158,7 +158,7 @@ class _Checks:
                 "It takes a batch, but then gives a block other scores than it does alone. If it "
                 "is meant for one block, say so with Method(detector, batched=False)."
             )
-        singles = [self.caller(rows_of(self.batch, slice(k, k + 1)), k) for k in range(_BLOCKS)]
+        singles = [self.caller(self.batch.take(slice(k, k + 1)), k) for k in range(_BLOCKS)]
         self._require_close(torch.cat([found.scores for found in singles]), "One block at a time")
 
     def keeps_inputs(self) -> None:
@@ -193,7 +193,7 @@ class _Checks:
 
     def precision(self) -> None:
         y, pilots, gains = self.batch.y, self.batch.pilots, self.batch.gains
-        caller = Caller(self.caller.call, self.caller.label, self.caller.method)
+        caller = Caller(self.call, self.caller.label, self.caller.method)
         single = self.batch._replace(
             y=y.to(torch.complex64), pilots=pilots.to(torch.complex64), gains=gains.float()
         )
@@ -201,7 +201,7 @@ class _Checks:
         self._require_same_order(caller(single, 0).scores, "In single precision")
 
     def awkward_blocks(self) -> None:
-        batch = copy.deepcopy(rows_of(self.batch, slice(3)))
+        batch = copy.deepcopy(self.batch.take(slice(3)))
         batch.y[0], batch.gains[1, ..., 0] = 0, 0
         batch.gains[2, ..., 0] *= 1e8
         try:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from gfd_torch import catalogue
+from gfd_torch import _naming, catalogue
 from gfd_torch._checks import require_type
 from gfd_torch._fingerprint import file_digest
 from gfd_torch._random import seeded
@@ -22,6 +22,13 @@ from gfd_torch.learned.export import SHIPPED, load_detector
 from gfd_torch.learned.network import OwnNetwork, construct
 from gfd_torch.simulation import Scenario
 
+# A detector's own name for the option `iterations`.
+_ITERATION_LIMITS = ("iterations", "max_iterations", "max_sweeps")
+
+
+class NoIterationLimit(ValueError):
+    """The option `iterations` was given to a detector that has no such limit."""
+
 
 @dataclass(frozen=True, eq=False)
 class Method:
@@ -30,15 +37,16 @@ class Method:
     Args:
         detector: Anything that `compare` takes as one.
         options: Keywords for it: for the constructor of a built-in name or a class, or for each
-            call of a function.
+            call of a function. `iterations` is any detector's iteration limit.
         network: For an exported file of your own network, its class or an instance.
         batched: Whether it takes many blocks at once. None finds out by trying.
         numpy: Whether it takes NumPy arrays and not tensors. None finds out by trying.
         cooperative: Whether it takes an axis of APs. None follows the blocks.
-        threshold: Its own rule for deciding, which channel estimates use.
+        threshold: Fixes its decisions, for channel estimates and every measure that needs them.
+            None takes the held-out threshold.
         probabilities: Whether its scores are meant as posterior probabilities.
-        version: Results are reused for as long as this text stays the same. None watches the
-            detector's code and data, and runs it afresh when they change.
+        version: Results are reused for as long as this text stays the same. With None, it is run
+            afresh if its code or data change, or if it gives other scores on a few stored blocks.
 
     Examples:
         >>> import gfd_torch as gfd
@@ -91,32 +99,83 @@ def build(
         )
     if isinstance(given, LearnedDetector) and given.lacks_priors():
         given = _told(given, offered)
-    if not (isinstance(given, type) or builds_from_scenario(given)):
-        return Built(call := partial(given, **options) if options else given, "own", call)
+    builds = builds_from_scenario(given, options)
+    if not (isinstance(given, type) or builds):
+        return Built(call := _with_options(given, options), "own", call)
+    # What a builder does not take is for the detector that it builds.
+    own = _taken(given, options)
     with seeded(0):  # every process must build the same one
-        if builds_from_scenario(given) and not hasattr(given, "for_scenario"):
-            made = given(_required(scenario), **options)
+        if builds and not hasattr(given, "for_scenario"):
+            made = given(_required(scenario), **own)
         elif hasattr(given, "for_scenario") or "scenario" in inspect.signature(given).parameters:
-            made = construct(given, options, scenario)
+            made = construct(given, own, scenario)
         else:
-            made = catalogue.build(given, offered, options)
+            made = catalogue.build(given, offered, own)
     if not callable(made):
         raise TypeError(f"it was called to build a detector, and returned {made!r:.60}.")
-    return Built(made, "own", made)
+    return Built(made := _with_options(made, options), "own", made)
 
 
-def builds_from_scenario(given: Any) -> bool:
-    """A detector needs four arguments, and a builder one."""
+def _taken(function: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """Removes from `options` those that a function or a constructor takes, and returns them."""
+    parameters = _naming.parameters(function)
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values()) or not parameters
+    taken = {
+        name: options.pop(name)
+        for name in list(options)
+        if name != "iterations" and (takes_any or name in parameters)
+    }
+    for limit in _ITERATION_LIMITS:
+        if "iterations" in options and limit in parameters:
+            taken[limit] = options.pop("iterations")
+    return taken
+
+
+def _with_options(detector: Any, options: dict[str, Any]) -> Any:
+    """An option is a keyword of each call, or else a setting of a copy of the detector."""
+    has_own_call = getattr(type(detector), "forward", None) is not Detector.forward
+    keywords = _taken(detector, options) if has_own_call else {}
+    rebuilds = is_library(detector) and not isinstance(detector, LearnedDetector)
+    if rebuilds and (changes := _taken(type(detector), options)):
+        names = inspect.signature(type(detector)).parameters
+        original, detector = (
+            detector,
+            type(detector)(**{k: getattr(detector, k) for k in names} | changes),
+        )
+        detector.threshold, detector.memory_budget = original.threshold, original.memory_budget
+    for name, value in options.items():
+        spellings = _ITERATION_LIMITS if name == "iterations" else [name]
+        if is_library(detector) or not (own := [k for k in spellings if hasattr(detector, k)]):
+            raise _no_option(detector, name)
+        setattr(detector := copy.copy(detector), own[0], value)
+    return partial(detector, **keywords) if keywords else detector
+
+
+def _no_option(detector: Any, name: str) -> ValueError:
+    if name == "iterations":
+        return NoIterationLimit("it has no iteration limit. Give it an argument `iterations`.")
+    settings = type(detector) if isinstance(detector, Detector) else detector
+    known = [k for k, p in _naming.parameters(settings).items() if p.default is not p.empty]
+    return ValueError(f"it has no option `{name}`. It takes {', '.join(known) or 'none'}.")
+
+
+def builds_from_scenario(given: Any, options: Mapping[str, Any]) -> bool:
+    """A builder needs one argument, which is not the `y` of a detector."""
     if isinstance(given, nn.Module):
         return False
-    try:
-        parameters = list(inspect.signature(given).parameters.values())
-    except (TypeError, ValueError):
-        return False
-    needed = [p for p in parameters if p.default is p.empty and p.kind is not p.VAR_KEYWORD]
+    parameters = _naming.parameters(given)
+    needed = [
+        p
+        for p in parameters.values()
+        if p.default is p.empty and p.kind is not p.VAR_KEYWORD and p.name not in options
+    ]
     if isinstance(given, type):
         return [p.name for p in needed] == ["scenario"]
-    return len(needed) == 1 and needed[0].kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD
+    return (
+        len(needed) == 1
+        and needed[0].name != "y"
+        and needed[0].kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD
+    )
 
 
 def _required(scenario: Scenario | None) -> Scenario:
@@ -133,6 +192,9 @@ def _named(method: Method, offered: Mapping[str, Callable[[], Any]]) -> Built:
     name = full_name.removesuffix(catalogue.COOPERATIVE)
     if name in catalogue.CLASSICAL:
         cls = catalogue.CLASSICAL[name]
+        options = {**(taken := _taken(cls, options)), **options}
+        if "iterations" in options.keys() - taken.keys():
+            raise _no_option(cls, "iterations")
         made = catalogue.build(cls, offered, options)
         if name != full_name and not made.cooperative:
             raise ValueError(
@@ -145,6 +207,8 @@ def _named(method: Method, offered: Mapping[str, Callable[[], Any]]) -> Built:
     path = SHIPPED.get(name, Path(full_name))
     if not path.is_file():
         raise catalogue.unknown(full_name)
+    if "iterations" in options:
+        raise _no_option(full_name, "iterations")
     for option in options:
         raise ValueError(f"The trained detector {full_name} has no option `{option}`.")
     made = load_detector(path, method.network)
@@ -168,6 +232,8 @@ def is_library(call: Any) -> bool:
 
 def on_device(call: Any, device: torch.device) -> Any:
     """A module elsewhere is copied, so that the user's stays where it is."""
+    if isinstance(call, partial) and isinstance(call.func, nn.Module):
+        return partial(on_device(call.func, device), *call.args, **call.keywords)
     if isinstance(call, nn.Module) and any(
         tensor.device != device for tensor in (*call.parameters(), *call.buffers())
     ):

@@ -8,7 +8,6 @@ import torch
 from helpers import small
 
 import gfd_torch as gfd
-from gfd_torch.methods.calling import rows_of
 
 SIGNALS = {
     "asynchronous": gfd.Asynchronous(2, 0.3),
@@ -74,7 +73,7 @@ def test_shapes_batches_chunks_and_devices(case, device):
     torch.testing.assert_close(
         call(chunked, square).activity.flatten(0, 1), found.activity, atol=1e-3, rtol=0
     )
-    assert call(detector, rows_of(batch, slice(0))).activity.shape == (0, 10)
+    assert call(detector, batch.take(slice(0))).activity.shape == (0, 10)
 
 
 def test_no_tensor_is_made_on_the_wrong_device(case):
