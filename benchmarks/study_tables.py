@@ -66,7 +66,7 @@ def errors(
     """Each block's errors at that threshold, or else at the best one."""
     tally = _tallies(name, values(name).index(value))["test", label]
     curve = tally.curve(row(name, label, value)["blocks"])
-    return curve.wrong(curve.best().middle() if threshold is None else threshold).sum(1)
+    return curve.errors(curve.best().middle() if threshold is None else threshold)
 
 
 @cache

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from gfd_torch.signals import *  # noqa: F403
     from gfd_torch.simulation import *  # noqa: F403
     from gfd_torch.sources import *  # noqa: F403
-    from gfd_torch.studies.compare import compare as compare
+    from gfd_torch.studies.compare import *  # noqa: F403
     from gfd_torch.training.fit import fit as fit
 else:
     # The public names are those that these export. The lightest come first.

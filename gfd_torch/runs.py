@@ -18,7 +18,8 @@ from gfd_torch._fingerprint import fingerprint
 from gfd_torch._storage import atomic, require_version
 from gfd_torch._version import __version__
 
-FORMAT_VERSION = 2
+# A study writes version 3, and other runs still write version 2.
+FORMAT_VERSION, _NEWEST_VERSION = 2, 3
 LOST_IMAGINARY_PART = (
     "was made by a release that dropped the imaginary part of pilots from a file. If they were "
     "complex, its results are wrong"
@@ -108,7 +109,7 @@ def read_run(folder: Path) -> dict[str, Any]:
         raise ValueError(
             f"{path} is missing or damaged. Pass a folder that a study wrote."
         ) from None
-    require_version(path, version, FORMAT_VERSION)
+    require_version(path, version, _NEWEST_VERSION)
     return record
 
 

@@ -79,7 +79,6 @@ class Results:
         self.saved_plots: list[Path] = []
         self.rows, self.differences, self.curves, self.roc = (tables[name] for name in COLUMNS)
         self.folder, self.notes = folder, list(notes)
-        self._plots: list[Path] = []  # those that the study saved
         self._descriptions = {row["detector"]: descriptions[row["detector"]] for row in self.rows}
 
     def plot(

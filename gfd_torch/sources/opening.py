@@ -3,8 +3,6 @@
 import inspect
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -18,7 +16,7 @@ from gfd_torch.sources.data import Data
 from gfd_torch.sources.files import LabelledFile
 from gfd_torch.sources.mixture import Mixed, Mixture
 from gfd_torch.sources.own import as_arrays
-from gfd_torch.sources.simulated import Simulated, scenario_with
+from gfd_torch.sources.simulated import Simulated
 from gfd_torch.sources.stored import InMemory
 
 
@@ -59,25 +57,6 @@ def open_source(given: Any, seed: int, needed: float) -> Source:
         sample = sample_of(y, pilots, gains, noise, source.cooperative, None, source.signal)
         check_sample(sample, source.signal, data._decibels(), isinstance(source, InMemory))
     return source
-
-
-def swept(given: Any, field: str, value: Any) -> Any:
-    """The source at one point of a sweep."""
-    if isinstance(given, Scenario):
-        return scenario_with(given, field, value)
-    data = given if isinstance(given, Data) else Data(given)
-    if isinstance(data.blocks, str | os.PathLike) and f"{{{field}}}" in os.fspath(data.blocks):
-        return replace(data, blocks=filled(os.fspath(data.blocks), field, value))
-    if callable(data.blocks) and field in inspect.signature(data.blocks).parameters:
-        return replace(data, blocks=partial(data.blocks, **{field: value}))
-    raise ValueError(
-        f"These blocks cannot be swept over `{field}`. That takes a Scenario, a generator with an "
-        f"argument of that name, or one file for each value, as in blocks_{{{field}}}.mat."
-    )
-
-
-def filled(path: str, field: str | None, value: Any) -> str:
-    return path.replace(f"{{{field}}}", str(value))
 
 
 def _is_one_batch(blocks: Any) -> bool:

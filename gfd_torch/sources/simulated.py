@@ -1,18 +1,22 @@
 """A scenario as a source of blocks."""
 
+import difflib
+from collections.abc import Collection, Mapping
 from dataclasses import fields, replace
 from typing import Any
 
 from torch import Tensor
 
-from gfd_torch._checks import require_choice
 from gfd_torch._fingerprint import fingerprint
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.records import ACTIVITY_KEYS, activity_from_keys
+from gfd_torch.signals import Combined
 from gfd_torch.simulation import Batch, Hexagons, LinkBudget, Scenario, Truth
 from gfd_torch.simulation.layouts import Planar
-from gfd_torch.simulation.parts import part_from_record, part_to_record
+from gfd_torch.simulation.parts import PARTS, part_from_record, part_to_record
 from gfd_torch.sources.base import Drawing, Source
+
+SCENARIO_PARTS = ("activity", *PARTS)
 
 
 class Simulated(Source):
@@ -70,7 +74,17 @@ class Simulated(Source):
 
 
 def scenario_with(scenario: Scenario, field: str, value: Any) -> Scenario:
-    """With one field changed, or one key of a part, as in "activity.p" or "layout.radius"."""
+    return changed_scenario(scenario, {field: value})
+
+
+def changed_scenario(
+    scenario: Scenario, values: Mapping[str, Any], labels: Collection[str] = ()
+) -> Scenario:
+    """With some fields changed at once, or keys of its parts, as in "activity.p".
+
+    A whole part is given as its object, or as a dict of its keys. The `labels` of a study's
+    detectors serve the message for an unknown key.
+    """
     keys: dict[str, Any] = {
         "activity": ACTIVITY_KEYS,
         "signal": [key for key in scenario.signal_model.settings() if key != "model"],
@@ -78,17 +92,37 @@ def scenario_with(scenario: Scenario, field: str, value: Any) -> Scenario:
         "layout": [item.name for item in fields(scenario.layout or Hexagons)],  # type: ignore[arg-type]
         "link_budget": [item.name for item in fields(LinkBudget) if scenario.link_budget],
     }
-    own = [item.name for item in fields(scenario) if item.name not in keys]
-    nested = [f"{part}.{key}" for part, names in keys.items() for key in names]
-    require_choice("sweep.field", field, [*own, *nested])
-    part, _, key = field.partition(".")
-    if part == "activity":
-        value = activity_from_keys(scenario.activity.arguments() | {key: value})
-    elif part == "signal":
-        value = part_from_record(part, scenario.signal_model.settings() | {key: value})
-    elif key:
-        record = part_to_record(part, getattr(scenario, part)) or {}
-        value = part_from_record(part, record | {key: value})
+    known = [item.name for item in fields(scenario)]
+    known += [f"{part}.{key}" for part, names in keys.items() for key in names]
+    for field in values.keys() - known:
+        options = [f"{label}.{field.rpartition('.')[2]}" for label in labels if "." in field]
+        close = difflib.get_close_matches(
+            field, [*known, *options, *["iterations"] * bool(labels)], 1
+        )
+        raise ValueError(
+            f"A scenario has no key `{field}` (`sweep.field`). "
+            + (f"Did you mean `{close[0]}`? " if close else "")
+            + f"It has {', '.join(known)}."
+            + " A detector's option is written label.option." * bool(labels)
+        )
+    changes = {field: value for field, value in values.items() if "." not in field}
+    for part in keys:
+        own = {k.partition(".")[2]: v for k, v in values.items() if k.startswith(f"{part}.")}
+        whole = changes.get(part, getattr(scenario, part))
+        if own or isinstance(whole, Mapping):
+            if not isinstance(whole, Mapping):
+                whole = _keys_of(part, whole)
+            record = {**(whole or {}), **own}
+            is_prior = part == "activity"
+            changes[part] = (
+                activity_from_keys(record) if is_prior else part_from_record(part, record)
+            )
     # A layout with several APs set `cooperative` itself, and will again if it still has them.
-    derived: Any = {"cooperative": False} if part == "layout" else {}
-    return replace(scenario, **{part: value}, **derived)
+    derived: Any = {"cooperative": False} if "layout" in changes else {}
+    return replace(scenario, **derived | changes)
+
+
+def _keys_of(part: str, given: Any) -> dict[str, Any] | None:
+    if part == "activity":
+        return given.arguments()
+    return Combined.of(given).settings() if part == "signal" else part_to_record(part, given)

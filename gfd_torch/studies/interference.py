@@ -17,7 +17,9 @@ from gfd_torch.reporting.tables import Row, aligned
 from gfd_torch.runs import RunFolder
 from gfd_torch.simulation import Scenario
 from gfd_torch.sources.simulated import Simulated
-from gfd_torch.studies.plan import MAX_BLOCKS, sweep_points
+from gfd_torch.sources.sweeping import swept
+from gfd_torch.studies import grid
+from gfd_torch.studies.budget import MAX_BLOCKS
 
 _BATCH, _BINS = 50, 40
 
@@ -28,7 +30,14 @@ def measure_interference(
     """Returns the folder and the table. Powers are in units of the cell edge's gain."""
     require_integer("realizations", blocks, 2, MAX_BLOCKS)
     require_integer("seed", seed, 0)
-    field, points = sweep_points(base, sweep)
+    if len((swept_keys := grid.Grid(sweep)).keys) > 1:
+        raise ValueError(
+            "measure=interference sweeps one key. Run it for each value of the others."
+        )
+    field = swept_keys.field
+    points = [
+        (swept_keys.columns(p)["value"], swept(base, grid.values(p))) for p in swept_keys.points
+    ]
     if not all(scenario.interferer_density and scenario.pilot_length > 1 for _, scenario in points):
         raise ValueError(
             "measure=interference needs interferer_density above 0 and pilot_length above 1."

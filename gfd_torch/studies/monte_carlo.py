@@ -1,157 +1,227 @@
-"""Running one point of a study to its end, from wherever it stood."""
+"""Running the detectors on one source of blocks to the end, from wherever they stood."""
 
-import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any
 
 import torch
 
+from gfd_torch._fingerprint import CodeDigest
+from gfd_torch.evaluation.score_log import Arrays
 from gfd_torch.methods import DetectorError
+from gfd_torch.methods.calling import PROBED_BLOCKS
+from gfd_torch.methods.returned import Found
+from gfd_torch.studies import observed, recording, replay, stopping
 from gfd_torch.studies.entries import Entry
-from gfd_torch.studies.plan import Plan, Point
+from gfd_torch.studies.plan import Plan, Trial
 from gfd_torch.studies.processes import ProcessGroup
-from gfd_torch.studies.storage import SPLITS, as_stored
-from gfd_torch.studies.tally import Tallies, Tally
+from gfd_torch.studies.recording import Drawn
+from gfd_torch.studies.tally import SPLITS, Tallies
 
-# Fewer blocks than this say little about the variance between them.
-_LEAST_BLOCKS = 20
 _SAVE_SECONDS = 2.0
 # A cap on B·J·L·N, which keeps memory flat whatever `batch_size` is.
 _VALUES_PER_THREAD, _ACCELERATOR_VALUES = 2**22, 2**27
 
 
-class PointRun:
-    """Scoring blocks come first; then the separate blocks on which thresholds are chosen.
+class TrialRun:
+    """A detector that fails leaves the trial, and the others go on.
 
-    A detector that fails leaves the point, and the others go on.
+    Measures that are sums over blocks need each detector's held-out threshold. So the tuning
+    blocks come first, if their number is known. If it is not, because the study may stop early,
+    the sums are taken in a further pass over the scored blocks.
+
+    Attributes:
+        tallies: Those of every entry, which are set before it runs.
+        thresholds: The one at which each entry decides, once it is known.
     """
 
-    def __init__(self, plan: Plan, point: Point, tallies: Tallies, group: ProcessGroup) -> None:
-        self.plan, self.point, self.tallies, self.group = plan, point, tallies, group
+    def __init__(
+        self, plan: Plan, trial: Trial, group: ProcessGroup, skipped: Collection[str]
+    ) -> None:
+        self.plan, self.trial, self.group, self._skipped = plan, trial, group, skipped
+        self.tallies: Tallies = {}
+        self.thresholds: dict[str, float] = {}
         self.failures: dict[str, DetectorError] = {}
-        self.notes: list[str] = []
         threads = min(group.gather(torch.get_num_threads()))  # ranks must agree on the batch size
         on_cpu = plan.how.device.type == "cpu"
-        self.most_values = threads * _VALUES_PER_THREAD if on_cpu else _ACCELERATOR_VALUES
+        self._most_values = threads * _VALUES_PER_THREAD if on_cpu else _ACCELERATOR_VALUES
 
     @property
     def entries(self) -> list[Entry]:
-        return [entry for entry in self.point.entries if entry.label not in self.failures]
+        left_out = {*self.failures, *self._skipped}
+        return [entry for entry in self.trial.entries if entry.key not in left_out]
+
+    def prepare(self) -> dict[str, str | None]:
+        """Tries each detector and measure on a few blocks. Returns how each detector is called."""
+        accounts = {e.key: _caught(e.prepare) for e in self.entries}
+        for gathered in self.group.gather(accounts):
+            for key, account in gathered.items():
+                if isinstance(account, DetectorError):
+                    self.failures.setdefault(key, accounts[key] if accounts[key] else account)
+        for entry in self.entries[:1] if self.plan.measures else ():
+            first = range(min(PROBED_BLOCKS, self.trial.limits[entry.key]))
+            drawn = Drawn.of(entry.source, "test", first, self.plan.how)
+            perfect = Found(drawn.batch.activity.double().cpu(), 0.0, {})
+            recording.sums(entry, drawn, perfect, self.plan.measures, 0.5)
+        return {entry.label: accounts[entry.key] for entry in self.entries}
+
+    def stops(self) -> dict[str, stopping.Stop]:
+        return stopping.stops(self.trial, self.entries, self.tallies, self.plan.settings)
 
     def wanted(self, split: str) -> dict[str, int]:
-        """How many blocks each detector's figures rest on. A tally may hold more."""
-        stop = self._stopping_point()
-        share = 1 if split == "test" else self.plan.settings.tuning_share
+        scored, share = self.stops(), self.plan.settings.tuning_share
+        if split == "test":
+            return {key: stop.blocks for key, stop in scored.items()}
         return {
-            entry.label: int(
-                min(
-                    math.ceil(share * min(self.point.limits[entry.label], stop)),
-                    self._available(entry, split),
-                )
-            )
-            for entry in self.entries
+            e.key: stopping.tuning_blocks(e, scored[e.key].blocks, self.tallies, share)
+            for e in self.entries
         }
 
-    def _available(self, entry: Entry, split: str) -> float:
-        """Today's detector cannot tune a threshold for an earlier revision's scores."""
-        if split == "tune" and self.tallies["test", entry.label].is_outdated:
-            tuning = self.tallies[split, entry.label]
-            return tuning.blocks * tuning.is_outdated
-        return entry.available(split)
+    def held_out(self, entry: Entry) -> float | None:
+        """The threshold that the tuning blocks choose, if there are any."""
+        tally = self.tallies["tune", entry.key]
+        if blocks := self.wanted("tune")[entry.key]:
+            return self.tallies["test", entry.key].best_threshold(
+                tally.curve(blocks), to_carry=True
+            )
+        return None
 
-    def work(self) -> tuple[int, int]:
-        """Detections done and wanted. One with seven APs counts as 49, nearly its cost."""
+    def share_done(self) -> float:
+        """A detection with seven APs counts as 49, nearly its cost."""
         done = total = 0
         for split in SPLITS:
             wanted = self.wanted(split)
             for entry in self.entries:
-                weight, blocks = entry.source.num_aps**2, wanted[entry.label]
-                done += weight * min(self.tallies[split, entry.label].blocks, blocks)
+                weight, blocks = entry.source.num_aps**2, wanted[entry.key]
+                done += weight * min(self.tallies[split, entry.key].blocks, blocks)
                 total += weight * blocks
-        return done, total
+        return done / total if total else 1.0
 
-    def run(self, save: Callable[..., None], progress: Callable[[], None]) -> None:
-        next_save, changed = 0.0, False
-        self._review_outdated()
-        try:
-            # A failure while tuning can lower the stopping point, but never raise it.
-            for split in SPLITS:
-                while self._round(split):
-                    changed = True
-                    progress()
-                    if (start := time.monotonic()) >= next_save:
-                        save()
-                        next_save = start + max(_SAVE_SECONDS, 20 * (time.monotonic() - start))
-        except BaseException:
-            if changed:
-                save()
-            raise
-        save(final=True)
+    def run(self, save: Callable[[], None], progress: Callable[[], None]) -> None:
+        next_save = 0.0
 
-    def _review_outdated(self) -> None:
-        """An earlier revision's figures stand while they are whole, and are never added to."""
-        for entry in self.entries:
-            own = {split: self.tallies[split, entry.label] for split in SPLITS}
-            if not any(tally.is_outdated for tally in own.values()):
-                continue
-            if own["test"].is_outdated and own["test"].blocks >= self.wanted("test")[entry.label]:
-                self.notes.append(
-                    f"The figures of {entry.label} are those of an earlier release, and it has "
-                    "improved since. For today's, give the study a new `output_dir`."
-                )
-                continue
-            self.notes.append(f"{entry.label} has improved since it last ran, so it was run again.")
-            for split, tally in own.items():
-                self.tallies[split, entry.label] = Tally([as_stored(entry.revised())], tally.origin)
+        def finish(split: str) -> None:
+            nonlocal next_save
+            while self._round(split):
+                progress()
+                if (start := time.monotonic()) >= next_save:
+                    save()
+                    next_save = start + max(_SAVE_SECONDS, 20 * (time.monotonic() - start))
+
+        has_sums = bool(self.plan.measures)
+        if self.plan.settings.stops_early or not has_sums:
+            finish("test")
+        finish("tune")  # a failure here can lower the stopping point, but never raise it
+        if has_sums:
+            self._fix_thresholds()
+            finish("test")
+            self._fix_thresholds()  # those that only the scored blocks could choose
+            finish("test")
+
+    def _fix_thresholds(self) -> None:
+        for entry in [entry for entry in self.entries if entry.key not in self.thresholds]:
+            tally, blocks = self.tallies["test", entry.key], self.wanted("test")[entry.key]
+            threshold = self.held_out(entry) if entry.threshold is None else entry.threshold
+            if threshold is None and tally.blocks >= blocks:
+                threshold = tally.best_threshold(tally.curve(blocks))
+            if threshold is not None:
+                self.thresholds[entry.key] = threshold
+                self._review_sums(entry, threshold)
+
+    def _review_sums(self, entry: Entry, threshold: float) -> None:
+        """Stored sums stand if their measure's code and threshold do, and it gives them again."""
+        tally = self.tallies["test", entry.key]
+
+        def again(measure: Any, block: int) -> Any:
+            drawn = Drawn.of(entry.source, "test", range(block, block + 1), self.plan.how)
+            found = self._found(entry, drawn)
+            return recording.sums(entry, drawn, found, [measure], threshold)[measure.name][0]
+
+        for measure in self.plan.measures:
+            at = threshold if observed.depends_on_threshold(measure) else None
+            tally.expect_sums(measure.name, stamp := [CodeDigest(measure.function).value, at])
+            same = _caught(partial(replay.same_sums, tally, measure, partial(again, measure)))
+            if not all(self.group.gather(same is True)):
+                tally.expect_sums(measure.name, None)
+                tally.expect_sums(measure.name, stamp)
+
+    def _lengths(self, entry: Entry, split: str) -> dict[str, int]:
+        """The blocks that its tally has, under "", and those of each measure that is due."""
+        tally = self.tallies[split, entry.key]
+        due = self.plan.measures if split == "test" and entry.key in self.thresholds else []
+        return {"": tally.blocks} | {m.name: len(tally.sums[m.name]) for m in due}
 
     def _round(self, split: str) -> bool:
         """Gives each rank one batch. Returns False if there was nothing left to do."""
-        wanted = self.wanted(split)
-        done = {entry.label: self.tallies[split, entry.label].blocks for entry in self.entries}
-        waiting = [entry for entry in self.entries if done[entry.label] < wanted[entry.label]]
+        start, wanted = time.monotonic(), self.wanted(split)
+        lengths = {entry.key: self._lengths(entry, split) for entry in self.entries}
+        done = {key: min(own.values()) for key, own in lengths.items()}
+        waiting = [entry for entry in self.entries if done[entry.key] < wanted[entry.key]]
         if not waiting:
             return False
-        leader = min(waiting, key=lambda entry: done[entry.label])
-        position, source = done[leader.label], leader.source
+        leader = min(waiting, key=lambda entry: done[entry.key])
+        position, source = done[leader.key], leader.source
         alike = [entry for entry in waiting if entry.source.cooperative == source.cooperative]
-        together = [entry for entry in alike if done[entry.label] == position]
+        together = [entry for entry in alike if done[entry.key] == position]
         values = source.total_devices * source.pilot_length * source.num_aps
-        size = min(self.plan.settings.batch_size, max(1, self.most_values // values))
-        # Stopping where another detector waits lets the two share their blocks from there on.
-        end = min(wanted[e.label] if e in together else done[e.label] for e in alike)
+        size = min(self.plan.settings.batch_size, max(1, self._most_values // values))
+        if self.plan.settings.budget.seconds:  # a slow detector must not overrun by a whole batch
+            size = min(size, max(2, position // (4 * self.group.size)))
+        # Stopping where something else waits lets the two share their blocks from there on.
+        ends = [n for e in alike for n in (wanted[e.key], *lengths[e.key].values()) if n > position]
         first = position + self.group.rank * size
-        own = self._score(together, split, range(first, min(first + size, end)))
-        for rank, pieces in enumerate(self.group.gather(own)):
-            for label, piece in (own if rank == self.group.rank else pieces).items():
-                if isinstance(piece, DetectorError):
-                    self.failures.setdefault(label, piece)
-                elif label not in self.failures:
-                    self.tallies[split, label].add(piece)
+        due = {e: [k for k, n in lengths[e.key].items() if n == position] for e in together}
+        own = self._work(due, split, range(first, min(first + size, *ends)))
+        gathered = self.group.gather((own, time.monotonic() - start))
+        for entry in waiting:
+            if lengths[entry.key][""] < wanted[entry.key]:
+                self.tallies[split, entry.key].spent += max(seconds for _, seconds in gathered)
+        for rank, (results, _) in enumerate(gathered):
+            for key, result in (own if rank == self.group.rank else results).items():
+                self._take(split, key, result)
         return True
 
-    def _score(self, entries: list[Entry], split: str, blocks: range) -> dict[str, Any]:
+    def _take(self, split: str, key: str, result: Any) -> None:
+        if isinstance(result, DetectorError):
+            self.failures.setdefault(key, result)
+        elif isinstance(result, Exception):  # a measure's, which every rank must raise
+            raise result
+        elif key not in self.failures:
+            tally, (piece, sums) = self.tallies[split, key], result
+            if piece:
+                tally.add(piece)
+            for name, values in sums.items():
+                tally.add_sums(name, values)
+
+    def _work(self, due: dict[Entry, list[str]], split: str, blocks: range) -> dict[str, Any]:
         if not blocks:
             return {}
-        batch, truth = entries[0].source.draw(split, blocks, self.plan.how)
-        pieces: dict[str, Any] = {}
-        for entry in entries:
-            try:
-                pieces[entry.label] = entry.record(split, blocks.start, batch, truth, self.plan.how)
-            except DetectorError as error:
-                pieces[entry.label] = error
-        return pieces
+        drawn = Drawn.of(next(iter(due)).source, split, blocks, self.plan.how)
 
-    def _stopping_point(self) -> float:
-        """The first block count at which every detector has met the target or its own limit."""
-        target, counts = self.plan.settings.target_errors, [_LEAST_BLOCKS]
-        if target is None:
-            return math.inf
-        for entry in self.entries:
-            if not entry.description.bound:
-                tally, limit = self.tallies["test", entry.label], self.point.limits[entry.label]
-                reached = tally.blocks_to_reach(target)
-                if reached is None and tally.blocks < limit:
-                    return math.inf
-                counts.append(min(reached or limit, limit))
-        return max(counts)
+        def record(entry: Entry) -> tuple[Arrays, Arrays]:
+            found = self._found(entry, drawn)
+            measures = [measure for measure in self.plan.measures if measure.name in due[entry]]
+            sums = recording.sums(entry, drawn, found, measures, self.thresholds.get(entry.key, 0))
+            return recording.piece(entry, drawn, found) if "" in due[entry] else {}, sums
+
+        return {entry.key: _caught(partial(record, entry), ValueError) for entry in due}
+
+    def _found(self, entry: Entry, drawn: Drawn) -> Found:
+        """From the tally, if that has all that the measures ask for."""
+        source, asked = entry.source, observed.names(self.plan.measures)
+        stored = self.tallies[drawn.split, entry.key].scores.whole(drawn.blocks)
+        lacks_devices = (
+            source.scored_devices < source.total_devices and entry.told(drawn.batch) is None
+        )
+        if not stored or asked & {*entry.outputs} or (lacks_devices and asked & observed.ESTIMATED):
+            return drawn.score(entry)
+        return Found(torch.tensor(stored[0]), 0.0, {})
+
+
+def _caught(work: Callable[[], Any], kind: type[Exception] = DetectorError) -> Any:
+    """Its result, or its error, which can then travel to the other ranks."""
+    try:
+        return work()
+    except kind as error:
+        return error

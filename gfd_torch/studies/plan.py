@@ -1,74 +1,39 @@
-"""A checked study: its points, and what to run at each."""
+"""A checked study: its sources of blocks, and what to run on each."""
 
 import math
-import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
-from numbers import Real
+from dataclasses import asdict, dataclass
 from typing import Any
 
-import numpy as np
-
-from gfd_torch._checks import require_integer, require_number, require_type
+from gfd_torch._checks import require_type
+from gfd_torch.evaluation.sums import Summed
 from gfd_torch.sources.base import Drawing, Source
-from gfd_torch.sources.opening import open_source, swept
-from gfd_torch.studies.entries import Entry, StoredScores, labelled, line_up
-
-MAX_BLOCKS, USUAL_BLOCKS = 10**7, 2000
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The arguments of `compare` that say how much to run."""
-
-    realizations: int | None
-    cooperative_realizations: int | None
-    target_errors: int | None
-    tuning_share: float
-    false_alarm_rate: float
-    batch_size: int
-
-    def __post_init__(self) -> None:
-        for name in ("realizations", "cooperative_realizations", "target_errors"):
-            if getattr(self, name) is not None:
-                most = MAX_BLOCKS if name == "realizations" else math.inf
-                require_integer(name, getattr(self, name), 1, most)
-        require_integer("batch_size", self.batch_size)
-        require_number("tuning_share", self.tuning_share, 0, 10)
-        require_number("false_alarm_rate", self.false_alarm_rate, 0, 0.5, above=True)
+from gfd_torch.sources.opening import open_source
+from gfd_torch.sources.sweeping import swept
+from gfd_torch.studies import grid
+from gfd_torch.studies.budget import USUAL_BLOCKS, Budget, Settings
+from gfd_torch.studies.entries import Entry, StoredScores
+from gfd_torch.studies.lineup import Lineup, labelled
+from gfd_torch.studies.observed import chosen_measures, require_free_names
 
 
 @dataclass(frozen=True)
-class Point:
-    value: Any  # of the swept field, or None
+class Trial:
+    """One source of blocks. Points that differ only in a detector's options share it.
+
+    Attributes:
+        settings: Those of the swept keys that change the blocks.
+        points: The entries of each point that it serves, by the point's number in the grid.
+        limits: The most blocks to score for each entry, by its key.
+    """
+
+    settings: grid.Point
     source: Source
+    points: dict[int, list[Entry]]
     entries: list[Entry]
-    limits: dict[str, int]  # the most blocks to score, for each label
-
-
-def sweep_points(source: Any, sweep: Mapping[str, Any] | None) -> tuple[str | None, list[Any]]:
-    """The swept field, and each of its values with the source there."""
-    if not sweep:
-        return None, [(None, source)]
-    require_type("sweep", sweep, Mapping, "{'num_antennas': [16, 32]}")
-    if len(sweep) > 1:
-        raise ValueError(
-            f"A sweep varies one field, but got {', '.join(sweep)}. Run a study for each value of "
-            "the others."
-        )
-    ((field, given),) = sweep.items()
-    values = given.tolist() if hasattr(given, "tolist") else given
-    values = list(values) if isinstance(values, Sequence) and not isinstance(values, str) else []
-    values = [value.item() if isinstance(value, np.generic) else value for value in values]
-    if not values:
-        swept(source, field, 1)  # a wrong field is the first thing to mend
-    if not values or not all(isinstance(v, Real) for v in values) or len(set(values)) < len(values):
-        raise ValueError(
-            f"Expected `sweep.values` to be a list of different numbers, such as [20,40], but got "
-            f"{given!r}."
-        )
-    return field, [(int(v) if isinstance(v, bool) else v, swept(source, field, v)) for v in values]
+    limits: dict[str, int]
 
 
 class Plan:
@@ -76,8 +41,9 @@ class Plan:
         self,
         detectors: Any,
         source: Any,
-        sweep: Mapping[str, Any] | None,
+        sweep: Mapping[Any, Any] | None,
         only: Mapping[str, Sequence[Any]] | None,
+        measures: Any,
         genie: bool,
         how: Drawing,
         settings: Settings,
@@ -85,68 +51,72 @@ class Plan:
     ) -> None:
         self.how, self.settings = how, settings
         self.notes: list[str] = []
-        pairs, only = labelled(detectors), only or {}
-        require_type("sweep.only", only, Mapping, "{ep_coop: [40]}")
+        pairs = labelled(detectors)
+        self.grid = grid.Grid(sweep, [label for label, _ in pairs])
+        self.measures: list[Summed] = chosen_measures(measures, how.channels)
+        require_free_names(self.grid.keys, self.measures)
+        require_type("sweep.only", only := only or {}, Mapping, "{ep_coop: [40]}")
         for values in only.values():
             if not isinstance(values, list | tuple):
                 require_type("sweep.only", values, list, "{ep_coop: [40]}")
-        self.field, sources = sweep_points(source, sweep)
-        wanted = settings.realizations or USUAL_BLOCKS
-        self.points = []
-        for value, given in sources:
-            opened = open_source(given, how.seed, math.ceil(wanted * (1 + settings.tuning_share)))
+        sharing: dict[Any, dict[int, grid.Point]] = {}
+        for number, point in enumerate(self.grid.points):
+            changes = grid.shown(self.grid.of_source(point))
+            sharing.setdefault(tuple(changes.values()), {})[number] = point
+        needed = math.ceil((settings.realizations or USUAL_BLOCKS) * (1 + settings.tuning_share))
+        self.trials = []
+        for points in sharing.values():
+            own = self.grid.of_source(next(iter(points.values())))
+            opened = open_source(
+                swept(source, grid.values(own), list(dict(pairs))), how.seed, needed
+            )
             resources.callback(opened.close)
-            everyone = line_up(pairs, opened, how.device, genie, (self.field, value))
-            entries = [e for e in everyone if e.label not in only or value in only[e.label]]
-            self.points.append(self._point(value, opened, entries))
-            if len(sources) > 1:  # one file at a time
+            lineup = Lineup(pairs, opened, how, genie, grid.shown(own))
+            entries = {k: lineup.at(self.grid, point, only) for k, point in points.items()}
+            self.trials.append(self._trial(own, opened, entries))
+            if len(sharing) > 1:  # one file at a time
                 opened.close()
-        stored = [
-            (e.label, e.identity())
-            for p in self.points
-            for e in p.entries
-            if isinstance(e, StoredScores)
-        ]
-        for label, _ in {pair for pair in stored if stored.count(pair) > 1}:
+        self._require_sense()
+
+    def _require_sense(self) -> None:
+        entries = [entry for trial in self.trials for entry in trial.entries]
+        stored = Counter((e.label, e.identity()) for e in entries if isinstance(e, StoredScores))
+        for label, _ in [pair for pair, count in stored.items() if count > 1]:
             raise ValueError(
                 f"The scores {label!r} are the same at several points of the sweep, whose blocks "
-                f"differ. Give a file for each, as in scores_{{{self.field}}}.mat, or keep them to "
-                "one point with `only`."
+                f"differ. Give a file for each, as in scores_{{{self.grid.field}}}.mat, or keep "
+                "them to one point with `only`."
             )
-        if how.channels and self.points[0].source.scenario is None:
-            warnings.warn(
-                "Only a Scenario knows the true channels, so there is no NMSE.", stacklevel=3
+        if grid.ITERATIONS in self.grid.keys and not any(
+            grid.ITERATIONS in e.options for e in entries
+        ):
+            raise ValueError(
+                "None of these detectors has an iteration limit to sweep. A function of your own "
+                "needs an argument called `iterations`."
+            )
+        if self.settings.budget.floor and not self.trials[0].settings:
+            raise ValueError(
+                "`budget.floor` skips the rest of a sweep, so it needs one that changes the blocks."
             )
 
-    def _point(self, value: Any, source: Source, entries: list[Entry]) -> Point:
+    def _trial(self, own: grid.Point, source: Source, points: dict[int, list[Entry]]) -> Trial:
+        entries = list(dict.fromkeys(entry for entries in points.values() for entry in entries))
         unseen = self._unseen(source, entries)
         divided = source.for_study(self.settings.tuning_share, unseen)
         for entry in entries:
             entry.source = divided if entry.source is source else entry.source
         self.notes += [*source.notes(), *(note for entry in entries for note in entry.notes)]
-        if self.how.channels and (source.signal.has_candidates or source.signal.taps > 1):
-            raise ValueError(
-                "`channels` and this `signal` cannot go together: the channel estimator takes each "
-                "device to arrive on its one pilot. Leave `channels` out."
-            )
         blocks: float | None = self.settings.realizations
         if blocks is None:
             given = [e.available("test") for e in entries if isinstance(e, StoredScores)]
             blocks = min([divided.available("test"), *given])
             blocks = USUAL_BLOCKS if blocks == math.inf else blocks
         fewer = self.settings.cooperative_realizations or blocks
-        limits = {
-            entry.label: int(
-                min(
-                    blocks,
-                    unseen,
-                    entry.available("test"),
-                    fewer if entry.source.num_aps > source.num_aps else blocks,
-                )
-            )
-            for entry in entries
-        }
-        return Point(value, divided, entries, limits)
+        limits = {}
+        for entry in entries:
+            most = fewer if entry.source.num_aps > source.num_aps else blocks
+            limits[entry.key] = int(min(blocks, most, unseen, entry.available("test")))
+        return Trial(own, divided, points, entries, limits)
 
     def _unseen(self, source: Source, entries: list[Entry]) -> float:
         """How many of the first blocks no detector here was trained on."""
@@ -178,20 +148,8 @@ class Plan:
             "channels": how.channels,
             "device": how.device.type,
             "points": [
-                point.source.identity()
-                | {
-                    "detectors": {e.label: e.known_as for e in point.entries},
-                    "blocks": point.limits,
-                }
-                for point in self.points
+                trial.source.identity()
+                | {"detectors": {e.key: e.known_as for e in trial.entries}, "blocks": trial.limits}
+                for trial in self.trials
             ],
-        }
-
-
-def blocks_identity(identity: dict[str, Any]) -> dict[str, Any]:
-    """The part that a folder's study must keep. Detectors may join, and blocks may be added."""
-    points = [
-        {key: value for key, value in point.items() if key not in ("detectors", "blocks")}
-        for point in identity.get("points", [])
-    ]
-    return identity | {"points": points}
+        } | ({} if settings.budget == Budget() else {"budget": asdict(settings.budget)})

@@ -1,148 +1,187 @@
-"""The files that let a study resume, and deciding which of their results still hold."""
+"""The files of a study's folder."""
 
 import json
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from gfd_torch._fingerprint import fingerprint
 from gfd_torch._storage import atomic, read_arrays, require_version
-from gfd_torch.runs import RunFolder, differences, read_run
-from gfd_torch.studies.plan import Plan, blocks_identity
-from gfd_torch.studies.tally import Tallies, Tally
+from gfd_torch.reporting.tables import COLUMNS
+from gfd_torch.runs import Identity, RunFolder, differences, locked, read_run
+from gfd_torch.studies.plan import Plan, Trial
+from gfd_torch.studies.tally import SPLITS, Tallies, Tally
 
-FORMAT_VERSION = 2
-SPLITS = ("test", "tune")
-_KEPT_IDENTITIES = 8
+FORMAT_VERSION = 3
+# The parts of a study's identity that may change between two runs in one folder.
+_FREE = ("points", "target_errors", "channels", "budget")
+_MOST_SIBLINGS = 4
 
 
 class StudyFolder:
-    """Holds every detector that was ever run in it, so leaving one out of a run loses nothing."""
+    """Holds every source and detector that was ever run in it, so leaving one out loses nothing.
 
-    def __init__(self, runs: RunFolder, plan: Plan) -> None:
-        self.runs, self.plan, self.identity = runs, plan, plan.identity()
-        self.path = runs.locate(self.identity, blocks_identity)
-        self.notes: list[str] = []
+    blocks/point{k}.npz has the tallies of the k-th of the "sources" in run.json.
 
-    def open(self, **facts: Any) -> list[Tallies]:
-        """Each point's tallies, without those of a detector that has changed since."""
-        points = [load_tallies(self.path, k) for k in range(len(self.plan.points))]
-        for k, tallies in enumerate(points):
-            if any(tally.coarse for tally in tallies.values()):
-                self.save(k, tallies)  # version 1 kept its detectors' identities in run.json
-            self._keep_valid_tallies(k, tallies)
-        self.runs.write(self.path, self.identity, measure="errors", **facts)
-        return points
+    Attributes:
+        identities: What each entry is known by, from before it ran.
+    """
 
-    def save(self, point: int, tallies: Tallies, *, final: bool = False) -> None:
-        kept = {place: tally for place, tally in tallies.items() if tally.blocks}
-        # Labels go in the header, since an archive rewrites backslashes in its members' names.
-        header = [
-            {"split": split, "label": label}
-            | {name: getattr(tally, name) for name in ("identities", "origin", "coarse")}
-            for (split, label), tally in kept.items()
-        ]
-        arrays: dict[str, Any] = {
-            f"{k}/{key}": value
-            for k, tally in enumerate(kept.values())
-            for key, value in tally.arrays().items()
+    def __init__(self, runs: RunFolder, plan: Plan, resources: ExitStack) -> None:
+        self.runs, self.identity = runs, json.loads(json.dumps(plan.identity()))
+        wanted = _sources({"identity": self.identity})
+        resources.enter_context(locked(runs.locate(self.identity, _settings)))
+        self.path = runs.locate(self.identity, _settings)  # again, now that no one can change it
+        self.stored = read_run(self.path) if (self.path / "run.json").exists() else None
+        self._sources = _sources(self.stored) if self.stored else []
+        numbers = _numbers(wanted, self._sources)
+        if self.stored and all(number is None for number in numbers):
+            # A sweep may gain and lose values. With none of its sources left, it is another study.
+            runs.locate(self.identity, lambda identity: _sources({"identity": identity})[:1])
+        self._numbers: dict[int, int] = {}
+        for trial, source, number in zip(plan.trials, wanted, numbers, strict=True):
+            self._numbers[id(trial)] = place = len(self._sources) if number is None else number
+            self._sources[place : place + 1] = [source]
+        self._unchanged: dict[str, Any] = (self.stored or {}).get("unchanged", {})
+        found = {entry: entry.identity() for trial in plan.trials for entry in trial.entries}
+        self.identities = {
+            entry: self._unchanged.get(fingerprint(identity), json.loads(json.dumps(identity)))
+            for entry, identity in found.items()
         }
-        arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
-        with atomic(_file(self.path, point)) as scratch:
-            write = np.savez_compressed if final else np.savez
-            write(scratch, format_version=FORMAT_VERSION, **arrays)
+        if self.stored and self.stored["format_version"] == 1:  # it needs the old run.json
+            for number in range(len(self.stored["identity"]["points"])):
+                _write(self.path, number, load_tallies(self.path, number), final=True)
 
-    def note_own_changes(self, points: list[Tallies]) -> None:
+    def note_own_changes(self) -> None:
         """What a detector changes in itself by running, such as a cache, is not an edit."""
-        for k, (point, tallies) in enumerate(zip(self.plan.points, points, strict=True)):
-            changed = False
-            for entry in point.entries:
-                identity = as_stored(entry.revised())
-                for tally in (tallies[split, entry.label] for split in SPLITS):
-                    if identity not in tally.identities and not tally.is_outdated:
-                        first, *later = tally.identities
-                        tally.identities = [first, *later[2 - _KEPT_IDENTITIES :], identity]
-                        changed = True
-            if changed:
-                self.save(k, tallies, final=True)
+        now = {fingerprint(entry.identity()): before for entry, before in self.identities.items()}
+        self._unchanged |= {key: old for key, old in now.items() if key != fingerprint(old)}
 
-    def _keep_valid_tallies(self, point: int, tallies: Tallies) -> None:
-        elsewhere: list[tuple[Path, Tallies]] = []
-        sibling_runs = self._same_blocks(point)
-        for entry in self.plan.points[point].entries:
-            identity = as_stored(entry.revised())
-            earlier = [as_stored(entry.revised(k)) for k in range(1, entry.revision)]
-            for split in SPLITS:
-                place, origin = (split, entry.label), entry.source.origin(split)
+    def write_run(self, **facts: Any) -> None:
+        self.runs.write(
+            self.path,
+            self.identity,
+            format_version=FORMAT_VERSION,
+            measure="errors",
+            sources=self._sources,
+            unchanged=self._unchanged,
+            **facts,
+        )
 
-                def is_valid(tally: Tally | None, wanted: Any = (identity, origin)) -> bool:
-                    return bool(
-                        tally and wanted[0] in tally.identities and wanted[1] == tally.origin
-                    )
+    def load(self, trial: Trial) -> Tallies:
+        return load_tallies(self.path, self._numbers[id(trial)])
 
-                if is_valid(tallies.get(place)):
-                    continue
-                if any(is_valid(tallies.get(place), (old, origin)) for old in earlier):
-                    tallies[place].is_outdated = True
-                    continue
-                if place in tallies and split == "test":
-                    self.notes.append(f"{entry.label} has changed, so it was run again.")
-                    self._forget_tables()
-                elsewhere = elsewhere or list(sibling_runs)
-                reusable = [
-                    (f, t[place])
-                    for f, t in elsewhere
-                    if is_valid(t.get(place)) and not t[place].coarse
-                ]
-                folder, tallies[place] = (
-                    reusable[0] if reusable else (None, Tally([identity], origin))
-                )
-                if folder and split == "test":
-                    self.notes.append(f"The counts of {entry.label} come from {folder}.")
+    def save(self, trial: Trial, tallies: Tallies, *, final: bool = False) -> None:
+        if any(tally.blocks and not tally.is_saved for tally in tallies.values()):
+            _write(self.path, self._numbers[id(trial)], tallies, final)
 
-    def _same_blocks(self, point: int) -> Iterator[tuple[Path, Tallies]]:
-        """A folder is named after its detectors too, so one that lacks some may be beside it."""
+    def siblings(self, trial: Trial) -> Iterator[tuple[Path, Tallies]]:
+        """A folder is named after its detectors and its sweep too, so one beside it may have run
+        some of them on the same blocks."""
         found = 0
         for folder in self.runs.sibling_runs(self.path):
-            with suppress(ValueError):
-                stored = read_run(folder)["identity"]
-                if found < 4 and not differences(stored, self.identity, blocks_identity):
-                    found += 1
-                    yield folder, load_tallies(folder, point)
+            with suppress(ValueError, KeyError):
+                run = read_run(folder)
+                if found < _MOST_SIBLINGS and not differences(
+                    run["identity"], self.identity, _settings
+                ):
+                    (number,) = _numbers([self._sources[self._numbers[id(trial)]]], _sources(run))
+                    if number is not None:
+                        found += 1
+                        yield folder, load_tallies(folder, number)
 
-    def _forget_tables(self) -> None:
+    def forget_tables(self) -> None:
         """They hold a changed detector's old figures, which must go even if this run fails."""
-        for name in ("results", "differences", "curves", "roc"):
+        for name in COLUMNS:
             (self.path / f"{name}.csv").unlink(missing_ok=True)
-        for name in ("error", "threshold", "roc", "time", "reliability"):
+        usual = "error", "threshold", "roc", "time", "reliability"
+        for name in {*usual, *(self.stored or {}).get("plots", ())}:
             for suffix in (".png", ".pdf"):
-                (self.path / f"{name}{suffix}").unlink(missing_ok=True)
+                (self.path / Path(name).name).with_suffix(suffix).unlink(missing_ok=True)
 
 
-def as_stored(identity: Any) -> Any:
-    return json.loads(json.dumps(identity))
+def _settings(identity: Identity) -> Identity:
+    return {key: value for key, value in identity.items() if key not in _FREE}
 
 
-def _file(folder: Path, point: int) -> Path:
-    return folder / "blocks" / f"point{point}.npz"
+def _sources(run: Mapping[str, Any]) -> list[Identity]:
+    """Before version 3, a folder had those of its last run alone."""
+    return list(run.get("sources", ())) or [
+        {key: value for key, value in point.items() if key not in ("detectors", "blocks")}
+        for point in run["identity"].get("points", [])
+    ]
 
 
-def load_tallies(folder: Path, point: int) -> Tallies:
-    if not (path := _file(folder, point)).exists():
+def _numbers(wanted: list[Identity], stored: list[Identity]) -> list[int | None]:
+    """Where each wanted source is among the stored ones. No two get the same place."""
+    places: dict[str, list[int]] = {}
+    for number, source in enumerate(stored):
+        places.setdefault(fingerprint(source), []).append(number)
+    numbers: list[int | None] = []
+    for source in wanted:
+        # An earlier release wrote the same source in other words.
+        alike = (
+            k for free in places.values() for k in free if not differences(stored[k], source, dict)
+        )
+        numbers.append(found := next(chain(places.get(fingerprint(source), []), alike), None))
+        if found is not None:
+            places[fingerprint(stored[found])].remove(found)
+    return numbers
+
+
+def _file(folder: Path, number: int) -> Path:
+    return folder / "blocks" / f"point{number}.npz"
+
+
+def _write(folder: Path, number: int, tallies: Tallies, final: bool) -> None:
+    kept = {place: tally for place, tally in tallies.items() if tally.blocks}
+    # Labels go in the header, since an archive rewrites backslashes in its members' names.
+    header = [
+        {"split": split, "label": key} | tally.header() for (split, key), tally in kept.items()
+    ]
+    arrays: dict[str, Any] = {
+        f"{k}/{part}/{name}": array
+        for k, tally in enumerate(kept.values())
+        for part, named in tally.parts().items()
+        for name, array in named.items()
+    }
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    with atomic(_file(folder, number)) as scratch:
+        (np.savez_compressed if final else np.savez)(
+            scratch, format_version=FORMAT_VERSION, **arrays
+        )
+    for tally in kept.values():
+        tally.is_saved = final
+
+
+def load_tallies(folder: Path, number: int) -> Tallies:
+    if not (path := _file(folder, number)).exists():
         return {}
     arrays = read_arrays(path)
     require_version(path, version := arrays.pop("format_version", None), FORMAT_VERSION)
     if version == 1:
-        return _from_version_1(arrays, read_run(folder)["identity"]["points"][point])
-    tallies = {}
-    for k, about in enumerate(json.loads(arrays.pop("header").tobytes())):
-        tally = Tally(about["identities"], about["origin"], about["coarse"])
-        tally.add(
-            {name.partition("/")[2]: a for name, a in arrays.items() if name.startswith(f"{k}/")}
+        run = read_run(folder)  # if that is not its own, nothing says whose counts these are
+        return (
+            _from_version_1(arrays, run["identity"]["points"][number])
+            if run["format_version"] == 1
+            else {}
         )
-        tallies[about["split"], about["label"]] = tally
+    header = json.loads(arrays.pop("header").tobytes())
+    parts: list[dict[str, Any]] = [{} for _ in header]
+    for name, array in arrays.items():
+        k, *part, own = name.split("/")
+        parts[int(k)].setdefault("".join(part), {})[own] = array
+    tallies = {}
+    for about, own_parts in zip(header, parts, strict=True):
+        place = about.pop("split"), about.pop("label")
+        tallies[place] = tally = Tally(**about, parts=own_parts)
+        if version == 2:  # it kept every score, and no checksum
+            tally.add(own_parts[""])
+        tally.is_saved = True
     return tallies
 
 

@@ -1,189 +1,222 @@
-"""A finished point's tallies, as the rows of a study's tables."""
+"""A finished trial's tallies, as the rows of a study's tables."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from itertools import combinations
 from typing import Any
 
 import numpy as np
-import torch
 
 from gfd_torch._checks import DataWarning
 from gfd_torch.evaluation import statistics
+from gfd_torch.evaluation.columns import Column, bounds_of
+from gfd_torch.evaluation.measures import MEASURES, Evidence, Scored
 from gfd_torch.reporting.tables import COLUMNS, Row, Tables
-from gfd_torch.studies.entries import Entry, StoredScores
-from gfd_torch.studies.monte_carlo import PointRun
-
-_COUNTED_AT_ONCE = 2**22
+from gfd_torch.studies.entries import Entry, Genie, StoredScores
+from gfd_torch.studies.monte_carlo import TrialRun
 
 
-def summarise(run: PointRun) -> Tables:
-    measured = [_Measured(run, entry) for entry in run.entries]
-    tables = {
-        "results": [one.result() for one in measured],
-        "differences": [row for a, b in combinations(measured, 2) for row in b.against(a)],
-        "curves": [row for one in measured for row in one.error_curve()],
-        "roc": [row for one in measured for row in one.roc()],
-    }
-    place = {"field": run.plan.field, "value": run.point.value}
-    return {
-        name: [{key: _plain((row | place).get(key)) for key in COLUMNS[name]} for row in rows]
-        for name, rows in tables.items()
-    }
+class Measured:
+    """One entry's figures.
 
+    Attributes:
+        errors: Each block's, at the best threshold.
+        result: Its row of results, without the columns that name the point.
+    """
 
-def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def _with_interval(name: str, estimate: Any) -> Row:
-    return dict(zip((name, f"{name}_low", f"{name}_high"), estimate, strict=True))
-
-
-class _Measured:
-    def __init__(self, run: PointRun, entry: Entry) -> None:
-        self.run, self.entry, self.devices = run, entry, entry.source.scored_devices
-        self.tally, self.blocks = run.tallies["test", entry.label], run.wanted("test")[entry.label]
+    def __init__(self, run: TrialRun, entry: Entry) -> None:
+        self.run, self.entry, self.tally = run, entry, run.tallies["test", entry.key]
+        self.blocks, self.stopped = run.stops()[entry.key]
         self.curve = curve = self.tally.curve(self.blocks)
-        self.active, self.idle = len(curve.on), len(curve.off)
-        own = entry.threshold if entry.fixed_threshold else None
-        self.threshold = self.tally.best_threshold(curve) if own is None else own
-        self.errors = curve.wrong(self.threshold).sum(1)
-        least, most = curve.scores.min(where=curve.scores > -np.inf, initial=1), curve.scores.max()
-        self.on_unit_scale = 0 <= least <= most <= 1 and (most >= 0.5 or bool(entry.threshold))
+        held_out, best = run.held_out(entry), self.tally.best_threshold(curve)
+        if isinstance(entry, Genie):  # its threshold is known to be the best
+            held_out = best = entry.threshold
+        deciding = next(t for t in (entry.threshold, held_out, best) if t is not None)
+        self.errors = curve.errors(best)
+        self.seen = Evidence(
+            curve,
+            partial(self.tally.per_block, self.blocks),
+            best,
+            held_out,
+            deciding,
+            run.plan.settings.false_alarm_rate,
+            entry.forecasts,
+            entry.has_threshold,
+            self.tally.coarse,
+        )
+        self.result, self.curves, self.roc = self._result(), [*self._curves()], [*self._roc()]
 
-    def result(self) -> Row:
-        arrays, entry = self.tally.arrays(self.blocks), self.entry
-        (misses,), (false_alarms,) = self.curve.counts(np.array([self.threshold]))
-        # The median leaves out a late compile, and a busy spell on the machine.
-        seconds = float(np.median(arrays["seconds"]))
+    def _result(self) -> Row:
+        entry, seen = self.entry, self.seen
         row: Row = {
             "detector": entry.label,
             "aps": entry.source.num_aps,
-            "threshold": self.threshold,
-            "miss_rate": misses / self.active if self.active else None,
-            "false_alarm_rate": false_alarms / self.idle if self.idle else None,
-            "errors": misses + false_alarms,
+            "threshold": seen.best,
+            "errors": sum(self.curve.counts(seen.best)),
             "blocks": self.blocks,
-            "ms_per_block": None if np.isnan(seconds) else seconds * 1e3,
-            "converged": arrays["converged"].mean(),
+            "tuning_blocks": self.run.wanted("tune")[entry.key],
+            "held_out_threshold": seen.held_out,
+            "target_false_alarm_rate": seen.false_alarm_rate if seen.has_both_kinds else None,
+            "stopped": self.stopped,
         }
-        row |= zip(
-            ("error_probability", "ci_low", "ci_high"), self._error(self.threshold), strict=True
-        )
-        if self.on_unit_scale:
-            row |= _with_interval("error_at_half", self._error(0.5))
-        if entry.forecasts:
-            expected_error = np.minimum(self.curve.scores, 1 - self.curve.scores).mean(
-                1, dtype=float
+        for measure in MEASURES:
+            row |= _columns(
+                measure, measure.estimate(seen) if isinstance(measure, Scored) else None
             )
-            mean, low, high = (
-                statistics.mean_over_blocks(expected_error)
-                if self.blocks > 1
-                else (expected_error[0], 0, 0.5)
-            )
-            row |= _with_interval("forecast", (mean, max(low, 0.0), high))
-        if self.active and "channel_error" in arrays:
-            row["nmse"] = arrays["channel_error"].sum() / self.active
-        return (
-            row | self._held_out() | (self._operating_points() if self.active and self.idle else {})
-        )
+        for summed in self.run.plan.measures:
+            row |= _columns(summed, summed.estimate(seen.per_block(summed.name)))
+        # The user's code is taken at its word only if it counts its iterations or ever fails.
+        is_silent = "converged" not in entry.outputs or (
+            row["iterations_taken"],
+            row["converged"],
+        ) == (1, 1)
+        if entry.known_as == "own" and is_silent:
+            row["converged"] = None
+        return row
 
-    def against(self, earlier: "_Measured") -> Iterator[Row]:
+    def against(self, earlier: "Measured") -> Row | None:
         """Block by block, on the blocks that both saw."""
-        blocks = min(self.blocks, earlier.blocks)
-        counts = (one.curve.active[:blocks].sum(1) for one in (self, earlier))
-        same_network = self.entry.source.cooperative == earlier.entry.source.cooperative
-        if same_network and blocks > 1 and np.array_equal(*counts):
-            mine, theirs = (one.errors[:blocks] / self.devices for one in (self, earlier))
-            yield (
-                {"detector": self.entry.label, "against": earlier.entry.label, "blocks": blocks}
-                | _with_interval("difference", statistics.mean_over_blocks(mine - theirs))
-                | _with_interval("ratio", statistics.ratio_over_blocks(mine, theirs) or [None] * 3)
+        pair, blocks = (self, earlier), min(self.blocks, earlier.blocks)
+        if blocks < 2 or self.entry.source.cooperative != earlier.entry.source.cooperative:
+            return None
+        mine, theirs = (one.errors[:blocks] for one in pair)
+        for rough in [one for one in pair if not one.curve.is_exact(one.seen.best)][:1]:
+            mine, theirs = (rough.curve.pooled(own, rough.seen.best) for own in (mine, theirs))
+        scale = len(mine) / blocks / self.curve.devices
+        row = {"detector": self.entry.label, "against": earlier.entry.label, "blocks": blocks}
+        if len(mine) > 1:
+            row |= _named(
+                "difference", np.multiply(statistics.difference_over_blocks(mine, theirs), scale)
             )
+            row |= _named("ratio", statistics.ratio_over_blocks(mine, theirs))
+        for measure in self.run.plan.measures:
+            sums = (one.tally.per_block(blocks, measure.name) for one in pair)
+            row |= _named(f"{measure.name}_difference", measure.difference(*sums))
+        return row
 
-    def error_curve(self) -> Iterator[Row]:
-        thresholds = statistics.GRID if self.on_unit_scale else self.curve.landmarks()
-        for threshold, (misses, alarms) in zip(thresholds, self._counts(thresholds), strict=True):
-            _, low, high = statistics.rate_over_blocks(misses + alarms, self.devices)
+    def _curves(self) -> Iterator[Row]:
+        curve = self.curve
+        thresholds = statistics.GRID if self.seen.on_unit_scale else curve.landmarks()
+        for threshold, (misses, alarms) in zip(
+            thresholds, curve.counts_by_block(thresholds), strict=True
+        ):
+            _, low, high = curve.error_rate(threshold, misses + alarms)
             yield {
                 "detector": self.entry.label,
                 "threshold": threshold,
-                "misses": misses.sum(),
-                "false_alarms": alarms.sum(),
-                "active": self.active,
-                "idle": self.idle,
+                **dict(zip(("misses", "false_alarms"), curve.counts(threshold), strict=True)),
+                "active": curve.on.total,
+                "idle": curve.off.total,
                 "ci_low": low,
                 "ci_high": high,
             }
 
-    def roc(self) -> Iterator[Row]:
-        thresholds = self.curve.landmarks() if self.active and self.idle else np.zeros(0)
-        active = self.curve.active.sum(1)
-        for threshold, (misses, alarms) in zip(thresholds, self._counts(thresholds), strict=True):
-            row = {"detector": self.entry.label, "threshold": threshold}
-            for name, events, trials in (
-                ("miss_rate", misses, active),
-                ("false_alarm_rate", alarms, self.devices - active),
-            ):
-                deviations, total = statistics.residuals(events, trials), trials.sum()
-                row |= _with_interval(
-                    name, statistics.proportion(events.sum() / total, deviations, total)
-                )
-            yield row
-
-    def _error(self, threshold: float) -> statistics.Estimate:
-        return statistics.rate_over_blocks(self.curve.wrong(threshold).sum(1), self.devices)
-
-    def _held_out(self) -> Row:
-        blocks, threshold = self.run.wanted("tune")[self.entry.label], self.threshold
-        if blocks:
-            tuning = self.run.tallies["tune", self.entry.label]
-            threshold = self.tally.best_threshold(tuning.curve(blocks), to_carry=True)
-        elif not self.entry.fixed_threshold:
-            return {"tuning_blocks": 0}
-        names = ("held_out_error", "held_out_ci_low", "held_out_ci_high")
-        row: Row = {"tuning_blocks": blocks, "held_out_threshold": threshold}
-        return row | dict(zip(names, self._error(threshold), strict=True))
-
-    def _operating_points(self) -> Row:
-        curve, target = self.curve, self.run.plan.settings.false_alarm_rate
-        equal = curve.equal_error_rate()
-        self._warn_of_chance(equal)
-        row = _with_interval("equal_error_rate", equal) | {
-            "miss_at_1pct_false_alarms": curve.miss_rate(0.01),
-            "target_false_alarm_rate": target,
-        }
-        if curve.resolves(target):
-            row |= _with_interval("miss_at_target", curve.miss_rate_interval(target))
-        if not self.tally.coarse:
-            row |= _with_interval("k_largest_miss_rate", curve.k_largest_miss_rate())
-        return row
-
-    def _warn_of_chance(self, equal: statistics.Estimate) -> None:
-        if equal.low > 0.55:
-            cause = "are worse than chance. Larger must mean more likely active"
-        elif isinstance(self.entry, StoredScores) and equal.value > 0.4:
-            cause = "are no better than chance. They may be for other blocks, or in another order"
-        elif (
-            equal.value > 0.45
-            and equal.high < 0.6
-            and self.entry.known_as == "own"
-            and not self.entry.notes
+    def _roc(self) -> Iterator[Row]:
+        curve, active = self.curve, self.curve.active_counts
+        thresholds = curve.landmarks() if self.seen.has_both_kinds else np.zeros(0)
+        for threshold, (misses, alarms) in zip(
+            thresholds, curve.counts_by_block(thresholds), strict=True
         ):
+            yield (
+                {"detector": self.entry.label, "threshold": threshold}
+                | _named("miss_rate", curve.rate(misses, active, threshold))
+                | _named("false_alarm_rate", curve.rate(alarms, curve.devices - active, threshold))
+            )
+
+    def caveats(self) -> Iterator[str]:
+        """What a reader of its row must know. Each sentence has a {} for the label."""
+        plan, entry, row = self.run.plan, self.entry, self.result
+        target = plan.settings.target_errors
+        if statistics.effective_blocks(self.errors) < statistics.ENOUGH_BLOCKS:
+            yield (
+                f"Fewer than {statistics.ENOUGH_BLOCKS} blocks hold most errors of {{}}. Rare bad "
+                "blocks may have gone unseen, so the intervals may be too narrow. Run more blocks."
+            )
+        if target and row["errors"] < target and not isinstance(entry, Genie):
+            cure = "budget.seconds" if self.stopped == "time" else "realizations"
+            cure = "There are no more blocks." if self.stopped == "data" else f"Raise `{cure}`."
+            yield f"{{}} stopped short of target_errors={target}. {cure}"
+        if self.tally.scores.thinned:
+            if not self.curve.is_exact(self.seen.best):
+                yield "The counts of {} come from a summary of the scores, and are right to 0.2%."
+            if self.blocks > self.run.trial.limits[entry.key]:
+                yield "{} has more blocks than you asked for: its stored ones cannot be divided."
+        if plan.measures and self.seen.held_out is None and entry.threshold is None:
+            yield "{} had no tuning blocks, so its measures are taken at its best threshold."
+        scenario = entry.source.scenario
+        if entry.forecasts and not (
+            scenario and entry.source.has_genie() and scenario.activity.is_exact
+        ):
+            yield "The model of {} may not be exact here, so a detector may beat its forecast."
+
+    def warn_of_chance(self) -> None:
+        entry, (equal, low, high) = (
+            self.entry,
+            (self.result[f"equal_error_rate{end}"] for end in ("", "_low", "_high")),
+        )
+        if equal is None:
+            return
+        if low > 0.55:
+            cause = "are worse than chance. Larger must mean more likely active"
+        elif isinstance(entry, StoredScores) and equal > 0.4:
+            cause = "are no better than chance. They may be for other blocks, or in another order"
+        elif equal > 0.45 and high < 0.6 and entry.known_as == "own" and not entry.notes:
             cause = "are no better than chance. Look for a missing conjugate, or for indices"
         else:
             return
-        warnings.warn(f"The scores of {self.entry.label!r} {cause}.", DataWarning, stacklevel=2)
+        warnings.warn(f"The scores of {entry.label!r} {cause}.", DataWarning, stacklevel=2)
 
-    def _counts(self, thresholds: np.ndarray) -> np.ndarray:
-        """Each block's misses and false alarms at each threshold, [T, 2, B]."""
-        rows = max(1, _COUNTED_AT_ONCE // self.devices)
-        scores, active = (
-            torch.from_numpy(a).split(rows) for a in (self.curve.scores, self.curve.active)
+
+def tables_by_point(run: TrialRun, measured: dict[Entry, Measured]) -> dict[int, Tables]:
+    """A detector whose options are swept is paired with itself at the earlier points too."""
+    grid = run.plan.grid
+    tables: dict[int, Tables] = {}
+    earlier: dict[str, list[Measured]] = {}
+    against: Callable[[Measured, Measured], Row | None] = cache(Measured.against)
+    for number, entries in run.trial.points.items():
+        here = [measured[entry] for entry in entries if entry in measured]
+        pairs = [against(second, first) for first, second in combinations(here, 2)]
+        for one in here:
+            variants = earlier.setdefault(one.entry.label, [])
+            if one not in variants:
+                rows = ((against(one, other), other.entry.key) for other in variants)
+                pairs += [row | {"against": key} for row, key in rows if row]
+                variants.append(one)
+        own = {
+            "results": [one.result for one in here],
+            "differences": [row for row in pairs if row],
+            "curves": [row for one in here for row in one.curves],
+            "roc": [row for one in here for row in one.roc],
+        }
+        tables[number] = {}
+        for name, rows_of_table in own.items():
+            place = grid.columns(grid.points[number]) | (
+                {"field": grid.field} if "field" in COLUMNS[name] else {}
+            )
+            tables[number][name] = [
+                dict.fromkeys(COLUMNS[name]) | _plain(row) | place for row in rows_of_table
+            ]
+    return tables
+
+
+def _plain(row: Row) -> Row:
+    return {
+        key: value.item() if isinstance(value, np.generic) else value for key, value in row.items()
+    }
+
+
+def _named(name: str, estimate: Any) -> Row:
+    return _columns(Column(name, "", bounds=bounds_of(name)), estimate)
+
+
+def _columns(measure: Column, estimate: Any) -> Row:
+    if measure.bounds is None:
+        return {measure.name: estimate}
+    return dict(
+        zip(
+            (measure.name, *measure.bounds),
+            (None,) * 3 if estimate is None else estimate,
+            strict=True,
         )
-        at = torch.from_numpy(thresholds)
-        parts = [
-            statistics.block_errors(*part, at).int() for part in zip(scores, active, strict=True)
-        ]
-        return torch.cat(parts).numpy().T
+    )

@@ -1,13 +1,22 @@
 """One detector's results, block by block."""
 
 import bisect
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from gfd_torch.evaluation.curve import Curve
-from gfd_torch.evaluation.statistics import PAPER_GRID
+from gfd_torch.evaluation.curve import Curve, ErrorCurve
+from gfd_torch.evaluation.measures import PER_BLOCK
+from gfd_torch.evaluation.score_log import Arrays, Rows, ScoreLog
+from gfd_torch.evaluation.statistics import ENOUGH_BLOCKS, PAPER_GRID, effective_blocks
+
+SPLITS = ("test", "tune")
+# What is noted of each block beside its scores, and in which type. NaN means unknown.
+FACTS = {"checksum": "f4", "seconds": "f4", "iterations": "f4", "converged": "f2"}
+# Fewer blocks than this say little about the variance between them.
+LEAST_BLOCKS = 20
 
 
 class Tally:
@@ -17,57 +26,107 @@ class Tally:
         identities: What the detector was known by while it made them.
         origin: Where its split begins among stored blocks.
         coarse: Whether the scores are known only as far as a fixed grid of thresholds tells.
+        spent: The seconds that its point has run for while it was scoring.
+        stamps: For each measure that is a sum over blocks, what its sums were taken with.
         is_outdated: Whether an earlier revision of the detector made them.
+        is_saved: Whether the study's folder has it as it stands.
     """
 
-    is_outdated = False
+    is_outdated = is_saved = False
 
-    def __init__(self, identities: list[Any], origin: int = 0, coarse: bool = False) -> None:
-        self.identities, self.origin, self.coarse = identities, origin, coarse
-        self._pieces: list[Mapping[str, np.ndarray]] = []
-        self.blocks = 0
-        self._reached: int | None = None
+    def __init__(
+        self,
+        identities: list[Any],
+        origin: int = 0,
+        coarse: bool = False,
+        spent: float = 0.0,
+        stamps: Mapping[str, Any] | None = None,
+        parts: Mapping[str, Arrays] | None = None,
+    ) -> None:
+        self.identities, self.origin, self.coarse, self.spent = identities, origin, coarse, spent
+        self.stamps, parts = dict(stamps or {}), parts or {}
+        self.scores, self.facts = ScoreLog(PER_BLOCK, parts), Rows(parts.get("facts"))
+        self.sums = {name: Rows(parts.get(f"sums{k}")) for k, name in enumerate(self.stamps)}
+        self._reached: int | None = None  # the blocks in which the target was first met
+        self._candidate = 0  # the next number of blocks at which to look at the errors' spread
+        self._enough: int | None = None
         # Some threshold and its errors, which the best one cannot exceed.
-        self._bound: tuple[float, int] | None = None
+        self._bound: tuple[float, float] | None = None
+
+    @property
+    def blocks(self) -> int:
+        return len(self.facts)
+
+    def header(self) -> dict[str, Any]:
+        """With `parts`, the arguments that make it again."""
+        names = "identities", "origin", "coarse", "spent", "stamps"
+        return {name: getattr(self, name) for name in names}
+
+    def parts(self) -> dict[str, Arrays]:
+        sums = {f"sums{k}": self.sums[name] for k, name in enumerate(self.stamps)}
+        named = {"facts": self.facts, **self.scores.parts, **sums}
+        return {name: rows.arrays() for name, rows in named.items()}
 
     def add(self, piece: Mapping[str, np.ndarray]) -> None:
-        self._pieces.append(piece)
-        self.blocks += len(piece["scores"])
-        if self._bound:
+        """`piece` has some blocks' scores, which devices were active, and the `FACTS` it knows."""
+        scores, active = piece["scores"], piece["active"]
+        unknown, self.is_saved = np.full(len(scores), np.nan), False
+        self.scores.add(scores, active)
+        self.facts.add({name: piece.get(name, unknown).astype(t) for name, t in FACTS.items()})
+        if self._bound and self._reached is None:
             threshold, errors = self._bound
-            wrong = Curve(piece["scores"], piece["active"]).wrong(threshold)
-            self._bound = threshold, errors + int(wrong.sum())
+            self._bound = threshold, errors + Curve(scores, active).errors(threshold).sum()
 
-    def arrays(self, blocks: int | None = None) -> dict[str, np.ndarray]:
-        if len(self._pieces) > 1:
-            self._pieces = [
-                {key: np.concatenate([p[key] for p in self._pieces]) for key in self._pieces[0]}
-            ]
-        return {key: array[:blocks] for piece in self._pieces for key, array in piece.items()}
+    def add_sums(self, name: str, sums: np.ndarray) -> None:
+        self.sums[name].add({"sums": sums})
+        self.is_saved = False
 
-    def curve(self, blocks: int | None = None) -> Curve:
-        arrays = self.arrays(blocks)
-        return Curve(arrays["scores"], arrays["active"])
+    def expect_sums(self, name: str, stamp: Any) -> None:
+        """Forgets a measure's sums if they were taken in another way."""
+        if self.stamps.get(name) != stamp:
+            self.stamps[name], self.sums[name] = stamp, Rows()
 
-    def best_threshold(self, curve: Curve, *, to_carry: bool = False) -> float:
+    def per_block(self, blocks: int, name: str) -> np.ndarray:
+        if name in self.sums:
+            return self.sums[name].arrays(slice(blocks))["sums"]
+        if name in FACTS:
+            return self.facts.arrays(slice(blocks))[name]
+        return self.scores.per_block(name, blocks)
+
+    def curve(self, blocks: int | None = None) -> ErrorCurve:
+        return self.scores.curve(self.blocks if blocks is None else blocks)
+
+    def best_threshold(self, curve: ErrorCurve, *, to_carry: bool = False) -> float:
         """`to_carry` is for use on other blocks, and otherwise it is rounded for showing."""
         if self.coarse:
             return float(PAPER_GRID[np.add(*curve.counts(PAPER_GRID)).argmin()])
         return curve.best().middle() if to_carry else curve.best().rounded()
 
     def blocks_to_reach(self, target: int) -> int | None:
-        """The fewest blocks in which even the best threshold makes `target` errors."""
+        """The blocks in which even the best threshold makes `target` errors, if it has that many.
 
-        def least(blocks: int) -> tuple[float, int]:
-            threshold = self.best_threshold(curve := self.curve(blocks), to_carry=True)
-            return threshold, int(curve.wrong(threshold).sum())
-
+        While a few bad blocks hold those errors, their rate is not known, and it asks for a tenth
+        more blocks at a time.
+        """
         if self._reached is None and self.blocks and (not self._bound or self._bound[1] >= target):
-            self._bound = least(self.blocks)
-            if self._bound[1] >= target:
+            threshold, errors = self._least_errors(self.blocks)
+            self._bound = threshold, errors.sum()
+            if errors.sum() >= target:
                 counts = range(1, self.blocks + 1)
-                self._reached = 1 + bisect.bisect_left(counts, target, key=lambda n: least(n)[1])
-        return self._reached
+                before = bisect.bisect_left(
+                    counts, target, key=lambda n: self._least_errors(n)[1].sum()
+                )
+                self._reached, self._candidate = before + 1, max(before + 1, LEAST_BLOCKS)
+        while self._reached and self._enough is None and self._candidate <= self.blocks:
+            spread = effective_blocks(self._least_errors(self._candidate)[1])
+            if spread >= min(ENOUGH_BLOCKS, target / 2):
+                self._enough = self._candidate
+            self._candidate = math.ceil(1.1 * self._candidate)
+        return self._enough
+
+    def _least_errors(self, blocks: int) -> tuple[float, np.ndarray]:
+        threshold = self.best_threshold(curve := self.curve(blocks), to_carry=True)
+        return threshold, curve.errors(threshold)
 
 
-Tallies = dict[tuple[str, str], Tally]  # by split and detector
+Tallies = dict[tuple[str, str], Tally]  # by split and by the entry's key

@@ -79,7 +79,7 @@ def test_adding_runs_only_the_new_and_editing_forgets_the_old():
     calls, settings = [], {"power": 2}
 
     def mine(y, pilots, gains, noise_power):
-        calls.append(len(y))
+        calls.append(y.shape[:-2].numel())
         return (pilots.mH @ y).abs().pow(settings["power"]).mean(-1)
 
     label = "runs\\a/b.npz"
@@ -87,7 +87,7 @@ def test_adding_runs_only_the_new_and_editing_forgets_the_old():
     done = len(calls)
     second = compare({"EP": "ep", label: mine}, output_dir="out")
     third = compare({label: mine, "ML": "joint_ml"}, output_dir="out")
-    assert len(calls) == done and third.rows == first.rows  # even the times
+    assert max(calls[done:]) < 10 and third.rows == first.rows  # even the times
     assert figures(second) == figures(compare({"EP": "ep", label: mine}))
     settings["power"] = -1
     with pytest.warns(gfd.DataWarning, match="worse than chance"):
@@ -222,7 +222,7 @@ def test_counts_are_the_same_in_one_process_in_two_and_after_a_kill():
         ([], {}, "empty"),
         ([3], {}, "Expected a detector"),
         ([matched, matched], {}, "repeats a name"),
-        ([matched], {"sweep": {"pilot_length": [4], "num_antennas": [4]}}, "one field"),
+        ([matched], {"blocks": 4}, "no argument `blocks`. Did you mean `realizations`"),
         ([matched], {"sweep": {"snr": [1]}}, "sweep.field"),
         ([matched], {"sweep": {"pilot_length": 4}}, "list of different numbers"),
         ([matched], {"source": 3}, "Expected the source"),

@@ -1,0 +1,29 @@
+"""The sentences under a study's table."""
+
+from collections.abc import Collection
+
+_NAMED_POINTS = 3
+
+
+class Notes:
+    """Says a thing once, for all the detectors and points of which it is true."""
+
+    def __init__(self) -> None:
+        self._places: dict[str, dict[str, dict[str, None]]] = {}
+
+    def add(self, sentence: str, who: str = "", where: str = "") -> None:
+        """`who` takes the place of {} in the sentence, and `where` names the point."""
+        self._places.setdefault(sentence, {}).setdefault(who, {})[where] = None
+
+    def sentences(self, everywhere: Collection[str]) -> list[str]:
+        said = []
+        for sentence, places in self._places.items():
+            groups: dict[tuple[str, ...], list[str]] = {}
+            for who, points in places.items():
+                groups.setdefault(() if {*everywhere} <= {*points} else (*points,), []).append(who)
+            for where, names in groups.items():
+                text = sentence.replace("{}", ", ".join(names)) if any(names) else sentence
+                more = len(where) - _NAMED_POINTS
+                points_named = "; ".join(where[:_NAMED_POINTS]) + f" and {more} more" * (more > 0)
+                said.append(f"At {points_named}: {text}" if any(where) else text)
+        return said

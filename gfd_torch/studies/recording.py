@@ -1,0 +1,57 @@
+"""What a batch of blocks adds to one entry's tally."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from gfd_torch.evaluation.score_log import Arrays
+from gfd_torch.evaluation.sums import Summed
+from gfd_torch.methods.returned import Found
+from gfd_torch.simulation import Batch, Truth
+from gfd_torch.sources.base import Drawing, Source, block_checksums
+from gfd_torch.studies import observed
+from gfd_torch.studies.entries import Entry
+
+
+class Drawn(NamedTuple):
+    """Some blocks of one split, which every entry with their source shares."""
+
+    split: str
+    blocks: range
+    batch: Batch
+    truth: Truth | None
+    checksums: np.ndarray
+
+    @classmethod
+    def of(cls, source: Source, split: str, blocks: range, how: Drawing) -> "Drawn":
+        how = how if split == "test" else replace(how, channels=False)
+        batch, truth = source.draw(split, blocks, how)
+        return cls(split, blocks, batch, truth, block_checksums(batch))
+
+    def score(self, entry: Entry) -> Found:
+        return entry.score(self.split, self.blocks.start, self.batch, self.truth)
+
+
+def piece(entry: Entry, drawn: Drawn, found: Found) -> Arrays:
+    """For `Tally.add`, on the devices that are scored."""
+    scored, count = slice(entry.source.scored_devices), len(drawn.blocks)
+    tensors = {name: found.more[name] for name in found.more.keys() & {"iterations", "converged"}}
+    tensors |= {"scores": found.scores[:, scored], "active": drawn.batch.activity[:, scored]}
+    arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
+    return arrays | {"checksum": drawn.checksums, "seconds": np.full(count, found.seconds / count)}
+
+
+def sums(
+    entry: Entry, drawn: Drawn, found: Found, measures: Sequence[Summed], threshold: float
+) -> Arrays:
+    """What each block adds to each of the measures."""
+    if not measures:
+        return {}
+    decisions, told = found.scores >= threshold, entry.told(drawn.batch)
+    if (unscored := entry.source.total_devices - decisions.shape[1]) and told is None:
+        told = torch.nn.functional.pad(decisions, (0, unscored))
+    offered = observed.Observed(entry.source, drawn.batch, drawn.truth, found, decisions, told)
+    return {measure.name: measure.sums(offered, len(drawn.blocks)) for measure in measures}

@@ -1,0 +1,205 @@
+"""Running a planned study, one source of blocks after another."""
+
+import time
+from contextlib import ExitStack
+from dataclasses import fields
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from gfd_torch._fingerprint import file_digest, fingerprint
+from gfd_torch._version import __version__
+from gfd_torch.evaluation.columns import Column
+from gfd_torch.evaluation.measures import MEASURES
+from gfd_torch.methods import DetectorError
+from gfd_torch.reporting.results import Results
+from gfd_torch.reporting.tables import COLUMNS, Tables
+from gfd_torch.runs import RunFolder
+from gfd_torch.studies import grid, resuming
+from gfd_torch.studies.entries import Entry, Genie
+from gfd_torch.studies.monte_carlo import TrialRun
+from gfd_torch.studies.notes import Notes
+from gfd_torch.studies.plan import Plan, Trial
+from gfd_torch.studies.processes import ProcessGroup
+from gfd_torch.studies.progress import Progress
+from gfd_torch.studies.storage import StudyFolder
+from gfd_torch.studies.summary import Measured, tables_by_point
+from gfd_torch.studies.tally import Tallies
+from gfd_torch.studies.worst import WorstBlocks
+
+
+class Study:
+    """Only the first rank touches the folder. Only one trial's scores are in memory at a time."""
+
+    def __init__(
+        self, plan: Plan, runs: RunFolder | None, group: ProcessGroup, resources: ExitStack
+    ) -> None:
+        self.plan, self.group, self.folder = plan, group, None
+        self.descriptions = {e.label: e.description for t in plan.trials for e in t.entries}
+        self.columns = [measure for measure in plan.measures if measure not in MEASURES]
+        self.tables: dict[int, Tables] = {}  # by the point's number
+        self.worst, self.failures = WorstBlocks(plan.how), list[tuple[str, DetectorError]]()
+        self.notes = Notes()  # on the figures, which are stored with them
+        self.news = Notes()  # on what this run did
+        for sentence in plan.notes:
+            self.notes.add(sentence)
+        self._below_floor: set[Any] = set()
+
+        def open_folder() -> Path | None:
+            if runs is None:
+                return None
+            self.folder = StudyFolder(runs, plan, resources)
+            self._write_run(self.folder)
+            return self.folder.path
+
+        self.path = group.from_leader(open_folder)
+
+    def run(self, progress: Progress) -> Results:
+        next_writing, unwritten = 0.0, False
+        try:
+            for number, trial in enumerate(self.plan.trials):
+                self._run_trial(trial, progress, number)
+                unwritten = True
+                if self.folder and (start := time.monotonic()) >= next_writing:
+                    self._results().write_tables(self.folder.path)  # of the points that finished
+                    next_writing, unwritten = start + 20 * (time.monotonic() - start), False
+        finally:
+            if self.folder:
+                self.folder.note_own_changes()
+                self._write_run(self.folder)
+            if self.folder and unwritten:
+                self._results().write_tables(self.folder.path)
+        results = self._results()
+        if self.folder:
+            self._draw(results, self.folder)
+        if self.failures:
+            raise self._failure(results) from self.failures[0][1].__cause__
+        return results
+
+    def _run_trial(self, trial: Trial, progress: Progress, number: int) -> None:
+        run, where = (
+            TrialRun(self.plan, trial, self.group, self._skipped(trial)),
+            grid.in_words(trial.settings),
+        )
+        for label, account in run.prepare().items():
+            if account:
+                self.news.add(f"{{}} {account}", label)
+        run.tallies = self.group.from_leader(partial(self._tallies, run, where))
+        reported: set[str] = set()
+
+        def advance() -> None:
+            for key in run.failures.keys() - reported:
+                reported.add(key)
+                progress.say(f"{run.failures[key]} The others go on.")
+            progress.update((number + run.share_done()) / len(self.plan.trials), where)
+
+        def save(final: bool = False) -> None:
+            if self.folder:
+                self.folder.save(trial, run.tallies, final=final)
+
+        try:
+            run.run(save, advance)
+        finally:
+            save(final=True)
+        advance()
+        trial.source.close()
+        self.failures += [(where, error) for error in run.failures.values()]
+        self._summarise(run)
+
+    def _tallies(self, run: TrialRun, where: str) -> Tallies:
+        if self.folder:
+            return resuming.Resuming(
+                run, self.folder, partial(self.news.add, where=where)
+            ).tallies()
+        return {place: tally for e in run.entries for place, tally in resuming.fresh(e).items()}
+
+    def _summarise(self, run: TrialRun) -> None:
+        measured, floor = (
+            {entry: Measured(run, entry) for entry in run.entries},
+            self.plan.settings.budget.floor,
+        )
+        for entry, one in measured.items():
+            one.warn_of_chance()
+            if floor and one.result["error_probability"] < floor and not isinstance(entry, Genie):
+                self._reach_floor(run.trial, entry, one.result)
+        self.tables |= tables_by_point(run, measured)
+        caveats = {entry: list(one.caveats()) for entry, one in measured.items()}
+        for number, entries in run.trial.points.items():
+            point = self.plan.grid.points[number]
+            for entry in filter(measured.__contains__, entries):
+                self.worst.add(entry.label, grid.shown(point), entry.source, measured[entry].errors)
+                for sentence in caveats[entry]:
+                    self.notes.add(sentence, entry.label, grid.in_words(point))
+
+    def _line(self, trial: Trial, entry: Entry) -> Any:
+        """The same for an entry at every value of the first key that changes the blocks."""
+        return entry.key, *list(grid.shown(trial.settings).values())[1:]
+
+    def _reach_floor(self, trial: Trial, entry: Entry, row: dict[str, Any]) -> None:
+        self._below_floor.add(line := self._line(trial, entry))
+        later = self.plan.trials[[t is trial for t in self.plan.trials].index(True) + 1 :]
+        if any(self._line(other, entry) == line for other in later):
+            row["stopped"] = "floor"
+            sentence = "{} fell below `budget.floor`, so the later points were skipped."
+            self.notes.add(sentence, entry.label, grid.in_words(trial.settings))
+
+    def _skipped(self, trial: Trial) -> set[str]:
+        """The genie goes on as long as any detector does."""
+        rivals = [entry for entry in trial.entries if not isinstance(entry, Genie)]
+        skipped = {entry.key for entry in rivals if self._line(trial, entry) in self._below_floor}
+        return (
+            {entry.key for entry in trial.entries} if 0 < len(skipped) == len(rivals) else skipped
+        )
+
+    def _sentences(self, notes: Notes) -> list[str]:
+        places = (
+            self.plan.grid.points if notes is self.notes else [t.settings for t in self.plan.trials]
+        )
+        return notes.sentences([*map(grid.in_words, places)])
+
+    def _results(self) -> Results:
+        in_order = [self.tables[number] for number in sorted(self.tables)]
+        return Results(
+            {name: [row for tables in in_order for row in tables[name]] for name in COLUMNS},
+            self.descriptions,
+            self.path,
+            [*self._sentences(self.notes), *self._sentences(self.news)],
+            keys=self.plan.grid.groups,
+            columns=self.columns,
+            worst=self.worst,
+        )
+
+    def _draw(self, results: Results, folder: StudyFolder) -> None:
+        """Drawing can take longer than all the rest of resuming, so it is not done twice."""
+        stored, tables = folder.stored or {}, [folder.path / f"{name}.csv" for name in COLUMNS]
+        drawn_from = fingerprint(
+            [__version__, *map(file_digest, tables), repr(self.descriptions), self._columns()]
+        )
+        plots = [folder.path / Path(name).name for name in stored.get("plots", [])]
+        is_there = plots and all(p.with_suffix(s).exists() for p in plots for s in (".png", ".pdf"))
+        if not (is_there and stored.get("drawn_from") == drawn_from):
+            plots = results.write_plots(folder.path)
+        results.saved_plots = plots
+        self._write_run(folder, plots=[path.name for path in plots], drawn_from=drawn_from)
+
+    def _columns(self) -> list[dict[str, Any]]:
+        return [
+            {item.name: getattr(one, item.name) for item in fields(Column)} for one in self.columns
+        ]
+
+    def _write_run(self, folder: StudyFolder, **facts: Any) -> None:
+        folder.write_run(
+            detectors={label: about._asdict() for label, about in self.descriptions.items()},
+            keys=self.plan.grid.groups,
+            columns=self._columns(),
+            notes=self._sentences(self.notes),
+            **{"plots": (folder.stored or {}).get("plots", [])} | facts,
+        )
+
+    def _failure(self, results: Results) -> Exception:
+        lines = [f"{f'At {where}: ' * bool(where)}{error}" for where, error in self.failures]
+        kept = f"are kept in {self.path}" if self.path else "are this error's `results`"
+        others = f" The others' counts {kept}." if results.rows else ""
+        error = DetectorError(" ".join(lines[:3]) + others)
+        error.results = results
+        return error
