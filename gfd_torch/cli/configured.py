@@ -22,7 +22,7 @@ from gfd_torch.cli.overrides import OPEN_SECTIONS, prepare, swept_keys
 # Keys that may change between two starts of one run, and so do not name its folder.
 _FREE_KEYS = (
     *("trainer", "patience", "ckpt_path", "test_blocks", "data.workers"),
-    *("batch_size", "false_alarm_rate"),
+    *("batch_size", "false_alarm_rate", "measures"),
 )
 
 

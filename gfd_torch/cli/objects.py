@@ -1,6 +1,6 @@
 """Turning a config's sections into the objects that `compare` and `fit` take."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
@@ -17,7 +17,7 @@ from gfd_torch.runs import Identity, RunFolder
 from gfd_torch.simulation import Scenario
 from gfd_torch.simulation.pilots import PILOT_NAMES
 from gfd_torch.sources import Data, Mixture
-from gfd_torch.studies.entries import label_of, require_distinct
+from gfd_torch.studies.lineup import label_of, require_distinct
 
 _METHOD_KEYS = ("network", "batched", "numpy", "probabilities", "version")
 
@@ -49,13 +49,7 @@ def scenario_from(section: Mapping[str, Any]) -> Scenario:
     require_type("scenario", section, Mapping, "{pilot_length: 30}")
     require_type("scenario.activity", section["activity"], Mapping, "scenario.activity.p=0.05")
     record = {**section, "activity": prior_to_record(activity_from_keys(section["activity"]))}
-    if isinstance(record.get("pilots"), str) and record["pilots"] not in PILOT_NAMES:
-        if not split_reference(record["pilots"])[0].is_file():
-            raise ValueError(
-                f"There is no file {record['pilots']}. `pilots` is a file, or one of "
-                f"{', '.join(PILOT_NAMES)}."
-            )
-        record["pilots"] = read_matrix("pilots", record["pilots"])
+    record["pilots"] = _pilots(record.get("pilots"))
     if isinstance(layout := record.get("layout"), Mapping):
         files = {key: layout[key] for key in ("devices", "aps") if isinstance(layout.get(key), str)}
         record["layout"] = {
@@ -67,6 +61,59 @@ def scenario_from(section: Mapping[str, Any]) -> Scenario:
             raise ValueError("`fading.function` and `fading.correlation` cannot go together.")
         record["fading"] = imports.load(str(fading["function"]))
     return Scenario.from_record(record | {"signal": with_own_model(record.get("signal"))})
+
+
+def _pilots(given: Any) -> Any:
+    if not isinstance(given, str) or given in PILOT_NAMES:
+        return given
+    if not split_reference(given)[0].is_file():
+        raise ValueError(
+            f"There is no file {given}. `pilots` is a file, or one of {', '.join(PILOT_NAMES)}."
+        )
+    return read_matrix("pilots", given)
+
+
+def sweep_from(section: Mapping[str, Any]) -> dict[Any, Any]:
+    """Any key but the four of the section's own is swept, after the one that `field` names."""
+    given = dict(section)
+    field, values, together, _ = (given.pop(key) for key in ("field", "values", "together", "only"))
+    sweep = dict(_dotted(({field: values} if field or values else {}) | given))
+    require_type("sweep.together", together, list, "[num_devices,activity.count]")
+    for group in together if all(isinstance(one, list) for one in together) else [together]:
+        for key in group:
+            require_choice("sweep.together", key, sweep)
+            require_type(f"sweep.{key}", sweep[key], list, "[20,40]")
+        if len(lengths := {len(sweep[key]) for key in group}) > 1:
+            raise ValueError(
+                f"The keys {', '.join(group)} move together, so they need equally many values, "
+                f"but they have {' and '.join(map(str, sorted(lengths)))}."
+            )
+        steps = list(zip(*(sweep[key] for key in group), strict=True))
+        sweep = dict((tuple(group), steps) if k in group else (k, v) for k, v in sweep.items())
+    if isinstance(sweep.get("pilots"), list) and any(p not in PILOT_NAMES for p in sweep["pilots"]):
+        sweep["pilots"] = {name: _pilots(name) for name in sweep["pilots"]}
+    return sweep
+
+
+def _dotted(section: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[Any, Any]]:
+    for key, value in section.items():
+        if isinstance(value, Mapping):
+            yield from _dotted(value, f"{prefix}{key}.")
+        else:
+            yield key and f"{prefix}{key}".removeprefix("scenario."), _nested(value)
+
+
+def measures_from(given: Any) -> dict[str, Any]:
+    """References to code, in a list or by name."""
+    if not isinstance(given := given or {}, Mapping):
+        listed = given if isinstance(given, list) else [given]
+        given = {str(reference).rpartition(":")[2]: reference for reference in listed}
+        if len(given) < len(listed):
+            raise ValueError("Two measures have one name. Write measures.NAME=mine.py:function.")
+    for reference in given.values():
+        if not imports.is_reference(reference):
+            raise ValueError(f"Expected a measure such as mine.py:function, but got {reference!r}.")
+    return {name: imports.load(reference) for name, reference in given.items()}
 
 
 def mixture_from(entries: Any, usual: Mapping[str, Any]) -> Mixture:

@@ -13,7 +13,7 @@ from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
 OPEN_SECTIONS = (
-    *("trainer.", "sweep.only.", "data.source."),
+    *("trainer.", "sweep.", "measures.", "data.source."),
     *("data.variables.", "data.axes.", "data.options."),
     *("scenario.signal.", "data.signal."),
     *("loss.", "optimizer."),
@@ -70,13 +70,12 @@ def swept_keys(overrides: Sequence[str]) -> list[str]:
 
 
 def _short_form(word: str) -> str:
-    """data=FILE stands for data.source=FILE, and a file's variables and axes need no plus sign."""
+    """data=FILE stands for data.source=FILE, and keys of the user's choice need no plus sign."""
     key, _, value = word.partition("=")
     if key.lstrip("+") == "data" and (not value.startswith("{") or "_target_" in value):
         return f"data.source={value}"
-    return (
-        f"++{word}" if key.startswith(("data.variables.", "data.axes.", "data.options.")) else word
-    )
+    chosen = "data.variables.", "data.axes.", "data.options.", "sweep.", "measures."
+    return f"++{word}" if f"{key}.".startswith(chosen) else word
 
 
 def _keep_labels(word: str) -> str:
@@ -106,10 +105,10 @@ def _quote(text: str) -> str:
 def _quote_paths(word: str, multirun: bool) -> str:
     """Hydra's grammar has no accents or brackets outside quotes, and paths do."""
     key, _, value = word.partition("=")
-    is_path = key in _PATH_KEYS or key.startswith("++data.variables.")
+    is_path = key in _PATH_KEYS or key.startswith(("++data.variables.", "++measures."))
     if is_path and value not in ("null", "") and value[0] not in "'\"" and "_target_" not in value:
         return f"{key}={','.join(map(_quote, value.split(',') if multirun else [value]))}"
-    if key.endswith("detectors") and re.fullmatch(r"\[[^\[\]{}'\"]+\]", value):
+    if key.endswith(("detectors", "measures")) and re.fullmatch(r"\[[^\[\]{}'\"]+\]", value):
         return f"{key}=[{','.join(_quote(item.strip()) for item in value[1:-1].split(','))}]"
     return word
 

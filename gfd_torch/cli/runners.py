@@ -17,21 +17,20 @@ from gfd_torch.simulation import Scenario
 from gfd_torch.sources import Mixture
 from gfd_torch.sources.opening import open_source
 from gfd_torch.sources.simulated import Simulated
+from gfd_torch.studies.budget import USUAL_BLOCKS
 from gfd_torch.studies.compare import compare
-from gfd_torch.studies.plan import USUAL_BLOCKS
 from gfd_torch.studies.processes import launched_group
 from gfd_torch.training.fit import fit
 
 _PASSED_ON = (
     *("realizations", "cooperative_realizations", "target_errors", "tuning_share", "seed"),
-    *("false_alarm_rate", "channels", "batch_size", "device", "precision"),
+    *("false_alarm_rate", "channels", "budget", "genie", "batch_size", "device", "precision"),
 )
 
 
 def evaluate(config: dict[str, Any]) -> None:
     require_choice("measure", config["measure"], ("errors", "interference"))
-    field, values, only = (config["sweep"][key] for key in ("field", "values", "only"))
-    sweep = None if field is None and not values else {field: values}
+    sweep, only = objects.sweep_from(config["sweep"]), config["sweep"]["only"]
     source, runs = objects.source_from(config), objects.CommandFolder(config)
     if config["measure"] == "interference":
         return _measure_interference(config, source, sweep, runs)
@@ -43,6 +42,7 @@ def evaluate(config: dict[str, Any]) -> None:
         )
     detectors = objects.detectors_from(config["detectors"], config["extra_detectors"])
     settings = {key: config[key] for key in _PASSED_ON}
+    settings["measures"] = objects.measures_from(config["measures"])
     if not config["sweeps"]:
         _compare(detectors, source, sweep=sweep, only=only, output_dir=runs, **settings)
         return
@@ -134,7 +134,7 @@ def _compare(detectors: Mapping[str, Any], source: Any, **settings: Any) -> Resu
 
 def _show(results: Results) -> None:
     if launched_group().rank == 0 and results.folder:
-        _print(repr(results), results.folder, results._plots)
+        _print(repr(results), results.folder, results.saved_plots)
 
 
 def _print(table: str, folder: Path, plots: list[Path]) -> None:
