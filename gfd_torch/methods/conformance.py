@@ -110,6 +110,7 @@ class _Checks:
         }
         call = build(method, offered, scenario).call
         self.batch = scenario.sample(_BLOCKS, split="validation")
+        self.inputs = scenario.signal_model.inputs
         self.call, self.caller = call, Caller(call, default_label(method), method)
         self.caller.prepare(self.batch)
         self.expected = self._scores(self.batch)
@@ -166,10 +167,8 @@ class _Checks:
             raise _CheckFailed("It wrote over one of its arguments. Work on a copy.")
 
     def phase(self) -> None:
-        steering = self.batch.line_of_sight
-        rotated = self.batch._replace(
-            y=1j * self.batch.y, line_of_sight=None if steering is None else 1j * steering
-        )
+        names = ["y", *(name for name, (_, kind) in self.inputs.items() if kind is complex)]
+        rotated = self.batch._replace(**{name: 1j * getattr(self.batch, name) for name in names})
         self._require_same_order(self._scores(rotated), "With `y` times i")
 
     def units(self) -> None:
@@ -183,11 +182,15 @@ class _Checks:
 
     def device_order(self) -> None:
         pilots, gains, activity = self.batch.pilots, self.batch.gains, self.batch.activity
-        steering = self.batch.line_of_sight
+        further = {
+            name: getattr(self.batch, name).flip(axes.index("N") - len(axes))
+            for name, (axes, _) in self.inputs.items()
+            if "N" in axes
+        }
         batch = self.batch._replace(
             pilots=pilots.unflatten(-1, (activity.shape[-1], -1)).flip(-2).flatten(-2),
             gains=gains.flip(-1),
-            line_of_sight=None if steering is None else steering.flip(-2),
+            **further,
         )
         self._require_same_order(self._scores(batch).flip(-1), "With the devices reversed")
 

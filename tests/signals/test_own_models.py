@@ -225,6 +225,11 @@ def test_the_parts_of_an_ap_share_its_interference_prior(name):
     torch.testing.assert_close(found.activity, expected.activity, atol=0.02, rtol=0)
 
 
+def test_the_public_checks_keep_a_models_input_with_its_devices():
+    scenario = small(signal=Sectors(), power_control=1)
+    assert "device_order" in gfd.check_detector(gfd.JointML(signal=Sectors()), scenario)
+
+
 def test_the_fading_of_a_model_has_the_powers_that_it_drew():
     scenario = small(signal=Sectors(), num_antennas=4000, cooperative=True)
     batch, truth = scenario.sample_with_truth(2, channels=True)
