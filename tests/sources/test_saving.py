@@ -31,3 +31,13 @@ def test_a_users_blocks_with_no_priors_and_a_further_field(tmp_path, suffix, coo
         assert getattr(again, name).equal(getattr(batch, name))
     held = loadmat(path) if suffix == "mat" else dict(np.load(path))
     assert held["block"].ravel().tolist() == [7, 2, 5] and "activity_probability" not in held
+
+
+def test_a_studys_worst_blocks_are_written_with_their_numbers(tmp_path):
+    scenario, path = small(pilot_length=4), tmp_path / "worst.npz"
+    results = gfd.compare(["nnls"], scenario, realizations=8, progress=False)
+    results.worst_blocks("nnls", 2, output=path)
+    held = np.load(path)
+    np.testing.assert_array_equal(held["y"], scenario.sample(8).y[held["block"]])
+    assert held["errors"][0] >= held["errors"][1] > 0
+    assert held["activity_probability"] == pytest.approx(0.15)
