@@ -246,7 +246,7 @@ def test_ep_finds_an_interference_level_that_its_prior_is_vague_about(backend):
     ("scenario", "blocks"),
     [
         (gfd.Scenario(interferer_density=1e-4), 150),
-        (gfd.Scenario.preset("cell_free"), 16),
+        (gfd.Scenario.preset("cell_free", num_devices=200, pilot_length=12), 20),
         (small(), 300),
     ],
     ids=["light interference", "cell-free", "few strong interferers"],
@@ -257,4 +257,6 @@ def test_ep_comes_close_to_gibbs(scenario, blocks):
     ours, best = (build(*priors)(*batch[:4]).activity for build in (gfd.EP, gfd.Gibbs))
     # Squared errors tell two posteriors apart on far fewer blocks than decisions do.
     truth = batch.activity.float()
-    assert (ours - truth).square().sum() < 1.35 * (best - truth).square().sum() + 0.5
+    least = (best - truth).square().sum()
+    assert least > 5  # there is doubt to get right
+    assert (ours - truth).square().sum() < 1.35 * least
