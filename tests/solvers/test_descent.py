@@ -5,6 +5,7 @@ import pytest
 import torch
 from helpers import likelihood_cost, random_block, run, small
 from scipy.optimize import minimize_scalar
+from scipy.stats import sem
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import gfd_torch as gfd
@@ -215,10 +216,11 @@ def test_errors_at_the_default_setting():
     scenario = gfd.Scenario()
     batch, grid = scenario.sample(300, seed=11), torch.arange(1, 101)[:, None, None] / 100
     joint_map = gfd.JointMAP(scenario.activity, scenario.interference_prior())
-    for detector, expected in (
-        (gfd.CovarianceML(), 0.0106),
-        (gfd.JointML(), 0.0099),
-        (joint_map, 0.0063),
-    ):
-        wrong = (detector(*batch[:4]).activity >= grid) != batch.activity
-        assert wrong.double().mean((1, 2)).min() == pytest.approx(expected, abs=8e-4)
+    errors = []
+    for detector in (gfd.CovarianceML(), gfd.JointML(), joint_map):
+        wrong = ((detector(*batch[:4]).activity >= grid) != batch.activity).double().mean(2)
+        errors.append(wrong[wrong.mean(1).argmin()].numpy())
+    # These blocks' own figures, in windows that leave no detector room to pass as another.
+    assert np.mean(errors, 1) == pytest.approx([0.0106, 0.0100, 0.0060], abs=2e-4)
+    gains = -np.diff(errors, axis=0)
+    assert (gains.mean(1) > 3 * sem(gains, axis=1)).all()
