@@ -1,10 +1,14 @@
 """The compiled vector primitives against NumPy, at sizes that take every shape of tile."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from helpers import gaussian
+from llvmlite import binding, ir
+from numba import types
 
-from gfd_torch.solvers.vector import hermitian, simd
+from gfd_torch.solvers.vector import emitter, hermitian, simd
 from gfd_torch.solvers.vector.compiler import callable_from_python
 from gfd_torch.solvers.vector.memory import aligned, padded
 
@@ -34,6 +38,10 @@ def products(out, left, right, square, rows, upper, columns):
 
 @pytest.mark.parametrize("size", SIZES)
 def test_products(size):
+    check_products(products, size)
+
+
+def check_products(products, size):
     rng, height = np.random.default_rng(size), size % 7 + 3
     out, left, right, square, rows, columns = (
         gaussian(rng, *shape)
@@ -55,6 +63,36 @@ def test_products(size):
     close(found[3], square + 2 * np.outer(rows[1].conj(), rows[2]))
     close(found[4][3], left[:, 0] @ right)
     close(found[4][4].real, (columns.conj() * (upper @ columns)).sum(0).real)
+
+
+@pytest.mark.parametrize("features", ["", "+avx512f"], ids=["usual tiles", "AVX-512's tiles"])
+def test_products_on_a_cpu_without_avx(features, monkeypatch):
+    """LLVM splits the vectors for the most basic CPU of this kind, whichever they were cut for."""
+    context = SimpleNamespace(
+        get_value_type=lambda _: ir.FloatType(),
+        codegen=lambda: SimpleNamespace(magic_tuple=lambda: ("", "", features)),
+    )
+    module, names = ir.Module(), {}
+    for name in "combine_rows", "add_outer", "update_and_combine", "quadratic_forms", "multiply":
+        sizes, scales = (8, 2) if name == "multiply" else (4, 1)
+        kinds = [simd._ADDRESS] * 3 + [emitter.INDEX] * sizes + [ir.DoubleType()] * scales
+        names[name] = f"basic_{name}_{len(features)}"
+        function = ir.Function(module, ir.FunctionType(ir.VoidType(), kinds), names[name])
+        builder, given = ir.IRBuilder(function.append_basic_block()), function.args
+        emit = emitter.Emitter(context, builder, types.float32)
+        getattr(emitter, name)(emit, given[:3], given[3:-scales], given[-scales:])
+        builder.ret_void()
+    machine = binding.Target.from_default_triple().create_target_machine(cpu="generic", opt=0)
+    code = binding.parse_assembly(str(module))
+    engine = binding.create_mcjit_compiler(code, machine)
+    engine.finalize_object()
+    for symbol in names.values():
+        binding.add_symbol(symbol, engine.get_function_address(symbol))
+    monkeypatch.setattr(simd, "_symbol", lambda name, _: names[name])
+    basic = callable_from_python(products.py_func)
+    for size in SIZES:
+        check_products(basic, size)
+    assert names["multiply"] in basic.inspect_llvm(basic.signatures[0])
 
 
 @callable_from_python
