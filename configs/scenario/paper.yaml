@@ -58,6 +58,9 @@ fading:  # independent Rayleigh fading, unless a key is set
   correlation: null  # the correlation between neighbouring antennas, from 0 to 1
   same_direction: null  # true gives every link the same correlation matrix, which is far harder
   function: null  # your own mine.py:fading(rng, count, antennas), which returns channel rows
+payload:  # data after the pilots, over the same channels. Setting either key turns it on
+  symbols: null  # T, the data symbols in a block; null means 50
+  modulation: null  # bpsk, qpsk (as null) or 16qam
 signal:  # devices are synchronous, with one pilot each and flat fading, unless a key is set
   max_delay: null  # devices arrive up to this many symbols late
   max_offset: null  # the largest frequency offset, in radians per symbol

@@ -19,6 +19,8 @@ _KEY_LABELS = {
     "signal.max_delay": "Longest delay (symbols)",
     "signal.rician_factor": r"Rician factor $\kappa$",
     "link_budget.transmit_dbm": "Transmit power (dBm)",
+    "payload.symbols": "Data symbols $T$",
+    "payload.modulation": "Modulation",
     "iterations": "Iteration limit",
     "aps": "Access points",
 }

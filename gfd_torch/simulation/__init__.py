@@ -3,6 +3,7 @@
 from gfd_torch.simulation.fading import CorrelatedFading
 from gfd_torch.simulation.layouts import CellFree, Disc, Hexagons, Positions
 from gfd_torch.simulation.link_budget import LinkBudget
+from gfd_torch.simulation.payload import Payload
 from gfd_torch.simulation.sampling import Batch, Truth
 from gfd_torch.simulation.scenario import Scenario
 
@@ -13,6 +14,7 @@ __all__ = [
     "Disc",
     "Hexagons",
     "LinkBudget",
+    "Payload",
     "Positions",
     "Scenario",
     "Truth",

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gfd_torch.simulation.data_phase import payload_values
 from gfd_torch.simulation.draws import Draws, tile_sizes
 from gfd_torch.simulation.network import Network
 from gfd_torch.simulation.synthesis import synthesise
@@ -110,4 +111,4 @@ def _working_bytes(network: Network) -> float:
         slots = interferers + interferer_size / 2
         held += slots * (rows + aps) / 2
         products = max(products, slots * rows * (2 + (aps > 1)) + 3 * aps * rows**2)
-    return 16 * (held + products)
+    return 16 * (held + products + payload_values(network))

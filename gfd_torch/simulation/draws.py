@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from gfd_torch.signals import SignalModel
+from gfd_torch.simulation.data_phase import draw_payload
 from gfd_torch.simulation.deployments import Cellular
 from gfd_torch.simulation.fading import CorrelatedFading, own_rows
 from gfd_torch.simulation.network import DEPLOYMENT_KEY, Network
@@ -21,7 +22,7 @@ from gfd_torch.simulation.tiles import TILE_MULTIPLE, Tiles
 # Each impairment has its own random stream, so a sweep over one leaves the rest of a block alone.
 # Stored results depend on these numbers. Any other stream is numbered by its name's checksum.
 _STREAMS = {"candidates": 0, "directions": 1, "phases": 2, "fading": 3, "gain errors": 4}
-_RESULTS = ("y", "pilots", "noise_power", "channels", "interference", "shot_noise")
+_RESULTS = ("y", "y_data", "pilots", "noise_power", "channels", "interference", "shot_noise")
 
 
 def tile_sizes(rows: int) -> tuple[int, int]:
@@ -85,6 +86,8 @@ class Draws:
             rngs = self.generators("gain errors", of_deployment=True)
             for gains, rng in zip(self.arrays["gains"], rngs, strict=True):
                 gains *= np.exp(network.gain_error * rng.standard_normal(gains.shape))
+        if network.payload:
+            self.arrays |= draw_payload(network.payload, self, self.arrays)
         self._draw_signal()
 
     def generators(self, stream: str, *, of_deployment: bool = False) -> list[np.random.Generator]:

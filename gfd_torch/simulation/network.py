@@ -12,6 +12,7 @@ from gfd_torch.priors import ActivityPrior
 from gfd_torch.signals import Combined, Structure
 from gfd_torch.simulation.deployments import Cellular, Placement, Scattered
 from gfd_torch.simulation.fading import CorrelatedFading, OwnFading
+from gfd_torch.simulation.payload import Payload
 from gfd_torch.simulation.pilots import normalised, random_pilots, zadoff_chu
 from gfd_torch.simulation.randomness import generator
 
@@ -34,6 +35,7 @@ class Network:
     fading: CorrelatedFading | OwnFading | None
     adc_bits: int | None
     gain_error: float  # the standard deviation of the natural log of a stated gain's error
+    payload: Payload | None = None
 
     @cached_property
     def rows(self) -> int:
@@ -53,7 +55,8 @@ class Network:
         return {"J": self.num_aps, "L": self.rows, "M": self.num_antennas, "N": self.num_devices}
 
     def fields(self, channels: bool = False) -> dict[str, tuple[str, type]]:
-        """The axes and type of each field of one block and its truth. P and Q are the pilots'."""
+        """The axes and type of each field of one block and its truth. P and Q are the pilots',
+        and T and K count a payload's symbols and bits."""
         fields: dict[str, tuple[str, type]] = {
             "y": ("JLM", complex),
             "pilots": ("PQ", complex),
@@ -64,6 +67,8 @@ class Network:
         }
         if channels:
             fields["channels"] = "JNM", complex
+        if self.payload:
+            fields |= {"y_data": ("JTM", complex), "bits": ("NK", bool)}
         if self.adc_bits:
             fields["noise_power"] = "J", float
         fields |= {name: ("J" + axes, kind) for name, (axes, kind) in self.signal.inputs.items()}
@@ -74,6 +79,8 @@ class Network:
     ) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
         """Those fields' shapes and types, in the precision of a complex `dtype`."""
         sizes = self.sizes | {"P": self.pilot_length, "Q": self.num_pilots}
+        if self.payload:
+            sizes |= {"T": self.payload.symbols, "K": self.payload.num_bits}
         types = {complex: dtype, float: dtype.to_real(), int: torch.long, bool: torch.bool}
         return {
             name: (tuple(sizes[axis] for axis in axes), types[kind])

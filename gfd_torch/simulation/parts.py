@@ -9,8 +9,10 @@ from gfd_torch.signals import Combined
 from gfd_torch.simulation.fading import CorrelatedFading
 from gfd_torch.simulation.layouts import CellFree, Disc, Hexagons, Positions
 from gfd_torch.simulation.link_budget import LinkBudget
+from gfd_torch.simulation.payload import Payload
 
-PARTS = ("layout", "link_budget", "fading", "signal")
+PARTS = ("layout", "link_budget", "fading", "signal", "payload")
+_CLASSES = {"link_budget": LinkBudget, "fading": CorrelatedFading, "payload": Payload}
 _LAYOUTS = {"hexagons": Hexagons, "disc": Disc, "cell_free": CellFree, "positions": Positions}
 OWN_FADING = {"own": True}
 
@@ -39,7 +41,7 @@ def part_from_record(name: str, record: Any) -> Any:
         return tuple(Combined.of(keys).parts()) or None
     if keys == OWN_FADING:
         raise ValueError("This scenario had a fading function, which a record cannot hold.")
-    cls: Any = {"link_budget": LinkBudget, "fading": CorrelatedFading}.get(name)
+    cls: Any = _CLASSES.get(name)
     if cls is None:
         require_choice("layout.kind", kind := keys.pop("kind", None), _LAYOUTS)
         cls = _LAYOUTS[kind]

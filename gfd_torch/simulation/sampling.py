@@ -24,7 +24,7 @@ class Batch(WithExtras, _BatchFields):
     """B labelled blocks, each with L pilot symbols, M antennas and N devices.
 
     It is a named tuple that unpacks to its first five attributes, and the first four are a
-    detector's arguments. The others are keywords, and are None unless the signal model has them.
+    detector's arguments. The others are keywords, and are None unless the scenario has them.
     Any further keyword is a field too, with a first axis of blocks. `as_dict()` gives them all.
     The axis of J access points is there only with cooperation.
 
@@ -40,6 +40,8 @@ class Batch(WithExtras, _BatchFields):
         delay: Each device's delay in symbols, `[B, N]`.
         offset: Each device's frequency offset in radians a symbol, `[B, N]`.
         candidate: Which candidate of your own `SignalModel` each device sent, `[B, N]`.
+        y_data: With a `Payload`, the T received data symbols, `[B, T, M]` or `[B, J, T, M]`.
+        bits: The bits that they carry, `[B, N, T · bits_per_symbol]`; False for an idle device.
 
     Examples:
         >>> import gfd_torch as gfd
@@ -54,6 +56,8 @@ class Batch(WithExtras, _BatchFields):
     delay: Tensor | None = None
     offset: Tensor | None = None
     candidate: Tensor | None = None
+    y_data: Tensor | None = None
+    bits: Tensor | None = None
 
     def take(self, rows: Any) -> Self:
         """Some of the blocks, chosen by a slice, a mask or a tensor of their numbers."""

@@ -21,6 +21,7 @@ from gfd_torch.simulation.geometry import CELL_AREA
 from gfd_torch.simulation.layouts import Planar
 from gfd_torch.simulation.memory import allocate
 from gfd_torch.simulation.network import Network
+from gfd_torch.simulation.payload import require_carrier
 from gfd_torch.simulation.pilots import PILOT_NAMES, own_pilots, zadoff_chu
 from gfd_torch.simulation.presets import presets
 from gfd_torch.simulation.propagation import Propagation, shot_noise
@@ -81,6 +82,7 @@ class Scenario(Settings):
         adc_bits: The bits with which the real and imaginary parts of `y` are each quantised. A
             batch's `noise_power` then includes the distortion. None means no quantisation.
         gain_error_db: The standard deviation of the error in the gains that detectors are given.
+        payload: A `Payload`: data after the pilots, which batches hold as `y_data` and `bits`.
 
     Examples:
         >>> import gfd_torch as gfd
@@ -109,6 +111,9 @@ class Scenario(Settings):
         rows = self.pilot_length + signal.max_delay
         widest = columns * signal.taps + rows + self.num_antennas + interferers
         values = widest * rows + self.total_devices * signal.taps * self.num_antennas
+        if self.payload:
+            require_carrier(signal)
+            values += self.payload.symbols * widest
         if self.num_aps * values > _MAX_BLOCK_VALUES:
             raise ValueError(
                 f"One block would hold over {_MAX_BLOCK_VALUES:,} values. Lower `num_devices`, "
@@ -405,4 +410,5 @@ class Scenario(Settings):
             self.fading,
             self.adc_bits,
             self.gain_error_db * nepers,
+            self.payload,
         )

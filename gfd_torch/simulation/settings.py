@@ -12,6 +12,7 @@ from gfd_torch.signals import SignalModel
 from gfd_torch.simulation.fading import CorrelatedFading, OwnFading
 from gfd_torch.simulation.layouts import Hexagons, Planar, Positions
 from gfd_torch.simulation.link_budget import LinkBudget
+from gfd_torch.simulation.payload import Payload
 
 _PAPER_DENSITY = 2.5e-4
 
@@ -42,6 +43,7 @@ class Settings:
     signal: SignalModel | Sequence[SignalModel] | None = None
     adc_bits: int | None = None
     gain_error_db: float = 0.0
+    payload: Payload | None = None
 
     def __post_init__(self) -> None:
         if self.interferer_density is None:
@@ -81,6 +83,8 @@ class Settings:
             check.require_type(
                 "link_budget", self.link_budget, LinkBudget, "LinkBudget(transmit_dbm=13)"
             )
+        if self.payload is not None:
+            check.require_type("payload", self.payload, Payload, "Payload(symbols=50)")
         if not (self.fading is None or callable(self.fading)):
             example = "CorrelatedFading(0.5), or a function (rng, count, antennas)"
             check.require_type("fading", self.fading, CorrelatedFading, example)

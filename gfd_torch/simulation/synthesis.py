@@ -12,6 +12,7 @@ from gfd_torch._checks import as_tensor
 from gfd_torch.signals import SignalModel
 from gfd_torch.signals.base import overrides
 from gfd_torch.signals.combined import CANDIDATE_LABELS
+from gfd_torch.simulation.data_phase import receive_payload
 from gfd_torch.simulation.fading import CorrelatedFading
 from gfd_torch.simulation.front_end import quantise
 from gfd_torch.simulation.memory import allocate
@@ -32,6 +33,8 @@ def synthesise(network: Network, drawn: Mapping[str, Tensor], out: Mapping[str, 
     block = _block_of_tile(drawn["active_tiles"], len(drawn["active"]))
     active = block[:, None], drawn["active"]
     channels = _channels(network, drawn)
+    if network.payload:
+        fields["y_data"] = receive_payload(network, drawn, y, channels[:, :, 0], active)
     arriving = _arrivals(network, fields, active)
     received = product(arriving.mT, channels.flatten(1, 2).flatten(2))
     by_row = y.transpose(1, 2).contiguous()  # [B, L + D, J, M], as the product has it

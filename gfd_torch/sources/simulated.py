@@ -11,7 +11,7 @@ from gfd_torch._fingerprint import fingerprint
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.records import ACTIVITY_KEYS, activity_from_keys
 from gfd_torch.signals import Combined
-from gfd_torch.simulation import Batch, Hexagons, LinkBudget, Scenario, Truth
+from gfd_torch.simulation import Batch, Hexagons, LinkBudget, Payload, Scenario, Truth
 from gfd_torch.simulation.layouts import Planar
 from gfd_torch.simulation.parts import PARTS, part_from_record, part_to_record
 from gfd_torch.sources.base import Drawing, Source
@@ -91,6 +91,7 @@ def changed_scenario(
         "fading": ["correlation"],
         "layout": [item.name for item in fields(scenario.layout or Hexagons)],  # type: ignore[arg-type]
         "link_budget": [item.name for item in fields(LinkBudget) if scenario.link_budget],
+        "payload": [item.name for item in fields(Payload)],
     }
     known = [item.name for item in fields(scenario)]
     known += [f"{part}.{key}" for part, names in keys.items() for key in names]

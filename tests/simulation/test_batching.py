@@ -15,6 +15,7 @@ from gfd_torch.simulation import batching
 SCENARIOS = {
     "plain": small(interferer_density=1, activity=gfd.GroupPrior(0.3, 10), num_devices=100),
     "one antenna": small(pilot_length=41, num_antennas=1, num_devices=21, normalise_pilots=True),
+    "payload": small(cooperative=True, interferer_density=1, payload=gfd.Payload(5, "16qam")),
     "seven APs": small(
         cooperative=True,
         deployment_seed=1,
