@@ -7,6 +7,7 @@ import shlex
 import pytest
 from helpers import ROOT
 
+from gfd_torch.evaluation.measures import MEASURES
 from gfd_torch.reporting.tables import COLUMNS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -53,7 +54,9 @@ def test_tutorials_show_the_examples_as_they_are():
 
 def test_every_column_is_explained():
     text = read(ROOT / "docs" / "columns.md")
-    for column in {name for columns in COLUMNS.values() for name in columns}:
+    for column in {name for columns in COLUMNS.values() for name in columns} | {
+        m.name for m in MEASURES
+    }:
         assert f"`{column}`" in text or f"`{re.sub('_(low|high)$', '', column)}`" in text
 
 

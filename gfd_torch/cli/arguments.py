@@ -104,7 +104,7 @@ def _add_detect(parser: argparse.ArgumentParser) -> None:
     add(
         "--detector",
         help="a name that `gfd detectors` lists, a trained file, or your own as mine.py:function; "
-        "default: joint-ml. gibbs makes the fewest errors, and needs no priors or threshold",
+        "default: joint-ml. gibbs usually errs less, and needs no priors or threshold",
     )
     add(
         "--network",

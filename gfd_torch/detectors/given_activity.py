@@ -1,4 +1,4 @@
-"""What can be computed once the activity is known: channel estimates, and the genie bound."""
+"""What can be computed once the activity is known: channel estimates, and the genie."""
 
 from typing import Any
 
@@ -79,7 +79,7 @@ def genie_posterior(
     cooperative: bool = False,
     scored_devices: int | None = None,
 ) -> Tensor:
-    """The genie bound: each device's posterior, given everything else that is unknown.
+    """The genie: each device's posterior, given everything else that is unknown.
 
     A genie reveals the true activity of all other devices and the interference covariance. With Σ
     the covariance of Y's columns when device n is idle, and p its pilot, the log-likelihood ratio
@@ -87,8 +87,9 @@ def genie_posterior(
         γ ‖pᴴΣ⁻¹Y‖² / (1 + γ pᴴΣ⁻¹p) - M log(1 + γ pᴴΣ⁻¹p)
 
     is summed over access points and added to the prior's log-odds. Deciding at 0.5 gives an error
-    probability that no detector can beat. Under a group prior that is zero, since the rest of a
-    group reveals each member. It assumes synchronous devices in independent Rayleigh fading.
+    probability that no detector can beat, if the prior `is_exact`. A `FixedCountPrior` is not.
+    Under a group prior the error is zero, since the rest of a group reveals each member. It
+    assumes synchronous devices in independent Rayleigh fading.
 
     Args:
         y: The received signal, `[..., L, M]` or `[..., J, L, M]`.

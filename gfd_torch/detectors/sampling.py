@@ -22,7 +22,7 @@ _START_SWEEPS, _START_TOL = 10, 0.05
 class Gibbs(TwoBackends):
     """The posterior probability that each device is active, by Gibbs sampling. Decide at 0.5.
 
-    No detector makes fewer errors where its model holds, and it needs no priors and no tuning. The
+    Where its model holds it is close to the best possible, with no priors and no tuning. The
     channels are integrated out, so at each access point (AP) the columns of Y are
 
         CN(0, P diag(a γ) Pᴴ + X),
