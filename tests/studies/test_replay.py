@@ -216,3 +216,12 @@ def test_figures_are_drawn_again_only_if_the_tables_changed(monkeypatch):
     monkeypatch.setattr(gfd.Results, "write_plots", write_plots)
     assert compare(matched).saved_plots == compare(matched).saved_plots == [Path("out/roc.png")]
     assert len(drawn) == 1 and compare(matched, realizations=25) and len(drawn) == 2
+
+
+def test_a_version_3_folder_opens_and_resumes():
+    shutil.copytree(DATA / "study_v3", "out")
+    stored, sweep = gfd.load_results("out").rows, {"num_antennas": [4, 8], "iterations": [1, 2]}
+    settings = {"realizations": 6, "measures": {"found": lambda decisions: decisions.sum(-1)}}
+    gfd.compare(["joint_map"], small(pilot_length=7), output_dir="out", sweep=sweep, **settings)
+    for old, new in zip(stored, gfd.load_results("out").rows, strict=True):
+        assert {name: new[name] for name in old} == pytest.approx(old)  # even the times
