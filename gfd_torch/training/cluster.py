@@ -15,15 +15,19 @@ _FIRST_SPECIAL_STEP = 2**32 - 16
 
 
 class _Srun(SLURMEnvironment):
-    """It serves `--ntasks` as well as `--ntasks-per-node`. `cluster_for` has checked the sizes."""
+    """It serves `--ntasks` as well as `--ntasks-per-node`. Only the total must match."""
 
     @staticmethod
     def _validate_srun_variables() -> None:
         pass
 
     def validate_settings(self, num_devices: int, num_nodes: int) -> None:
-        if num_devices * num_nodes != self.world_size():
-            raise ValueError(_mismatch(self.world_size(), num_devices * num_nodes))
+        if (devices := num_devices * num_nodes) != (tasks := self.world_size()):
+            raise ValueError(
+                f"srun started {tasks} tasks, but the trainer has {devices} device(s) in all, and "
+                "each needs exactly one. Pass srun --ntasks=1, or match them with trainer=ddp, "
+                "trainer.devices and trainer.num_nodes."
+            )
 
     def world_size(self) -> int:
         return srun_tasks()
@@ -50,16 +54,3 @@ def cluster_for(num_nodes: int) -> ClusterEnvironment | None:
             "Start it with srun, with one task for each device."
         )
     return LightningEnvironment()
-
-
-def require_one_task_each(cluster: ClusterEnvironment | None, devices: int, nodes: int) -> None:
-    if isinstance(cluster, _Srun):
-        cluster.validate_settings(devices, nodes)
-
-
-def _mismatch(tasks: int, devices: int) -> str:
-    return (
-        f"srun started {tasks} tasks, but the trainer has {devices} device(s) in all, and each "
-        "needs exactly one. Pass srun --ntasks=1, or match them with trainer=ddp, trainer.devices "
-        "and trainer.num_nodes."
-    )

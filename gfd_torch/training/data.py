@@ -34,6 +34,10 @@ class AnnotatedBatch:
         return AnnotatedBatch(batch, self.scored_devices, self.priors, soft)
 
 
+def bare(given: Batch | AnnotatedBatch) -> Batch:
+    return given.batch if isinstance(given, AnnotatedBatch) else given
+
+
 class _Blocks(Dataset[Batch | AnnotatedBatch]):
     """Indexed by a range of block numbers, so workers and ranks hold no random state."""
 
@@ -132,16 +136,11 @@ class BlockStream(LightningDataModule):
         """Sources that between them show every shape of block."""
         return self.source.examples if isinstance(self.source, Mixed) else [self.source]
 
-    def validation_batches(self) -> Iterator[tuple[Source, Batch]]:
-        """Those of a single process, each with the source that it came from."""
-        for blocks in self._validation_ranges(0, 1):
-            part = self.source.part_for("validation", blocks, self.seed)
-            yield part, part.draw("validation", blocks, self._how)[0]
-
-    def validation_of(self, ranks: int) -> Iterator[Batch | AnnotatedBatch]:
-        """Every batch that so many processes validate on."""
-        blocks = _Blocks(self.source, "validation", self._how, 0)
-        return (blocks[one] for k in range(ranks) for one in self._validation_ranges(k, ranks))
+    def validation_batches(self, ranks: int = 1) -> Iterator[tuple[Source, Any]]:
+        """Those of so many processes, each with the source that it came from."""
+        drawn = _Blocks(self.source, "validation", self._how, 0)
+        for blocks in (one for k in range(ranks) for one in self._validation_ranges(k, ranks)):
+            yield self.source.part_for("validation", blocks, self.seed), drawn[blocks]
 
     def resume_at(self, step: int, block: int | None = None) -> None:
         """Lightning may start the workers before it restores its step, so the stream keeps its

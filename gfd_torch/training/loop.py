@@ -2,7 +2,6 @@
 
 import atexit
 import difflib
-import inspect
 import logging
 import math
 import os
@@ -25,6 +24,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from gfd_torch._checks import as_device, require_type
+from gfd_torch._naming import parameters
 from gfd_torch._progress import is_watched
 from gfd_torch._random import seeded
 from gfd_torch.runs import Terminated
@@ -39,7 +39,8 @@ from gfd_torch.training.stopping import StayStopped, with_patience
 _NOT_FOR_OUR_USERS = (
     ".*(many workers|LeafSpec|Be aware that when using|`srun` command is available)"
 )
-_USUAL_SPELLINGS = {"epochs": "max_epochs", "lr": "learning_rate"}
+_OF_FIT = ("learning_rate", "batch_size", "output_dir", "loss", "optimizer", "patience")
+_USUAL_SPELLINGS = {"epochs": "max_epochs", "lr": "learning_rate", "scheduler": "optimizer"}
 
 
 class Training:
@@ -159,24 +160,16 @@ class Training:
             "enable_model_summary": False,
             "plugins": environment,
         }
-        for key in settings.keys() - inspect.signature(Trainer).parameters.keys():
-            known = [
-                *inspect.signature(Trainer).parameters,
-                "learning_rate",
-                "batch_size",
-                "output_dir",
-            ]
-            meant = [_USUAL_SPELLINGS[key]] if key in _USUAL_SPELLINGS else []
-            meant = meant or difflib.get_close_matches(key, known, 1)
-            close = "".join(f" Did you mean `{name}`?" for name in meant)
+        for key in settings.keys() - (known := parameters(Trainer).keys()):
+            near = difflib.get_close_matches(key, [*known, *_OF_FIT, *_USUAL_SPELLINGS], 1)
+            close = "".join(f" Did you mean `{_USUAL_SPELLINGS.get(name, name)}`?" for name in near)
             raise ValueError(f"Neither `fit` nor its `trainer` settings have `{key}`.{close}")
-        try:
+        with _plain_endings(TypeError):
             trainer = Trainer(
                 callbacks=callbacks, use_distributed_sampler=False, **usual | settings
             )
-        except (MisconfigurationException, TypeError) as error:
-            raise ValueError(f"The `trainer` settings cannot be used here: {error}") from None
-        cluster.require_one_task_each(environment, trainer.num_devices, trainer.num_nodes)
+        if environment:
+            environment.validate_settings(trainer.num_devices, trainer.num_nodes)
         if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
             trainer.strategy.checkpoint_io = AtomicIO()
         return trainer
@@ -231,11 +224,13 @@ def _quietly() -> Iterator[None]:
 
 
 @contextmanager
-def _plain_endings() -> Iterator[None]:
-    """Lightning turns Ctrl-C into an exit, which would end a notebook's kernel."""
+def _plain_endings(*wrong_settings: type[Exception]) -> Iterator[None]:
+    """Lightning's complaints become ours, and its exit on Ctrl-C, which would end a notebook's
+    kernel, a KeyboardInterrupt."""
+    wrong_settings += (MisconfigurationException,)
     try:
         yield
-    except MisconfigurationException as error:
+    except wrong_settings as error:
         raise ValueError(f"The `trainer` settings cannot be used here: {error}") from None
     except SystemExit as ending:
         if isinstance(ending.__context__, KeyboardInterrupt):

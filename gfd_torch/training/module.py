@@ -18,7 +18,7 @@ from gfd_torch.learned.base import LearnedDetector
 from gfd_torch.learned.network import as_detection, in_usual_order
 from gfd_torch.simulation import Batch
 from gfd_torch.training import optimisers
-from gfd_torch.training.data import AnnotatedBatch, BlockStream
+from gfd_torch.training.data import AnnotatedBatch, BlockStream, bare
 from gfd_torch.training.losses import Loss, own_loss
 from gfd_torch.training.losses import activity_loss as activity_loss
 from gfd_torch.training.networks import evaluating, unless_on_a_gpu
@@ -110,12 +110,11 @@ class DetectorTask(LightningModule):
         self, given: Batch | AnnotatedBatch, validating: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         """A batch's loss, and the scores and labels of the devices that count."""
-        batch, scored, priors = given, self.scored, None
+        batch, scored, priors = bare(given), self.scored, None
         if isinstance(given, AnnotatedBatch):
-            batch, scored, priors = given.batch, slice(given.scored_devices), given.priors
+            scored, priors = slice(given.scored_devices), given.priors
             if given.soft_labels is not None:
                 batch = batch._replace(activity=given.soft_labels)
-        assert isinstance(batch, Batch)
         found, scored = self._detect(batch, priors), scored if validating else slice(None)
         scores, labels = found.activity[:, scored], batch.activity[:, scored]
         if self.own_loss is None:

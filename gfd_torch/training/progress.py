@@ -14,7 +14,7 @@ from gfd_torch.detectors import JointMAP, JointML
 from gfd_torch.detectors.base import input_names
 from gfd_torch.evaluation.curve import Curve
 from gfd_torch.io.writers import write_csv
-from gfd_torch.training.data import BlockStream
+from gfd_torch.training.data import BlockStream, bare
 
 _COLUMNS = ["epoch", "minutes", "loss", "error", "reference", "reference_error"]
 # Drawing takes about a second, so short epochs do not each get a figure.
@@ -72,7 +72,8 @@ class LearningCurve(Callback):
 def _reference(data: BlockStream) -> dict[str, float]:
     """Joint MAP's error on the validation blocks, or joint ML's where they lack priors or gains."""
     scores, labels = [], []
-    for source, batch in data.validation_batches():
+    for source, given in data.validation_batches():
+        batch = bare(given)
         try:
             detector = catalogue.build(
                 JointMAP if source.known_gains else JointML, source.offers(), {}

@@ -24,7 +24,7 @@ from gfd_torch.learned.export import stored_state
 from gfd_torch.priors.base import Prior
 from gfd_torch.sources.base import CHECKSUM_TOLERANCE, block_checksums
 from gfd_torch.training.checkpoints import REPLAY, weights_of
-from gfd_torch.training.data import AnnotatedBatch, BlockStream
+from gfd_torch.training.data import AnnotatedBatch, BlockStream, bare
 from gfd_torch.training.module import DetectorTask
 from gfd_torch.training.networks import unless_on_a_gpu
 
@@ -112,7 +112,9 @@ class Replay(Callback):
 
         def loss(ranks: int, seed: int) -> float:
             with seeded(seed), torch.no_grad():
-                each = [task.assess(batch, True)[:2] for batch in self.data.validation_of(ranks)]
+                each = [
+                    task.assess(one, True)[:2] for _, one in self.data.validation_batches(ranks)
+                ]
             total = sum(value.item() * len(scores) for value, scores in each)
             return total / self.data.validation_blocks
 
@@ -128,9 +130,9 @@ class Replay(Callback):
     @cached_property
     def blocks(self) -> list[float]:
         """A checksum of each validation block, and of the first training blocks."""
-        batches = [self.data.opening_batch("train"), *self.data.validation_of(1)]
-        plain = (one.batch if isinstance(one, AnnotatedBatch) else one for one in batches)
-        return np.concatenate([block_checksums(batch) for batch in plain]).tolist()
+        sums = [block_checksums(bare(one)) for _, one in self.data.validation_batches()]
+        first = block_checksums(bare(self.data.opening_batch("train")))
+        return np.concatenate([first, *sums]).tolist()
 
     def _results(
         self, weights: Mapping[str, Any], scale: float = 1.0, seed: int = 0
