@@ -114,7 +114,8 @@ class CarryOver(Callback):
         )
         if self.new_optimiser or stretched:
             made = task.optimisation(total)
-            made.advance(min(checkpoint["global_step"], total), self.steps_per_epoch)
+            per_epoch = math.ceil(self.steps_per_epoch / trainer.accumulate_grad_batches)
+            made.advance(min(checkpoint["global_step"], total), per_epoch)
             kept = {} if self.new_optimiser else checkpoint["optimizer_states"][0]["state"]
             checkpoint["optimizer_states"] = [made.optimizer.state_dict() | {"state": kept}]
             schedulers = [made.schedule["scheduler"]] if made.schedule else []

@@ -102,7 +102,7 @@ class Replay(Callback):
 
     def _compared_with_version_2(self, checkpoint: Mapping[str, Any]) -> list[str]:
         """It has no record, but it does hold the best weights and their validation loss."""
-        rate = checkpoint["optimizer_states"][0]["param_groups"][0]["initial_lr"]
+        rate = checkpoint["optimizer_states"][0]["param_groups"][0].get("initial_lr")
         changes = [] if self.task.has_usual_optimiser(rate) else [OPTIMISER]
         best = checkpoint["callbacks"].get("KeepBest", {})
         if "weights" not in best:

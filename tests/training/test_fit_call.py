@@ -144,6 +144,7 @@ class Logits(Net):
         ({"network": "learned_amp", "source": SCENARIO.sample(40)}, "activity_prior="),
         ({"source": SCENARIO.sample(3)}, "too few"),
         ({"epochs": 3}, "`epochs`. Did you mean `max_epochs`"),
+        ({"optimiser": torch.optim.SGD}, "Did you mean `optimizer`"),
         ({"lr": 0.1}, "`lr`. Did you mean `learning_rate`"),
     ],
 )

@@ -186,7 +186,7 @@ def test_an_edit_of_code_is_refused_but_not_a_docstring_or_another_python(monkey
         return runpy.run_path(name, {"Net": Net}, "__main__")["Edited"]
 
     fit(edited())
-    fit(edited(), max_epochs=2)
+    fit(edited('"New."'), max_epochs=2)
     with pytest.raises(ValueError, match="the network's code"):
         fit(edited(limit=2), max_epochs=2)
     monkeypatch.setattr(platform, "python_version", lambda: "3.99.0")
