@@ -72,7 +72,8 @@ class HeatMap:
     def _labels(self, only_one: bool) -> list[str]:
         about = self.study.descriptions
         measured = {r["detector"] for r in self.study.rows if r.get(self.metric.name) is not None}
-        labels = [k for k in self.chosen or selection.by_prominence(about) if k in measured]
+        ranked = selection.by_prominence(about, self.study.tuned())
+        labels = [k for k in self.chosen or ranked if k in measured]
         if absent := [label for label in self.chosen if label not in measured]:
             self.notes.append(f"This plot has no data for: {'; '.join(absent)}.")
         if not self.chosen:

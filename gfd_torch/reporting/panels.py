@@ -89,7 +89,7 @@ class Plot:
         """
         rows = [row for trace in traces for row in trace.rows]
         value, low, high = self.values(rows)
-        axes.set_ylabel(axis_label(self.metric))
+        axes.set_ylabel(axis_label(self.metric), wrap="$" not in self.metric.label)
         measured, top = value > 0, np.nan_to_num(np.fmax(value, high)).max(initial=0)
         if not (is_logarithmic(self.metric, value) and top > 0):
             return 0

@@ -111,7 +111,11 @@ def _panels_of(plot: Plot, chosen: Sequence[str], may_split: bool) -> list[_Pane
     about = plot.study.descriptions
     aps = dict.fromkeys(about, 1) | {row["detector"]: row["aps"] for row in plot.study.rows}
     styles = line_styles(about, aps)
-    labels = [k for k in chosen or selection.by_prominence(about) if plot.traces_of([k])]
+    labels = [
+        k
+        for k in chosen or selection.by_prominence(about, plot.study.tuned())
+        if plot.traces_of([k])
+    ]
     if not chosen and plot.metric.name == TIME:  # the genie is no detector to be timed
         labels = [label for label in labels if not about[label].bound]
     groups = selection.into_panels(labels, aps) if may_split else [labels]

@@ -79,7 +79,12 @@ def spans_decades(values: np.ndarray) -> bool:
 def set_swept_axis(axes: Axes, label: str, values: np.ndarray) -> None:
     """Labels and scales the x axis for a sweep's sorted values."""
     axes.set_xlabel(label)
-    if values[0] > 0 and spans_decades(values):
+    if values[0] > 0 and len(values) > 4 and (values[1:] == 2 * values[:-1]).all():
+        axes.set_xscale("log")
+        ticks = values[:: -(-len(values) // _MOST_NAMED_TICKS)]
+        axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        axes.set_xticks([], minor=True)
+    elif values[0] > 0 and spans_decades(values):
         axes.set_xscale("log")
     elif values[0] == 0 and spans_decades(values) and len(values) < values[-1] / values[1] / 2:
         # Zero has no logarithm, so the axis is linear as far as the first decade.
@@ -94,7 +99,7 @@ def set_swept_axis(axes: Axes, label: str, values: np.ndarray) -> None:
 
 def set_log_ticks(axis: Axis) -> None:
     """Once its limits are final: a short log axis needs numbers between the powers of ten."""
-    if axis.get_scale() != "log":
+    if axis.get_scale() != "log" or isinstance(axis.get_major_locator(), ticker.FixedLocator):
         return
     low, high = axis.get_view_interval()
     decades = np.log10(high / low)

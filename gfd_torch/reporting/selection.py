@@ -1,15 +1,17 @@
 """Which detectors a figure shows, in which order and in which panels."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from gfd_torch.reporting.description import Description
 
 MOST_CURVES = 6
 
 
-def by_prominence(descriptions: Mapping[str, Description]) -> list[str]:
-    """The labels, from the one to draw on top to the bounds: the user's own, then by rank."""
+def by_prominence(
+    descriptions: Mapping[str, Description], first: Collection[str | None] = ()
+) -> list[str]:
+    """The labels, from the one to draw on top to the bounds: the user's own and `first`, then by rank."""
     networks = Counter(about.title for about in descriptions.values())
     usual_titles: dict[int | None, str] = {}
     for about in descriptions.values():
@@ -19,7 +21,7 @@ def by_prominence(descriptions: Mapping[str, Description]) -> list[str]:
 
     def rank(label: str) -> tuple[int, int]:
         about = descriptions[label]
-        if about.users_own or about.bound:
+        if about.users_own or about.bound or label in first:
             return (4 if about.bound else 0), 0
         if not about.built_in or about.title != usual_titles[about.family]:
             return 3, 0  # the same class with other settings

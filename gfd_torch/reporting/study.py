@@ -185,6 +185,10 @@ class Study:
                 )
         return list(dict.fromkeys(labels))
 
+    def tuned(self) -> set[str | None]:
+        """The detectors that have an option swept."""
+        return {self._owner(key) for key in self.keys}
+
     def _owner(self, key: str) -> str | None:
         """The detector whose option this key is."""
         owners = [label for label in self.descriptions if key.startswith(f"{label}.")]

@@ -94,7 +94,7 @@ def _figures(study: Study, rows: Sequence[Row], notes: Sequence[str]) -> Iterato
             yield column._replace(optional=not is_wanted)
     yield _cells(rows, "threshold", "threshold", "{:.4g}".format)._replace(optional=True)
     if any(share < 0.99 for share in _least_converged(study).values()):
-        yield _cells(rows, "converged", "converged", "{:.0%}".format)
+        yield _cells(rows, "converged", "converged", "{:.0%}".format)._replace(optional=True)
     yield _cells(rows, "blocks", "blocks", str)
     has_target = any("target_errors" in note for note in notes)
     if has_target or any(row.get("stopped") not in (None, "blocks") for row in rows):
@@ -142,9 +142,10 @@ def _least_converged(study: Study) -> dict[str, float]:
 def _unconverged(study: Study) -> list[str]:
     if "iterations" in study.keys:  # stopping early is then what was asked for
         return []
+    where = " at one point" if study.varying else ""
     return [
-        f"{label} converged in only {share:.0%} of the blocks, and stopped at its iteration limit "
-        "in the rest."
+        f"{label} converged in only {share:.0%} of the blocks{where}, and stopped at its iteration "
+        "limit in the rest."
         for label, share in _least_converged(study).items()
         if share < _ENOUGH_CONVERGED
     ]

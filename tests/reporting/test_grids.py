@@ -156,6 +156,16 @@ def test_more_settings_than_can_be_told_apart_are_thinned_with_a_note():
     assert "5 settings of pilot_length have no line" in figure.get_supxlabel()
 
 
+def test_the_detector_whose_option_is_swept_is_not_crowded_out():
+    results = study(["joint_map", "ep", "amp"], {"amp.damping": [0, 0.5], M: [1, 2, 3]})
+    assert legend(results.plot())[:2] == ["AMP", "Joint MAP"]
+
+
+def test_values_that_double_stand_evenly_and_are_named():
+    (axes,) = study(["ep"], {M: [1, 2, 4, 8, 16]}).plot().axes
+    assert axes.get_xscale() == "log" and list(axes.get_xticks()) == [1, 2, 4, 8, 16]
+
+
 def test_a_full_grid_saves_its_heat_map(tmp_path, monkeypatch):
     monkeypatch.setattr("gfd_torch.reporting.style.write", lambda *_: None)
     results = study(["ep"], {M: [1, 2, 3], L: [1, 2, 3]})
