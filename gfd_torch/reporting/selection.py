@@ -11,7 +11,7 @@ MOST_CURVES = 6
 def by_prominence(
     descriptions: Mapping[str, Description], first: Collection[str | None] = ()
 ) -> list[str]:
-    """The labels, from the one to draw on top to the bounds: the user's own and `first`, then by rank."""
+    """From the label to draw on top to the genie: the user's own and `first`, then by rank."""
     networks = Counter(about.title for about in descriptions.values())
     usual_titles: dict[int | None, str] = {}
     for about in descriptions.values():

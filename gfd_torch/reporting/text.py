@@ -3,7 +3,9 @@
 import textwrap
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 from gfd_torch.evaluation.columns import Column
 from gfd_torch.reporting.names import value_text
@@ -21,14 +23,15 @@ _FIRST_FEW = 4
 _ENOUGH_CONVERGED = 0.9
 
 
-class _Cells(NamedTuple):
+@dataclass(eq=False)
+class _Cells:
     """One column of the table."""
 
     name: str
     texts: list[str]  # its heading, and then a text for each row
     optional: bool = False
 
-    @property
+    @cached_property
     def width(self) -> int:
         """With the gap before it."""
         return 2 + max(map(text_width, self.texts))
@@ -91,10 +94,10 @@ def _figures(study: Study, rows: Sequence[Row], notes: Sequence[str]) -> Iterato
             column = _cells(rows, one.name, one.heading, as_text)
             built_in += any(column.texts[1:])
             is_wanted = one.name in own or (one.cure and built_in <= _FIRST_FEW)
-            yield column._replace(optional=not is_wanted)
-    yield _cells(rows, "threshold", "threshold", "{:.4g}".format)._replace(optional=True)
+            yield replace(column, optional=not is_wanted)
+    yield replace(_cells(rows, "threshold", "threshold", "{:.4g}".format), optional=True)
     if any(share < 0.99 for share in _least_converged(study).values()):
-        yield _cells(rows, "converged", "converged", "{:.0%}".format)._replace(optional=True)
+        yield replace(_cells(rows, "converged", "converged", "{:.0%}".format), optional=True)
     yield _cells(rows, "blocks", "blocks", str)
     has_target = any("target_errors" in note for note in notes)
     if has_target or any(row.get("stopped") not in (None, "blocks") for row in rows):
