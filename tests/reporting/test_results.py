@@ -7,7 +7,7 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 from helpers import small
-from made_up import study
+from made_up import curves, study
 
 import gfd_torch as gfd
 from gfd_torch.evaluation.columns import Column
@@ -151,3 +151,14 @@ def test_without_pandas_it_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match="pip install pandas"):
         study(["ep"]).to_pandas()
+
+
+def test_a_real_study_of_one_detector_s_option():
+    sweep = {"amp.damping": [0.1, 0.5]}
+    results = gfd.compare(
+        ["amp", "joint_ml"], small(), realizations=8, sweep=sweep, channels=True, progress=False
+    )
+    lines = curves(results.plot(metric="nmse").axes[0])
+    nmse = [row["nmse"] for row in results.rows if row["detector"] == "amp"]
+    assert lines["AMP"].get_ydata() == pytest.approx(10 * np.log10(nmse))
+    assert lines["Joint ML"].get_marker() == "None"
