@@ -22,7 +22,7 @@ def example(name):
         ("own_detector", {"blocks": 8}),
         ("own_network", {"steps": 15, "blocks": 16}),
         ("own_data", {"blocks": 10}),
-        ("paper_figure", {"blocks": 2, "devices": 300}),
+        ("paper_figure", {"blocks": 8, "antennas": [8], "lengths": [10, 12]}),
     ],
 )
 def test_example(name, sizes, empty_folder, no_plots):
