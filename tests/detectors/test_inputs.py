@@ -31,7 +31,7 @@ def spoilt(tensor, value):
         ({"gains": GAINS[:, :5]}, "`gains` of shape .* N = 20"),
         ({"gains": GAINS[:2]}, "do not broadcast"),
         ({"gains": spoilt(GAINS, -80)}, "`gains`.*dB"),
-        ({"gains": GAINS + 0j}, "`gains` to be real"),
+        ({"gains": GAINS * (1 + 1j)}, "`gains` to be real"),
         ({"noise_power": -90.0}, "`noise_power`.*dB"),
         ({"noise_power": 0}, "`noise_power` to be positive"),
         ({"noise_power": float("nan")}, "`noise_power` holds NaN"),
