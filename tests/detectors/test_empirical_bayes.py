@@ -54,6 +54,34 @@ def test_an_em_step_gives_each_row_its_posterior_power():
     assert not after.converged
 
 
+def test_vamp_s_error_follows_its_state_evolution():
+    rng, devices, share, gain, antennas = np.random.default_rng(0), 1000, 0.1, 300.0, 4
+
+    def channels(*shape):
+        is_active = np.arange(shape[-1]) < share * shape[-1]
+        return np.sqrt(gain * is_active)[:, None] * gaussian(rng, *shape, antennas)
+
+    pilots = gaussian(rng, 250, devices) * np.geomspace(1, 0.2, 250)[:, None]  # ill-conditioned
+    pilots /= np.linalg.norm(pilots, axis=0)
+    spectrum, x = np.linalg.svd(pilots, compute_uv=False) ** 2, channels(6, devices)
+    inputs = pilots @ x + gaussian(rng, 6, 250, antennas), pilots, np.full(devices, gain), 1.0
+
+    rows, noise, variance = channels(50_000), gaussian(rng, 50_000, antennas), share * gain
+    predicted = []
+    for _ in range(12):
+        tau = devices / (spectrum / (variance * spectrum + 1)).sum() - variance
+        seen, wiener = rows + np.sqrt(tau) * noise, gain / (gain + tau)
+        llr = (abs(seen) ** 2).sum(1) * wiener / tau - antennas * np.log1p(gain / tau)
+        belief = 1 / (1 + (1 / share - 1) * np.exp(-llr))
+        predicted.append((abs(belief[:, None] * wiener * seen - rows) ** 2).mean())
+        variance = 1 / (1 / predicted[-1] - 1 / tau)
+
+    undamped = {k: gfd.VAMP(damping=1, max_iterations=k) for k in (1, 2, 4)}
+    for k, detector in (undamped | {12: gfd.VAMP()}).items():
+        error = (abs(detector(*inputs, channels=True).channels.numpy() - x) ** 2).mean()
+        assert abs(10 * np.log10(error / predicted[k - 1])) < 0.4
+
+
 def test_vamp_converges_where_amp_does_not():
     prior = gfd.IndependentPrior(0.005)
     scenario = gfd.Scenario(num_devices=4000, activity=prior, pilot_length=52, num_antennas=48)
