@@ -27,9 +27,9 @@ from gfd_torch.reporting.tables import aligned
 SIZES = ((200, 12, 24, 64, 32), (1000, 50, 64, 40, 12))
 
 
-def draw(devices: int, active: int, length: int, antennas: int, blocks: int) -> tuple[Any, ...]:
+def draw(devices: int, active: int, length: int, antennas: int, blocks: int, seed: int = 0) -> Any:
     """y, QPSK pilots, gains uniform on -15 to 0 dB, and the activity. The noise power is 1."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
 
     def gaussian(*shape: int) -> np.ndarray:
         return rng.normal(0, 0.5**0.5, (*shape, 2)) @ [1, 1j]
@@ -74,9 +74,13 @@ def speed() -> Iterator[dict[str, str]]:
 
 
 def errors() -> Iterator[dict[str, str]]:
-    y, pilots, _, truth = draw(1000, 50, 64, 40, 200)
-    for detector in (gfd.SOMP(50), gfd.CLMP(50), gfd.SBL(), gfd.VAMP(), gfd.CovarianceML()):
-        found = found_among_highest(detector(y, pilots, None, 1.0).activity, truth)
+    hits: dict[Any, list[Any]] = {d: [] for d in (gfd.SOMP(50), gfd.CLMP(50), gfd.CovarianceML())}
+    for seed in range(20):
+        y, pilots, _, truth = draw(1000, 50, 64, 40, 50, seed)
+        for detector, parts in hits.items():
+            parts.append(found_among_highest(detector(y, pilots, None, 1.0).activity, truth))
+    for detector, parts in hits.items():
+        found = np.concatenate(parts)
         margin = 1.96 * found.mean(1).std() / len(found) ** 0.5
         yield {
             "Detector, without gains": detector.label,
