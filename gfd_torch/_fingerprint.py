@@ -1,13 +1,14 @@
 """Digests that change when a result could: of plain data, of files, of blocks and of code."""
 
 import contextlib
+import dis
 import hashlib
 import json
 import sys
 import sysconfig
 import types
 from collections.abc import Iterable, Iterator, Mapping
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -110,13 +111,7 @@ class CodeDigest:
         codes = [function.__code__]
         for code in codes:
             codes += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]
-            constants = [
-                sorted(map(repr, constant)) if isinstance(constant, frozenset) else constant
-                for constant in code.co_consts
-                if not isinstance(constant, types.CodeType)
-                and constant != (function.__doc__ or ...)
-            ]
-            self._add(code.co_code, code.co_names, constants, is_code=True)
+            self._add([*map(partial(_step, code), dis.get_instructions(code))], is_code=True)
             yield from (function.__globals__.get(k) for k in code.co_names if k != "__file__")
 
     def _namespace(self, space: type | types.ModuleType) -> Iterator[Any]:
@@ -150,6 +145,14 @@ class CodeDigest:
                 array = value.numpy(force=True) if isinstance(value, torch.Tensor) else value
                 self._add(array.dtype, array.shape)
                 self._hash.update(b"" if array.dtype.hasobject else array.tobytes())
+
+
+def _step(code: types.CodeType, step: dis.Instruction) -> tuple[str, Any]:
+    """By its operand and not that one's place in a table, which a docstring would shift."""
+    operand = code.co_consts[step.arg or 0] if step.opcode in dis.hasconst else step.argval
+    if isinstance(operand, frozenset):
+        operand = sorted(map(repr, operand))
+    return step.opname, None if isinstance(operand, types.CodeType) else operand
 
 
 @cache

@@ -80,4 +80,4 @@ def test_every_edit_of_its_code_and_data_is_seen_and_no_other(digest):
     plain = digest()
     assert [k for k in [*range(11, 26), 29, 31] if digest(str(k), "77") == plain] == []
     assert plain == digest("99", "77") == digest("\nSCALE", "\n\n# a\nSCALE")
-    assert plain == digest("Finds", "Looks for")
+    assert plain == digest("Finds", "Looks for") == digest('"Finds the devices."', "")
