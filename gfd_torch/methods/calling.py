@@ -158,7 +158,7 @@ class Caller:
     def changes_inputs(self, batch: Batch) -> bool:
         assert self.form is not None
         given, kept = (self._arguments(self.form, batch.take(slice(1))) for _ in range(2))
-        with torch.set_grad_enabled(self.form.gradients), _evaluating(self.call), seeded(0):
+        with torch.set_grad_enabled(self.form.gradients), evaluating(self.call), seeded(0):
             self._invoke(given)
         pairs = zip(given, kept, strict=True)
         return not all(np.all(np.asarray(mine == theirs)) for mine, theirs in pairs)
@@ -254,7 +254,7 @@ class Caller:
     def _attempt(self, form: Form, batch: Batch) -> Found:
         arguments = self._arguments(form, batch)
         start = time.perf_counter()
-        with torch.set_grad_enabled(form.gradients), _evaluating(self.call):
+        with torch.set_grad_enabled(form.gradients), evaluating(self.call):
             returned = self._invoke(arguments)
         if batch.y.is_cuda:
             torch.cuda.synchronize(batch.y.device)
@@ -299,15 +299,16 @@ def _as_wanted(argument: Any, form: Form) -> Any:
 
 
 @contextmanager
-def _evaluating(call: Any) -> Iterator[None]:
-    training = [m for m in call.modules() if m.training] if isinstance(call, nn.Module) else []
-    for module in training:
-        module.training = False
+def evaluating(call: Any) -> Iterator[None]:
+    """Puts a module in evaluation mode, and then each of its parts back as it was."""
+    modes = [(m, m.training) for m in call.modules()] if isinstance(call, nn.Module) else []
     try:
+        if any(training for _, training in modes):
+            call.eval()
         yield
     finally:
-        for module in training:
-            module.training = True
+        for module, training in modes:
+            module.training = training
 
 
 def _frames(error: Exception) -> list[traceback.FrameSummary]:

@@ -16,12 +16,13 @@ from gfd_torch.detectors import Detection, Detector
 from gfd_torch.evaluation.metrics import ErrorProbability
 from gfd_torch.learned.base import LearnedDetector
 from gfd_torch.learned.network import as_detection, in_usual_order
+from gfd_torch.methods.calling import evaluating
 from gfd_torch.simulation import Batch
 from gfd_torch.training import optimisers
 from gfd_torch.training.data import AnnotatedBatch, BlockStream, bare
 from gfd_torch.training.losses import Loss, own_loss
 from gfd_torch.training.losses import activity_loss as activity_loss
-from gfd_torch.training.networks import evaluating, unless_on_a_gpu
+from gfd_torch.training.networks import unless_on_a_gpu
 
 # Version 2 adds the best weights and the stream's place, and version 3 what `replay` compares.
 CHECKPOINT_VERSION = 3

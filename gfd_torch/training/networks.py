@@ -13,6 +13,7 @@ from gfd_torch._fingerprint import fingerprint
 from gfd_torch.learned.base import LearnedDetector
 from gfd_torch.learned.export import MODELS, keep_example
 from gfd_torch.learned.network import OwnNetwork, as_learned, construct, constructor_arguments
+from gfd_torch.methods.calling import evaluating
 from gfd_torch.priors import InterferencePrior
 from gfd_torch.simulation import Batch
 from gfd_torch.sources.mixture import Mixed
@@ -133,17 +134,6 @@ def _call(detector: LearnedDetector, batch: Batch) -> None:
             f"{detector.label} raised {error!r:.300} on its first batch: `y` {[*batch.y.shape]} "
             f"and `pilots` {[*batch.pilots.shape]}, both complex, `gains` and `noise_power`."
         ) from error
-
-
-@contextmanager
-def evaluating(module: nn.Module) -> Iterator[None]:
-    modes = [(part, part.training) for part in module.modules()]
-    try:
-        module.eval()
-        yield
-    finally:
-        for part, training in modes:
-            part.training = training
 
 
 @contextmanager
