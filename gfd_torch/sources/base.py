@@ -16,6 +16,8 @@ from gfd_torch.simulation import Batch, Scenario, Truth
 
 _MARKED_BLOCKS = 4
 CHECKSUM_TOLERANCE = 1e-4
+# Among weighted blocks, the first of every this many is drawn plainly.
+PLAIN_EVERY = 4
 
 
 @dataclass(frozen=True)
@@ -36,12 +38,14 @@ class Source:
     Attributes:
         scenario: The network that is simulated, if one is. Only then is the truth known.
         scored_devices: The first this many of the `total_devices` are scored.
+        weighted_page: If its decisions have weights, the number of blocks that are drawn together.
     """
 
     scenario: Scenario | None = None
     signal: Combined = PLAIN
     cooperative: bool
     known_gains: bool = True
+    weighted_page: int | None = None
     num_aps: int
     pilot_length: int
     total_devices: int
