@@ -22,6 +22,7 @@ budget:  # further ways to stop early; the column `stopped` says which applied
   each: false  # true stops each detector as soon as it has made target_errors
   seconds: null  # a time limit for each point
   floor: null  # an error probability below which a detector skips the rest of the sweep
+rare: false  # true draws hard blocks more often and weights them, to measure very rare errors
 # extra blocks, as a share of those scored, on which the threshold of held_out_error is chosen
 tuning_share: 0.25
 false_alarm_rate: 1.0e-3  # the false-alarm rate at which miss_at_target is measured

@@ -24,7 +24,16 @@ from gfd_torch.training.fit import fit
 
 _PASSED_ON = (
     *("realizations", "cooperative_realizations", "target_errors", "tuning_share", "seed"),
-    *("false_alarm_rate", "channels", "budget", "genie", "batch_size", "device", "precision"),
+    *(
+        "false_alarm_rate",
+        "channels",
+        "budget",
+        "rare",
+        "genie",
+        "batch_size",
+        "device",
+        "precision",
+    ),
 )
 
 

@@ -11,7 +11,6 @@ from gfd_torch.evaluation.statistics import (
     proportion,
     rate_over_blocks,
     residuals,
-    share_of,
 )
 
 # A false-alarm rate counts as resolved if it stands for at least this many idle devices.
@@ -98,11 +97,13 @@ class ErrorCurve:
         page: Where a score stands for several, they lie in the same run of this many blocks.
     """
 
+    _unit = 1  # the step by which a count changes
+
     def __init__(
         self, on: Ranked, off: Ranked, active: np.ndarray, devices: int, page: int = 1
     ) -> None:
         self.on, self.off, self.devices, self.page = on, off, devices, page
-        self.active_counts, self.blocks = active, len(active)
+        self.active_counts, self.idle_counts, self.blocks = active, devices - active, len(active)
 
     def counts(self, thresholds: Any) -> tuple[np.ndarray, np.ndarray]:
         """The misses and the false alarms at each threshold."""
@@ -137,7 +138,8 @@ class ErrorCurve:
 
     def rate(self, events: np.ndarray, trials: np.ndarray, threshold: float) -> Estimate:
         """The share of the trials that were events, from each block's counts at a threshold."""
-        return share_of(self.pooled(events, threshold), self.pooled(trials, threshold))
+        events, trials = (self.pooled(counts, threshold) for counts in (events, trials))
+        return self._interval(events.sum() / trials.sum(), residuals(events, trials), trials.sum())
 
     def error_rate(self, threshold: float, errors: np.ndarray | None = None) -> Estimate:
         """`errors` saves counting them again."""
@@ -167,9 +169,10 @@ class ErrorCurve:
         chosen = [on.scores[:0]]
         for part in (on, off):
             if part.total:
-                steps = 2 + int(per_decade * math.log10(part.total))
-                errors = np.geomspace(1, part.total, steps).round().astype(int)
-                chosen.append(part.at_rank(errors - 1 if part is on else part.total - errors))
+                errors = self._spaced(part.total, per_decade)
+                chosen.append(
+                    part.at_rank(errors - self._unit if part is on else part.total - errors)
+                )
         # Many scores may tie at the bottom, and the curve then ends just above them.
         least = np.concatenate([on.scores[:1], off.scores[:1]]).min()
         chosen.append(on.scores[on.scores > least][:1])
@@ -187,7 +190,7 @@ class ErrorCurve:
     def miss_rate_interval(self, false_alarm_rate: float) -> Estimate:
         """It allows for the threshold being estimated from the same blocks."""
         deviations, _ = self._deviations(false_alarm_rate)
-        return proportion(self.miss_rate(false_alarm_rate), deviations, self.on.total)
+        return self._interval(self.miss_rate(false_alarm_rate), deviations, self.on.total)
 
     def equal_error_rate(self) -> Estimate:
         low, high = 0.0, 1.0
@@ -195,9 +198,17 @@ class ErrorCurve:
             middle = (low + high) / 2
             low, high = (middle, high) if self.miss_rate(middle) > middle else (low, middle)
         if not low:
-            return proportion(0.0, np.zeros(self.blocks), self.on.total)
+            return self._interval(0.0, np.zeros(self.blocks), self.on.total)
         deviations, slope = self._deviations(high)
-        return proportion(high, deviations / (1 + slope), self.blocks * self.devices)
+        return self._interval(high, deviations / (1 + slope), self.blocks * self.devices)
+
+    def _interval(self, rate: float, deviations: np.ndarray, decisions: float) -> Estimate:
+        return proportion(rate, deviations, decisions)
+
+    def _spaced(self, total: float, per_decade: int) -> np.ndarray:
+        """Numbers of errors, from the fewest that can be counted to all of them."""
+        steps = 2 + int(per_decade * math.log10(total))
+        return np.geomspace(1, total, steps).round().astype(int)
 
     def _wrong(self, threshold: float) -> tuple[slice, slice]:
         return slice(self.on.position(threshold)), slice(self.off.position(threshold), None)
@@ -206,9 +217,9 @@ class ErrorCurve:
         """The threshold, and the share of the scores equal to it that are found."""
         idle = self.off.total
         allowed = false_alarm_rate * idle
-        threshold = self.off.at_rank(idle - 1 - int(allowed + 1e-9))
+        threshold = self.off.at_rank(idle - (1 + int(allowed + 1e-9) if self._unit else allowed))
         below, through = (self.off.below(threshold, side) for side in ("left", "right"))
-        return threshold, float(min(max((allowed - idle + through) / (through - below), 0), 1))
+        return threshold, float(min(max((allowed - idle + through) / (through - below or 1), 0), 1))
 
     def _deviations(self, false_alarm_rate: float) -> tuple[np.ndarray, float]:
         """Each block's effect on the miss rate at a false-alarm rate, and the curve's steepness.
@@ -224,9 +235,8 @@ class ErrorCurve:
 
         misses = self.on.by_block(slice(None), self.blocks) - found(self.on)
         of_misses = self.pooled(residuals(misses, self.active_counts), threshold)
-        idle = self.devices - self.active_counts
-        of_alarms = self.pooled(residuals(found(self.off), idle), threshold)
-        _, low, high = proportion(false_alarm_rate, of_alarms, self.off.total)
+        of_alarms = self.pooled(residuals(found(self.off), self.idle_counts), threshold)
+        _, low, high = self._interval(false_alarm_rate, of_alarms, self.off.total)
         slope = (self.miss_rate(low) - self.miss_rate(high)) / (high - low)
         return of_misses + slope * of_alarms, slope
 

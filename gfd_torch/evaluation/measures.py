@@ -15,6 +15,7 @@ from gfd_torch.evaluation.curve import ErrorCurve
 from gfd_torch.evaluation.score_log import PerBlock
 from gfd_torch.evaluation.statistics import Estimate
 from gfd_torch.evaluation.sums import Summed
+from gfd_torch.evaluation.weighted import WeightedCurve
 
 
 @dataclass
@@ -23,7 +24,8 @@ class Evidence:
 
     Attributes:
         per_block: Gives each block's "seconds", "converged" or "iterations", which are NaN if
-            unknown, or the `per_block` values of a measure, by its name.
+            unknown, or the `per_block` values of a measure, by its name. Of weighted blocks, it
+            gives only the plain ones.
         best: The threshold with the fewest errors on these blocks.
         held_out: That from the tuning blocks, if there were any.
         deciding: The one at which decisions are made for the other measures.
@@ -71,7 +73,7 @@ def _bounded(name: str, label: str, heading: str | None, scale: str = "log", **m
 
 def _share(seen: Evidence, kind: int) -> float | None:
     total = (seen.curve.on, seen.curve.off)[kind].total
-    return seen.curve.counts(seen.best)[kind] / total if total else None
+    return next(seen.curve.counts_by_block([seen.best]))[kind].sum() / total if total else None
 
 
 def _known(name: str, summary: Callable[[np.ndarray], Any]) -> Callable[[Evidence], Any]:
@@ -120,9 +122,9 @@ def k_largest_misses(scores: np.ndarray, active: np.ndarray) -> np.ndarray:
 
 
 def _k_largest(seen: Evidence) -> Estimate | None:
-    if seen.coarse or not seen.has_both_kinds:
+    if seen.coarse or not seen.has_both_kinds or not (active := seen.per_block("active")).any():
         return None
-    return statistics.share_of(seen.per_block("k_largest_miss_rate"), seen.curve.active_counts)
+    return statistics.share_of(seen.per_block("k_largest_miss_rate"), active)
 
 
 def _miss_at_target(seen: Evidence) -> Estimate | None:
@@ -173,6 +175,17 @@ MEASURES: tuple[Column, ...] = (
         cure="It needs a `tuning_share` above 0.",
         estimate=lambda seen: (
             None if seen.held_out is None else seen.curve.error_rate(seen.held_out)
+        ),
+    ),
+    Scored(
+        "effective_errors",
+        "Effective errors",
+        heading="effective",
+        cure="Run it with rare=true.",
+        estimate=lambda seen: (
+            seen.curve.effective_errors(seen.best)
+            if isinstance(seen.curve, WeightedCurve)
+            else None
         ),
     ),
     *CHANNEL_MEASURES,

@@ -77,7 +77,12 @@ class ScoreLog:
     def _page(self) -> int:
         return max(PAGE // self._devices, 1)
 
-    def add(self, scores: np.ndarray, active: np.ndarray) -> None:
+    def add(
+        self, scores: np.ndarray, active: np.ndarray, weights: np.ndarray | None = None
+    ) -> None:
+        """Weighted scores are few, and are never thinned."""
+        if weights is not None:
+            return self.parts["whole"].add({"scores": scores, "active": active, "weights": weights})
         self.parts["whole"].add({"scores": scores, "active": active})
         # The last page stays whole, since a study may stop anywhere in it.
         pages = len(self.parts["whole"]) // self._page - 1

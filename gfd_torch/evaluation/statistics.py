@@ -132,7 +132,7 @@ def ratio_over_blocks(top: np.ndarray, bottom: np.ndarray) -> Estimate | None:
     """
     if not bottom.any():
         return None
-    erred, extra = (top > 0) | (bottom > 0), _typical_size(top - bottom)
+    erred, extra = (top > 0) | (bottom > 0), _typical_size(top, bottom)
     pairs, repeats = np.unique(top[erred] + 1j * bottom[erred], return_counts=True)
 
     def highest(over: np.ndarray, under: np.ndarray) -> float:
@@ -146,7 +146,7 @@ def ratio_over_blocks(top: np.ndarray, bottom: np.ndarray) -> Estimate | None:
 def difference_over_blocks(first: np.ndarray, second: np.ndarray) -> Estimate:
     """The mean difference of two paired counts of errors. See `_upper_limit`."""
     values, repeats = np.unique(first - second, return_counts=True)
-    extra = _typical_size(first - second)
+    extra = _typical_size(first, second)
 
     def highest(signed: np.ndarray) -> float:
         signed = np.append(signed, extra)
@@ -155,9 +155,12 @@ def difference_over_blocks(first: np.ndarray, second: np.ndarray) -> Estimate:
     return Estimate(float((first - second).mean()), -highest(-values), highest(values))
 
 
-def _typical_size(differences: np.ndarray) -> float:
-    sizes = np.abs(differences).astype(float)
-    return float(sizes @ sizes / sizes.sum()) if sizes.any() else 1.0
+def _typical_size(first: np.ndarray, second: np.ndarray) -> float:
+    """Of a block's difference. If none was seen, one error, which may have a weight below 1."""
+    for sizes, most in ((np.abs(first - second), math.inf), (first, 1)):
+        if sizes.any():
+            return min(float(sizes @ sizes.astype(float) / sizes.sum()), most)
+    return 1.0
 
 
 def _upper_limit(

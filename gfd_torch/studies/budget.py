@@ -71,12 +71,14 @@ class Settings:
     tuning_share: float
     false_alarm_rate: float
     batch_size: int
+    rare: bool
 
     def __post_init__(self) -> None:
         for name in ("realizations", "cooperative_realizations", "target_errors"):
             if getattr(self, name) is not None:
                 most = MAX_BLOCKS if name == "realizations" else math.inf
                 require_integer(name, getattr(self, name), 1, most)
+        require_flag("rare", self.rare)
         require_integer("batch_size", self.batch_size)
         require_number("tuning_share", self.tuning_share, 0, 10)
         require_number("false_alarm_rate", self.false_alarm_rate, 0, 0.5, above=True)

@@ -49,6 +49,7 @@ def compare(
     output_dir: str | os.PathLike[str] | RunFolder | None = None,
     target_errors: int | None = None,
     budget: Budget | Mapping[str, Any] | None = None,
+    rare: bool = False,
     tuning_share: float = 0.25,
     false_alarm_rate: float = 1e-3,
     cooperative_realizations: int | None = None,
@@ -85,6 +86,8 @@ def compare(
         target_errors: Stops a point early, after 20 blocks or more, once every detector has made
             this many errors, and they do not all lie in a few blocks.
         budget: Further ways to stop early: a `Budget`, or a dict of its arguments.
+        rare: Whether to draw hard blocks more often and weight them, which measures an error far
+            below one in the decisions made. `target_errors` then counts `effective_errors`.
         tuning_share: The number of further blocks on which the held-out thresholds are chosen, as a
             share of those that are scored.
         false_alarm_rate: The rate at which the column `miss_at_target` is measured.
@@ -131,6 +134,7 @@ def compare(
         tuning_share,
         false_alarm_rate,
         batch_size,
+        rare,
     )
     with ExitStack() as resources:
         if how.device.type == "cuda":

@@ -11,6 +11,7 @@ from gfd_torch._checks import require_type
 from gfd_torch.evaluation.sums import Summed
 from gfd_torch.sources.base import Drawing, Source
 from gfd_torch.sources.opening import open_source
+from gfd_torch.sources.rare import Rare
 from gfd_torch.sources.sweeping import swept
 from gfd_torch.studies import grid
 from gfd_torch.studies.budget import USUAL_BLOCKS, Budget, Settings
@@ -71,6 +72,7 @@ class Plan:
                 swept(source, grid.values(own), list(dict(pairs))), how.seed, needed
             )
             resources.callback(opened.close)
+            opened = Rare(opened) if settings.rare else opened
             lineup = Lineup(pairs, opened, how, genie, grid.shown(own))
             entries = {k: lineup.at(self.grid, point, only) for k, point in points.items()}
             self.trials.append(self._trial(own, opened, entries))
@@ -80,6 +82,13 @@ class Plan:
 
     def _require_sense(self) -> None:
         entries = [entry for trial in self.trials for entry in trial.entries]
+        if self.settings.rare and (
+            self.how.channels or any(isinstance(e, StoredScores) for e in entries)
+        ):
+            raise ValueError(
+                "rare=True draws blocks of its own, and no channels. So it cannot go with "
+                "`channels`, or with scores from a file. Compare those in a plain study."
+            )
         stored = Counter((e.label, e.identity()) for e in entries if isinstance(e, StoredScores))
         for label, _ in [pair for pair, count in stored.items() if count > 1]:
             raise ValueError(

@@ -12,6 +12,7 @@ from gfd_torch.evaluation.sums import Summed
 from gfd_torch.methods.returned import Found
 from gfd_torch.simulation import Batch, Truth
 from gfd_torch.sources.base import Drawing, Source, block_checksums
+from gfd_torch.sources.rare import Weighted
 from gfd_torch.studies import observed
 from gfd_torch.studies.entries import Entry
 
@@ -40,6 +41,8 @@ def piece(entry: Entry, drawn: Drawn, found: Found) -> Arrays:
     scored, count = slice(entry.source.scored_devices), len(drawn.blocks)
     tensors = {name: found.more[name] for name in found.more.keys() & {"iterations", "converged"}}
     tensors |= {"scores": found.scores[:, scored], "active": drawn.batch.activity[:, scored]}
+    if isinstance(drawn.truth, Weighted):
+        tensors["weights"] = drawn.truth.weights
     arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
     return arrays | {"checksum": drawn.checksums, "seconds": np.full(count, found.seconds / count)}
 

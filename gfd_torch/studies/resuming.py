@@ -19,7 +19,11 @@ _HARDEST_WITHOUT_DIGEST = 30
 
 def fresh(entry: Entry, identity: Any = None) -> Tallies:
     identities = [_revised(identity, entry.revision)]
-    return {(split, entry.key): Tally(identities, entry.source.origin(split)) for split in SPLITS}
+    source = entry.source
+    return {
+        (split, entry.key): Tally(identities, source.origin(split), page=source.weighted_page)
+        for split in SPLITS
+    }
 
 
 class Resuming:

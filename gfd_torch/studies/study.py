@@ -16,6 +16,7 @@ from gfd_torch.reporting.results import Results
 from gfd_torch.reporting.tables import COLUMNS, Tables
 from gfd_torch.runs import RunFolder
 from gfd_torch.studies import grid, resuming
+from gfd_torch.studies.caveats import caveats, warn_of_chance
 from gfd_torch.studies.entries import Entry, Genie
 from gfd_torch.studies.monte_carlo import TrialRun
 from gfd_torch.studies.notes import Notes
@@ -102,7 +103,8 @@ class Study:
         finally:
             save(final=True)
         advance()
-        trial.source.close()
+        for entry in trial.entries:
+            entry.source.close()
         self.failures += [(where, error) for error in run.failures.values()]
         self._summarise(run)
 
@@ -119,16 +121,16 @@ class Study:
             self.plan.settings.budget.floor,
         )
         for entry, one in measured.items():
-            one.warn_of_chance()
+            warn_of_chance(one)
             if floor and one.result["error_probability"] < floor and not isinstance(entry, Genie):
                 self._reach_floor(run.trial, entry, one.result)
         self.tables |= tables_by_point(run, measured)
-        caveats = {entry: list(one.caveats()) for entry, one in measured.items()}
+        sentences = {entry: list(caveats(one)) for entry, one in measured.items()}
         for number, entries in run.trial.points.items():
             point = self.plan.grid.points[number]
             for entry in filter(measured.__contains__, entries):
                 self.worst.add(entry.label, grid.shown(point), entry.source, measured[entry].errors)
-                for sentence in caveats[entry]:
+                for sentence in sentences[entry]:
                     self.notes.add(sentence, entry.label, grid.in_words(point))
 
     def _line(self, trial: Trial, entry: Entry) -> Any:

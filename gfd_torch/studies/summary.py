@@ -1,6 +1,5 @@
 """A finished trial's tallies, as the rows of a study's tables."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from itertools import combinations
@@ -8,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from gfd_torch._checks import DataWarning
 from gfd_torch.evaluation import statistics
 from gfd_torch.evaluation.columns import Column, bounds_of
 from gfd_torch.evaluation.measures import MEASURES, Evidence, Scored
+from gfd_torch.evaluation.weighted import WeightedCurve
 from gfd_torch.reporting.tables import COLUMNS, Row, Tables
-from gfd_torch.studies.entries import Entry, Genie, StoredScores
+from gfd_torch.studies.entries import Entry, Genie
 from gfd_torch.studies.monte_carlo import TrialRun
 
 
@@ -36,7 +35,7 @@ class Measured:
         self.errors = curve.errors(best)
         self.seen = Evidence(
             curve,
-            partial(self.tally.per_block, self.blocks),
+            partial(self.tally.plain, self.blocks),
             best,
             held_out,
             deciding,
@@ -53,7 +52,9 @@ class Measured:
             "detector": entry.label,
             "aps": entry.source.num_aps,
             "threshold": seen.best,
-            "errors": sum(self.curve.counts(seen.best)),
+            "errors": self.curve.sampled_errors(seen.best)
+            if isinstance(self.curve, WeightedCurve)
+            else sum(self.curve.counts(seen.best)),
             "blocks": self.blocks,
             "tuning_blocks": self.run.wanted("tune")[entry.key],
             "held_out_threshold": seen.held_out,
@@ -91,7 +92,7 @@ class Measured:
             )
             row |= _named("ratio", statistics.ratio_over_blocks(mine, theirs))
         for measure in self.run.plan.measures:
-            sums = (one.tally.per_block(blocks, measure.name) for one in pair)
+            sums = (one.tally.plain(blocks, measure.name) for one in pair)
             row |= _named(f"{measure.name}_difference", measure.difference(*sums))
         return row
 
@@ -121,51 +122,8 @@ class Measured:
             yield (
                 {"detector": self.entry.label, "threshold": threshold}
                 | _named("miss_rate", curve.rate(misses, active, threshold))
-                | _named("false_alarm_rate", curve.rate(alarms, curve.devices - active, threshold))
+                | _named("false_alarm_rate", curve.rate(alarms, curve.idle_counts, threshold))
             )
-
-    def caveats(self) -> Iterator[str]:
-        """What a reader of its row must know. Each sentence has a {} for the label."""
-        plan, entry, row = self.run.plan, self.entry, self.result
-        target = plan.settings.target_errors
-        if statistics.effective_blocks(self.errors) < statistics.ENOUGH_BLOCKS:
-            yield (
-                f"Fewer than {statistics.ENOUGH_BLOCKS} blocks hold most errors of {{}}. Rare bad "
-                "blocks may have gone unseen, so the intervals may be too narrow. Run more blocks."
-            )
-        if target and row["errors"] < target and not isinstance(entry, Genie):
-            cure = "budget.seconds" if self.stopped == "time" else "realizations"
-            cure = "There are no more blocks." if self.stopped == "data" else f"Raise `{cure}`."
-            yield f"{{}} stopped short of target_errors={target}. {cure}"
-        if self.tally.scores.thinned:
-            if not self.curve.is_exact(self.seen.best):
-                yield "The counts of {} come from a summary of the scores, and are right to 0.2%."
-            if self.blocks > self.run.trial.limits[entry.key]:
-                yield "{} has more blocks than you asked for: its stored ones cannot be divided."
-        if plan.measures and self.seen.held_out is None and entry.threshold is None:
-            yield "{} had no tuning blocks, so its measures are taken at its best threshold."
-        scenario = entry.source.scenario
-        if entry.forecasts and not (
-            scenario and entry.source.has_genie() and scenario.activity.is_exact
-        ):
-            yield "The model of {} may not be exact here, so a detector may beat its forecast."
-
-    def warn_of_chance(self) -> None:
-        entry, (equal, low, high) = (
-            self.entry,
-            (self.result[f"equal_error_rate{end}"] for end in ("", "_low", "_high")),
-        )
-        if equal is None:
-            return
-        if low > 0.55:
-            cause = "are worse than chance. Larger must mean more likely active"
-        elif isinstance(entry, StoredScores) and equal > 0.4:
-            cause = "are no better than chance. They may be for other blocks, or in another order"
-        elif equal > 0.45 and high < 0.6 and entry.known_as == "own" and not entry.notes:
-            cause = "are no better than chance. Look for a missing conjugate, or for indices"
-        else:
-            return
-        warnings.warn(f"The scores of {entry.label!r} {cause}.", DataWarning, stacklevel=2)
 
 
 def tables_by_point(run: TrialRun, measured: dict[Entry, Measured]) -> dict[int, Tables]:

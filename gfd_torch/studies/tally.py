@@ -11,6 +11,8 @@ from gfd_torch.evaluation.curve import Curve, ErrorCurve
 from gfd_torch.evaluation.measures import PER_BLOCK
 from gfd_torch.evaluation.score_log import Arrays, Rows, ScoreLog
 from gfd_torch.evaluation.statistics import ENOUGH_BLOCKS, PAPER_GRID, effective_blocks
+from gfd_torch.evaluation.weighted import WeightedCurve
+from gfd_torch.sources.base import PLAIN_EVERY
 
 SPLITS = ("test", "tune")
 # What is noted of each block beside its scores, and in which type. NaN means unknown.
@@ -28,6 +30,7 @@ class Tally:
         coarse: Whether the scores are known only as far as a fixed grid of thresholds tells.
         spent: The seconds that its point has run for while it was scoring.
         stamps: For each measure that is a sum over blocks, what its sums were taken with.
+        page: If its decisions have weights, the number of blocks that were drawn together.
         is_outdated: Whether an earlier revision of the detector made them.
         is_saved: Whether the study's folder has it as it stands.
     """
@@ -41,10 +44,11 @@ class Tally:
         coarse: bool = False,
         spent: float = 0.0,
         stamps: Mapping[str, Any] | None = None,
+        page: int | None = None,
         parts: Mapping[str, Arrays] | None = None,
     ) -> None:
         self.identities, self.origin, self.coarse, self.spent = identities, origin, coarse, spent
-        self.stamps, parts = dict(stamps or {}), parts or {}
+        self.stamps, self.page, parts = dict(stamps or {}), page, parts or {}
         self.scores, self.facts = ScoreLog(PER_BLOCK, parts), Rows(parts.get("facts"))
         self.sums = {name: Rows(parts.get(f"sums{k}")) for k, name in enumerate(self.stamps)}
         self._reached: int | None = None  # the blocks in which the target was first met
@@ -59,7 +63,7 @@ class Tally:
 
     def header(self) -> dict[str, Any]:
         """With `parts`, the arguments that make it again."""
-        names = "identities", "origin", "coarse", "spent", "stamps"
+        names = "identities", "origin", "coarse", "spent", "stamps", "page"
         return {name: getattr(self, name) for name in names}
 
     def parts(self) -> dict[str, Arrays]:
@@ -71,7 +75,7 @@ class Tally:
         """`piece` has some blocks' scores, which devices were active, and the `FACTS` it knows."""
         scores, active = piece["scores"], piece["active"]
         unknown, self.is_saved = np.full(len(scores), np.nan), False
-        self.scores.add(scores, active)
+        self.scores.add(scores, active, piece.get("weights"))
         self.facts.add({name: piece.get(name, unknown).astype(t) for name, t in FACTS.items()})
         if self._bound and self._reached is None:
             threshold, errors = self._bound
@@ -94,7 +98,15 @@ class Tally:
         return self.scores.per_block(name, blocks)
 
     def curve(self, blocks: int | None = None) -> ErrorCurve:
-        return self.scores.curve(self.blocks if blocks is None else blocks)
+        blocks = self.blocks if blocks is None else blocks
+        if self.page:
+            arrays = self.scores.parts["whole"].arrays(slice(blocks))
+            return WeightedCurve(**arrays, page=self.page, plain_share=1 / PLAIN_EVERY)
+        return self.scores.curve(blocks)
+
+    def plain(self, blocks: int, name: str) -> np.ndarray:
+        """As `per_block`, for the blocks that were drawn plainly."""
+        return self.per_block(blocks, name)[:: PLAIN_EVERY if self.page else 1]
 
     def best_threshold(self, curve: ErrorCurve, *, to_carry: bool = False) -> float:
         """`to_carry` is for use on other blocks, and otherwise it is rounded for showing."""
@@ -106,8 +118,10 @@ class Tally:
         """The blocks in which even the best threshold makes `target` errors, if it has that many.
 
         While a few bad blocks hold those errors, their rate is not known, and it asks for a tenth
-        more blocks at a time.
+        more blocks at a time. Weighted errors count as their `effective_errors`.
         """
+        if self.page and not self._reached:
+            self._reached = self._candidate = LEAST_BLOCKS * self.page
         if self._reached is None and self.blocks and (not self._bound or self._bound[1] >= target):
             threshold, errors = self._least_errors(self.blocks)
             self._bound = threshold, errors.sum()
@@ -118,8 +132,12 @@ class Tally:
                 )
                 self._reached, self._candidate = before + 1, max(before + 1, LEAST_BLOCKS)
         while self._reached and self._enough is None and self._candidate <= self.blocks:
-            spread = effective_blocks(self._least_errors(self._candidate)[1])
-            if spread >= min(ENOUGH_BLOCKS, target / 2):
+            threshold, errors = self._least_errors(self._candidate)
+            curve = self.curve(self._candidate) if self.page else None
+            is_met = (
+                not isinstance(curve, WeightedCurve) or curve.effective_errors(threshold) >= target
+            )
+            if is_met and effective_blocks(errors) >= min(ENOUGH_BLOCKS, target / 2):
                 self._enough = self._candidate
             self._candidate = math.ceil(1.1 * self._candidate)
         return self._enough
