@@ -57,6 +57,7 @@ nav:
       - your_own.md
       - files.md
       - studies.md
+      - rare.md
       - figures.md
       - columns.md
       - training.md
