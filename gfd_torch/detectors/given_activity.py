@@ -2,13 +2,14 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from gfd_torch._checks import as_power, as_real, as_tensor, has_values, require_finite
+from gfd_torch._checks import as_power, as_real, as_tensor, has_values, is_finite, require_finite
 from gfd_torch.detectors.inputs import Inputs
 from gfd_torch.priors import ActivityPrior
-from gfd_torch.solvers.linalg import add_diagonal, energy, inverse_root, weighted_gram
+from gfd_torch.solvers.linalg import add_diagonal, energy, gram, inverse_root, real_dot, scale_rows
 
 
 def estimate_channels(
@@ -62,8 +63,8 @@ def estimate_channels(
         powers.to(inputs.noise_power) + inputs.noise_power.new_zeros(inputs.length)
     )
     weights = inputs.gains * _activity(activity, inputs)[..., None, :]
-    whitened_pilots, whitened_y = _whiten(inputs, weights, extra, slice(None))
-    channels = weights[..., None] * (whitened_pilots.conj() @ whitened_y)
+    pilots, y, root = _whitening(inputs, weights, extra)
+    channels = weights[..., None] * ((root @ pilots).mH @ (root @ y))
     return (channels if cooperative else channels.squeeze(-3)).to(inputs.signal.dtype)
 
 
@@ -123,11 +124,14 @@ def genie_posterior(
     )
     covariance = covariance if cooperative else covariance.unsqueeze(-3)
     scored = slice(scored_devices)
-    whitened_pilots, whitened_y = _whiten(
-        inputs, inputs.gains * truth[..., None, :], covariance, scored
-    )
-    s = inputs.gains[..., scored] * energy(whitened_pilots)
-    q = inputs.gains[..., scored] * energy(whitened_pilots @ whitened_y.conj())
+    pilots, y, root = _whitening(inputs, inputs.gains * truth[..., None, :], covariance)
+    whitened = pilots[..., scored].mT @ root.mT
+    s = inputs.gains[..., scored] * energy(whitened)
+    if y.shape[-1] > inputs.length:  # the covariance is then the smaller matrix
+        q = real_dot(whitened, whitened @ (root @ gram(y) @ root.mH).mT)
+    else:
+        q = energy(whitened @ (root @ y).conj())
+    q = inputs.gains[..., scored] * q
     flip = 1 - 2 * truth[..., None, scored]
     t = (1 + flip * s).clamp(min=1e-15)
     llr = (q / t - flip * inputs.signal.shape[-1] * t.log()).sum(-2)
@@ -153,22 +157,30 @@ def _require_fit(name: str, tensor: Tensor, inputs: Inputs, core: tuple[int, ...
         )
 
 
-def _whiten(inputs: Inputs, weights: Tensor, extra: Tensor, wanted: slice) -> tuple[Tensor, Tensor]:
-    """C⁻¹p for each wanted pilot, and C⁻¹Y, where C Cᴴ = P diag(weights) Pᴴ + extra + noise."""
+def _whitening(inputs: Inputs, weights: Tensor, extra: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """P and Y in double precision, and C⁻¹, where C Cᴴ = P diag(weights) Pᴴ + extra + noise."""
     if not inputs.known_gains:
         raise ValueError("`gains` are needed here. Pass estimated ones if the true are unknown.")
-    rows = inputs.pilots.to(torch.complex128).mT.unsqueeze(-3).contiguous()
-    # Few devices are active, so sum over only those that are in some block.
-    used = (
-        weights.reshape(-1, inputs.devices).any(0)
-        if has_values(weights) and not weights.requires_grad
-        else slice(None)
-    )
-    sigma = weighted_gram(rows[..., used, :], weights[..., used]) + extra
+    pilots = inputs.pilots.to(torch.complex128).unsqueeze(-3)
+    rows, weights = _active_rows(pilots.mT, weights)
+    sigma = scale_rows(rows, weights).mT @ rows.conj() + extra
     root = inverse_root(add_diagonal(sigma, inputs.noise_power[..., None]))
-    if has_values(root) and root.isnan().any():
+    if not is_finite(root):
         raise ValueError(
             "The covariance is singular in double precision. Check that `gains`, `interference` "
             "and `noise_power` are in the same linear units."
         )
-    return rows[..., wanted, :] @ root.mT, root @ inputs.signal.to(torch.complex128)
+    return pilots, inputs.signal.to(torch.complex128), root
+
+
+def _active_rows(rows: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Pilots [..., 1, N, L] and weights [..., J, N], cut down to each block's active devices and
+    as many idle ones as make the blocks equal."""
+    if not has_values(weights) or weights.requires_grad or not weights.numel():
+        return rows.contiguous(), weights
+    largest = weights.amax(-2, keepdim=True)
+    chosen = largest.topk(max(int(largest.count_nonzero(-1).max()), 1)).indices
+    leading = np.broadcast_shapes(rows.shape[:-2], chosen.shape[:-1])
+    index = chosen[..., None].expand(*leading, -1, rows.shape[-1])
+    rows = rows.expand(*leading, -1, -1).gather(-2, index)
+    return rows, weights.gather(-1, chosen.expand(*weights.shape[:-1], -1))

@@ -12,7 +12,7 @@ from torch import Tensor
 from gfd_torch._checks import DataWarning, as_power, as_real, as_tensor, has_values, require_finite
 from gfd_torch.signals import PLAIN, Combined
 from gfd_torch.signals import Blocks as Blocks
-from gfd_torch.solvers.linalg import add_diagonal, diagonal, typical_level
+from gfd_torch.solvers.linalg import add_diagonal, diagonal, gram, typical_level
 
 # Double precision cannot hold a covariance whose noise is further than this below its peak.
 _DYNAMIC_RANGE = 1e13
@@ -104,7 +104,7 @@ class Inputs:
             rows = slice(start, min(start + size, self.count))
             signal, pilots, gains, noise = self.raw(rows)
             if self.name == "y":
-                covariance, divisor = signal @ signal.mH, num_antennas
+                covariance, divisor = gram(signal), num_antennas
             else:
                 covariance, divisor = _checked_covariance(signal, noise, self.signal.dtype), 1
             noise = _resolvable(noise, diagonal(covariance).amax(-1) / divisor)

@@ -56,6 +56,11 @@ def add_diagonal(matrix: Tensor, values: Tensor | float) -> Tensor:
     return matrix + torch.diag_embed(torch.zeros_like(diagonal(matrix)) + values)
 
 
+def gram(matrix: Tensor) -> Tensor:
+    """A Aᴴ. The product would take longer to conjugate a transposed view."""
+    return matrix @ matrix.conj().resolve_conj().mT
+
+
 def weighted_gram(rows: Tensor, weights: Tensor) -> Tensor:
     """Σ_i weights_i p_i p_iᴴ."""
     parts = _parts(rows)

@@ -165,8 +165,9 @@ def test_ep_does_not_stop_while_group_beliefs_are_merely_saturated():
 
 
 @pytest.mark.parametrize("aps", [1, 2])
-def test_the_genie_compares_two_likelihoods(aps):
-    y, pilots, gains = random_block(3, aps, antennas=3, decades=2)
+@pytest.mark.parametrize("antennas", [3, 9])
+def test_the_genie_compares_two_likelihoods(aps, antennas):
+    y, pilots, gains = random_block(3, aps, antennas=antennas, decades=2)
     active, white = 1.0 * (np.arange(12) < 4), np.full((aps, 6), 2.0)
     expected = []
     for n in range(12):
@@ -174,12 +175,23 @@ def test_the_genie_compares_two_likelihoods(aps):
             likelihood_cost(y, pilots, gains, np.where(np.arange(12) == n, a, active), white)
             for a in (0, 1)
         )
-        expected.append(special.expit(3 * (off - on) + special.logit(0.2)))
+        expected.append(special.expit(antennas * (off - on) + special.logit(0.2)))
     interference = np.tile(2 * np.eye(6), (aps, 1, 1))
     found = gfd.genie_posterior(
         y, pilots, gains, 1.0, active, interference, gfd.IndependentPrior(0.2), cooperative=True
     )
     np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+def test_the_genie_gives_each_block_of_a_batch_what_it_gives_it_alone():
+    y, pilots, gains = random_block(3, 2, antennas=9, decades=2)
+    active = np.arange(12) >= np.array([[12], [11], [5], [0]])
+    known = np.zeros((2, 6, 6)), gfd.IndependentPrior(0.2)
+    *alone, together = (
+        gfd.genie_posterior(signal, pilots, gains, 1.0, truth, *known, cooperative=True)
+        for signal, truth in [*((y, one) for one in active), (np.stack([y] * 4), active)]
+    )
+    np.testing.assert_allclose(together, alone, rtol=1e-8, atol=1e-300)
 
 
 def test_channel_estimates_solve_the_normal_equations():
