@@ -57,7 +57,10 @@ class Ranked:
     def __init__(
         self, scores: np.ndarray, blocks: np.ndarray, weights: np.ndarray | None = None
     ) -> None:
-        order = scores.argsort()
+        # Most idle devices may score exactly 0, and sorting is slowest on ties.
+        is_least = scores == scores.min(initial=np.inf)
+        others = np.flatnonzero(~is_least)
+        order = np.concatenate([np.flatnonzero(is_least), others[scores[others].argsort()]])
         self.scores, self.blocks = scores[order], blocks[order]
         self.weights = None if weights is None else weights[order]
         self._sums = None if self.weights is None else np.r_[0, self.weights.cumsum()]
