@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gfd_torch.simulation.data_phase import payload_values
 from gfd_torch.simulation.draws import Draws, tile_sizes
+from gfd_torch.simulation.memory import reuse_freed_memory
 from gfd_torch.simulation.network import Network
 from gfd_torch.simulation.synthesis import synthesise
 from gfd_torch.simulation.threads import map_in_threads
@@ -27,6 +28,7 @@ def simulate(
     """Fills `out`, whose tensors each have a row for each of the `blocks`."""
     if not blocks:
         return
+    reuse_freed_memory()
     block_bytes = _working_bytes(network)
     output_bytes = sum(field.nbytes for field in out.values())
     for part in _split(blocks, _rounds(len(blocks), len(blocks) * block_bytes, output_bytes)):
@@ -39,7 +41,7 @@ def simulate(
 def _rounds(blocks: int, working_bytes: float, output_bytes: int) -> int:
     """Enough that a round works in half the output's memory.
 
-    That is the same number for any batch but a small one, and so fixes the number of operations.
+    That is the same number for any batch but a small one, and so limits the number of operations.
     """
     needed = 2 * working_bytes / output_bytes
     usual = min(max(needed, _FEWEST_ROUNDS), _MOST_ROUNDS, blocks / _LEAST_BLOCKS)
@@ -90,12 +92,8 @@ def _rows(out: Mapping[str, Tensor], origin: int, blocks: range) -> dict[str, Te
 def _working_bytes(network: Network) -> float:
     """Roughly what one block needs beside its output."""
     aps, rows, antennas = network.num_aps, network.rows, network.num_antennas
-    try:
-        active = network.activity.marginals(network.num_devices).sum().item()
-    except NotImplementedError:  # a prior that is only for simulating
-        active = network.num_devices
-    active_size, interferer_size = tile_sizes(rows)
-    tiles = active / active_size + 0.5
+    active_size, interferer_size = tile_sizes(network)
+    tiles = network.mean_active / active_size + 0.5
     # In units of a complex128. The interferers' products are freed before the devices' begin.
     held: float = aps * (3 * rows * antennas + network.num_devices)
     products = tiles * active_size * network.structure.taps * 2 * (rows + aps * antennas)

@@ -11,7 +11,7 @@ from gfd_torch.signals.base import Run
 from gfd_torch.simulation.front_end import quantise
 from gfd_torch.simulation.network import Network
 from gfd_torch.simulation.payload import Payload
-from gfd_torch.simulation.randomness import gaussian_bits, to_gaussian
+from gfd_torch.simulation.randomness import gaussian_bits, gaussians
 from gfd_torch.simulation.tiles import Tiles, add_tiles, product
 
 
@@ -26,19 +26,19 @@ def draw_payload(
     bits = np.stack([_bits(payload, rng, devices) for rng in run.generators("payload bits")])
     drawn = {
         "bits": bits & arrays["activity"][..., None],
-        "data_noise": _gaussians(run.generators("payload noise"), payload.symbols, aps, antennas),
+        "data_noise": gaussians(run.generators("payload noise"), payload.symbols, aps, antennas),
     }
     if "interferer_gains" not in arrays:
         return drawn
     heard, tiles = arrays["interferer_gains"].any(-1), arrays["interferer_tiles"]
     counts = np.add.reduceat(heard.sum(1), tiles.cumsum() - tiles).tolist()
     layout, rngs = Tiles(counts, heard.shape[1]), run.generators("payload interferers")
-    drawn["trial_noise"] = _gaussians(rngs, aps, rows, antennas)
+    drawn["trial_noise"] = gaussians(rngs, aps, rows, antennas)
     pairs = list(zip(rngs, counts, strict=True))
     fading = (gaussian_bits(rng, count, aps, antennas) for rng, count in pairs)
-    drawn["trial_fading"] = to_gaussian(layout.pack(fading, np.float32, aps, antennas, 2))
-    sent = (_bits(payload, rng, count) for rng, count in pairs)
-    return drawn | {"interferer_bits": layout.pack(sent, bool, payload.num_bits)}
+    drawn["trial_fading"] = layout.gaussians(fading)
+    sent = [_bits(payload, rng, count) for rng, count in pairs]
+    return drawn | {"interferer_bits": layout.pack(np.concatenate(sent))}
 
 
 def receive_payload(
@@ -114,7 +114,3 @@ def _bits(payload: Payload, rng: np.random.Generator, senders: int) -> np.ndarra
     bits = np.unpackbits(raw, count=count).view(bool)
     by_symbol = bits.reshape(payload.symbols, senders, payload.bits_per_symbol)
     return by_symbol.swapaxes(0, 1).reshape(senders, payload.num_bits)
-
-
-def _gaussians(rngs: list[np.random.Generator], *shape: int) -> np.ndarray:
-    return to_gaussian(np.stack([gaussian_bits(rng, *shape) for rng in rngs], dtype=np.float32))

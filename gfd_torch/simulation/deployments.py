@@ -71,12 +71,13 @@ class Cellular:
         offsets, gains = self._drop(rngs, [cells] * len(rngs))
         centres = self.radius * cell_centres()[: len(self.cell_sizes)]
         devices = self.radius * offsets.reshape(len(rngs), -1) + centres[cells]
-        return [Placement(*block, centres) for block in zip(gains, devices, strict=True)]
+        by_block = gains.reshape(len(centres), len(rngs), -1).swapaxes(0, 1)
+        return [Placement(*block, centres) for block in zip(by_block, devices, strict=True)]
 
     def _drop(
         self, rngs: Sequence[np.random.Generator], cells: Sequence[np.ndarray]
-    ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Devices in each block's `cells`: all their offsets end to end, and each block's gains.
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Devices in each block's `cells`: their offsets and their gains [J, ·], end to end.
 
         The blocks go through NumPy together, since many short calls would hold up other threads.
         """
@@ -88,16 +89,17 @@ class Cellular:
                 [rng.standard_normal((1 + num_aps, n)) for rng, n in blocks], 1
             )
         gains = self.propagation.gains(offsets, np.concatenate(cells), num_aps, shadows)
-        return offsets, np.split(self.edge_gain * gains, np.cumsum(counts[:-1]), 1)
+        return offsets, self.edge_gain * gains
 
     def interferer_gains(self, rngs: Sequence[np.random.Generator]) -> list[np.ndarray]:
         """Each block's [J, K]: the Poisson interferers in the near cells, then the far sources."""
         num_aps, far = len(self.cell_sizes), self._far_field
         near = np.arange(num_aps, _NEAR_CELLS[num_aps])
         cells = [near.repeat(rng.poisson(self.density * CELL_AREA, len(near))) for rng in rngs]
+        ends = np.cumsum([len(own) for own in cells[:-1]], dtype=int)
         return [
             np.concatenate([gains, far.gain.repeat(rng.poisson(far.rate), 1)], 1)
-            for rng, gains in zip(rngs, self._drop(rngs, cells)[1], strict=True)
+            for rng, gains in zip(rngs, np.split(self._drop(rngs, cells)[1], ends, 1), strict=True)
         ]
 
     @property

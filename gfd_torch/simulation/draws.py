@@ -16,7 +16,8 @@ from gfd_torch.simulation.data_phase import draw_payload
 from gfd_torch.simulation.deployments import Cellular
 from gfd_torch.simulation.fading import CorrelatedFading, own_rows
 from gfd_torch.simulation.network import DEPLOYMENT_KEY, Network
-from gfd_torch.simulation.randomness import gaussian_bits, generator, to_gaussian
+from gfd_torch.simulation.randomness import gaussian_bits, gaussians, generator
+from gfd_torch.simulation.seeding import generators
 from gfd_torch.simulation.tiles import TILE_MULTIPLE, Tiles
 
 # Each impairment has its own random stream, so a sweep over one leaves the rest of a block alone.
@@ -25,11 +26,11 @@ _STREAMS = {"candidates": 0, "directions": 1, "phases": 2, "fading": 3, "gain er
 _RESULTS = ("y", "y_data", "pilots", "noise_power", "channels", "interference", "shot_noise")
 
 
-def tile_sizes(rows: int) -> tuple[int, int]:
+def tile_sizes(network: Network) -> tuple[int, int]:
     """For active devices and for interferers. They grow with the rows of `y`, so that the product
     of a tile takes little more memory than the tile."""
-    size = TILE_MULTIPLE * max(rows // 48, 1)
-    return size, 2 * size
+    size = 2 * TILE_MULTIPLE * max(network.rows // 48, 1)
+    return size // 2 if network.mean_active < size / 2 else size, 2 * size
 
 
 class Draws:
@@ -43,13 +44,12 @@ class Draws:
 
     def __init__(self, network: Network, seed: int, stream: int, blocks: range) -> None:
         self.network, self.seed, self.stream, self.blocks = network, seed, stream, blocks
-        self._rngs = [generator(seed, stream, index) for index in blocks]
+        self._rngs = generators(seed, stream, blocks)
         placements = network.place(self._rngs)
         self._can_transmit = [placement.can_transmit for placement in placements]
-        self.arrays = {"gains": np.stack([placement.gains for placement in placements])}
+        self.arrays = {"gains": np.array([placement.gains for placement in placements])}
         if network.shared_pilots is None:
             self.arrays["pilots"] = network.draw_pilots(self._rngs)
-        self._active: list[np.ndarray] = []
         self._own_fading: list[np.ndarray] = []
         self.sizes = {"B": len(blocks)} | network.sizes
         self._uniform: dict[tuple[str, tuple[int, ...], bool], np.ndarray] = {}
@@ -59,27 +59,29 @@ class Draws:
         network, fading = self.network, self.network.fading
         activity = self.arrays["activity"] = np.empty((len(self.blocks), network.num_devices), bool)
         for k, (index, rng) in enumerate(zip(self.blocks, self._rngs, strict=True)):
-            activity[k] = network.activity.draw(network.num_devices, rng) & self._can_transmit[k]
-            self._active.append(activity[k].nonzero()[0])
+            activity[k] = network.activity.draw(network.num_devices, rng)
+            if self._can_transmit[k] is not True:
+                activity[k] &= self._can_transmit[k]
             if callable(fading):
-                links = network.num_aps, len(self._active[k]), network.structure.taps
+                links = network.num_aps, activity[k].sum(), network.structure.taps
                 own = generator(self.seed, self.stream, index, _STREAMS["fading"])
                 rows = own_rows(fading, own, int(np.prod(links)), network.num_antennas)
                 self._own_fading.append(rows.reshape(*links, network.num_antennas))
 
     def finish(self) -> None:
         network = self.network
-        active_size, interferer_size = tile_sizes(network.rows)
-        self._tiles = Tiles([len(active) for active in self._active], active_size)
-        self._draw_fading(self._tiles)
+        active_size, interferer_size = tile_sizes(network)
+        self._active = self.arrays["activity"].nonzero()  # each one's block, and its number
+        counts = self.arrays["activity"].sum(1).tolist()
+        self._tiles = Tiles(counts, active_size)
+        self._draw_fading(counts)
         if isinstance(network.fading, CorrelatedFading):
             # A uniform linear array: the phase moves by a random step from one antenna to the next.
             links = network.num_aps, network.num_devices, 1
             steps = self.of_active(self.uniform("directions", links, of_deployment=True))
             self.arrays["steering"] = np.exp(2j * np.pi * steps * np.arange(network.num_antennas))
         shape = network.num_aps, network.rows, network.num_antennas
-        noise = [gaussian_bits(rng, *shape) for rng in self._rngs]
-        self.arrays["noise"] = to_gaussian(np.stack(noise, dtype=np.float32))
+        self.arrays["noise"] = gaussians(self._rngs, *shape)
         if isinstance(network.deployment, Cellular) and network.deployment.density:
             self._draw_interferers(network.deployment, interferer_size)
         if network.gain_error:
@@ -94,7 +96,7 @@ class Draws:
         number = _STREAMS.get(stream, zlib.crc32(stream.encode()))
         if of_deployment and (fixed := self.network.deployment_seed) is not None:
             return [generator(fixed, *DEPLOYMENT_KEY, number) for _ in self.blocks]
-        return [generator(self.seed, self.stream, index, number) for index in self.blocks]
+        return generators(self.seed, self.stream, self.blocks, number)
 
     def uniform(
         self, stream: str, shape: tuple[int, ...], *, of_deployment: bool = False
@@ -105,29 +107,28 @@ class Draws:
         return self._uniform[key].copy()
 
     def of_active(self, values: np.ndarray) -> np.ndarray:
-        pairs = zip(values, self._active, strict=True)
-        lists = (value.swapaxes(0, 1)[active] for value, active in pairs)
-        return self._tiles.pack(lists, values.dtype, self.network.num_aps, values.shape[-1])
+        entries = np.asarray(values).swapaxes(1, 2)[self._active]
+        shape = len(entries), self.network.num_aps, entries.shape[-1]
+        return self._tiles.pack(np.broadcast_to(entries, shape))
 
-    def _draw_fading(self, tiles: Tiles) -> None:
+    def _draw_fading(self, counts: list[int]) -> None:
         """`fading` is [tiles, size, T, J, M], and `amplitudes` [tiles, size, J]."""
-        network = self.network
+        network, tiles = self.network, self._tiles
         aps, taps, antennas = network.num_aps, network.structure.taps, network.num_antennas
         bits = (
-            gaussian_bits(rng, aps, len(active), taps, antennas).transpose(1, 2, 0, 3, 4)
-            for rng, active in zip(self._rngs, self._active, strict=True)
+            gaussian_bits(rng, aps, count, taps, antennas).transpose(1, 2, 0, 3, 4)
+            for rng, count in zip(self._rngs, counts, strict=True)
         )
         # Drawn under a user's fading too, which then leaves the rest of the block as it was.
-        fading = to_gaussian(tiles.pack(bits, np.float32, taps, aps, antennas, 2))
+        fading = tiles.gaussians(bits)
         if self._own_fading:
-            rows = (own.transpose(1, 2, 0, 3) for own in self._own_fading)
-            fading = tiles.pack(rows, complex, taps, aps, antennas)
-        pairs = zip(self.arrays["gains"], self._active, strict=True)
+            rows = [own.transpose(1, 2, 0, 3) for own in self._own_fading]
+            fading = tiles.pack(np.concatenate(rows, dtype=complex))
         self.arrays |= {
             "active_tiles": tiles.counts,
-            "active": tiles.pack(self._active, np.int64),
+            "active": tiles.pack(self._active[1]),
             "fading": fading,
-            "amplitudes": np.sqrt(tiles.pack((g.T[active] for g, active in pairs), float, aps)),
+            "amplitudes": np.sqrt(tiles.pack(self.arrays["gains"].swapaxes(1, 2)[self._active])),
         }
 
     def _draw_signal(self) -> None:
@@ -166,8 +167,8 @@ class Draws:
         tiles = Tiles(counts, size)
         self.arrays |= {
             "interferer_tiles": tiles.counts,
-            "interferer_pilots": to_gaussian(tiles.pack(bits, np.float32, rows, 2)),
-            "interferer_gains": tiles.pack((own.T for own in gains), float, len(white)),
+            "interferer_pilots": tiles.gaussians(bits),
+            "interferer_gains": tiles.pack(np.concatenate(gains, 1).T),
             "white_interference": np.tile(white, (len(gains), 1)),
             "shot_noise": np.stack([own.sum(1) for own in gains]) + white,
         }

@@ -46,6 +46,13 @@ class Network:
     def structure(self) -> Structure:
         return self.signal.structure(self.pilot_length, self.num_pilots)
 
+    @cached_property
+    def mean_active(self) -> float:
+        try:
+            return self.activity.marginals(self.num_devices).sum().item()
+        except NotImplementedError:  # a prior that is only for simulating
+            return self.num_devices
+
     @property
     def num_pilots(self) -> int:
         return self.num_devices * self.signal.choices

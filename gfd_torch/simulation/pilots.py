@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from gfd_torch._checks import DataWarning, as_tensor, require_finite
-from gfd_torch.simulation.randomness import gaussian_bits, to_gaussian
+from gfd_torch.simulation.randomness import gaussians
 
 PILOT_NAMES = ("gaussian", "qpsk", "random_phase", "zadoff_chu")
 _QPSK = np.exp(2j * np.pi * ((np.arange(4) + 0.5) / 4))
@@ -23,10 +23,7 @@ def random_pilots(
 ) -> np.ndarray:
     """[B, L, count], with a mean power of 1 an entry."""
     if name == "gaussian":
-        bits = np.empty((len(rngs), length, count, 2), np.float32)
-        for block, rng in zip(bits, rngs, strict=True):
-            block[:] = gaussian_bits(rng, length, count)
-        return to_gaussian(bits)
+        return gaussians(rngs, length, count)
     pilots = np.empty((len(rngs), length, count), complex)
     for block, rng in zip(pilots, rngs, strict=True):
         cycles = rng.random((length, count))

@@ -1,6 +1,7 @@
 """Random numbers. All are drawn on the host, so that a seed means the same on a CPU and a GPU."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -20,8 +21,17 @@ def gaussian_bits(rng: np.random.Generator, *shape: int) -> np.ndarray:
     return rng.bit_generator.random_raw(math.prod(shape)).view(np.int32).reshape(*shape, 2)
 
 
+def gaussians(rngs: Sequence[np.random.Generator], *shape: int) -> np.ndarray:
+    """CN(0, 1) numbers [B, *shape], each row from its own generator."""
+    count = math.prod(shape)
+    bits = np.empty((len(rngs), 2 * count), np.float32)
+    for row, rng in zip(bits, rngs, strict=True):
+        row[:] = rng.bit_generator.random_raw(count).view(np.int32)
+    return to_gaussian(bits.reshape(len(rngs), *shape, 2))
+
+
 def to_gaussian(bits: np.ndarray) -> np.ndarray:
-    """Turns `gaussian_bits`, held as float32, into CN(0, 1) in place. Zeros stay zero.
+    """Turns `gaussian_bits`, held as float32, into CN(0, 1) in place.
 
     Single precision is far cheaper than double. A GPU's erfinv would round it differently.
     """

@@ -75,7 +75,8 @@ def _disturbance(
     network: Network, drawn: Mapping[str, Tensor], out: Mapping[str, Tensor]
 ) -> Tensor:
     """Noise plus interference, [B, J, L + D, M]. It notes the interference's truth in `out`."""
-    white = drawn["noise"].to(torch.complex128)
+    noise, y = drawn["noise"], out["y"]
+    white = y.copy_(noise) if y.dtype == torch.complex128 else noise.to(torch.complex128)
     if "interferer_pilots" not in drawn:
         out["interference"].zero_()
         out["shot_noise"].zero_()

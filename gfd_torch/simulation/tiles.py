@@ -8,13 +8,14 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
-from numpy.typing import DTypeLike
 from torch import Tensor
 
 from gfd_torch.simulation.memory import allocate
+from gfd_torch.simulation.randomness import to_gaussian
 
-# A multiple of every vector width, so no entry falls to a scalar loop that rounds differently.
-TILE_MULTIPLE = 32
+# A multiple of every vector loop's step in double precision, so that no entry falls to a scalar
+# loop, which rounds differently.
+TILE_MULTIPLE = 16
 
 
 class Tiles:
@@ -25,16 +26,21 @@ class Tiles:
     """
 
     def __init__(self, counts: Sequence[int], size: int) -> None:
-        self.size = size
-        self.counts = np.maximum(-(-np.array(counts) // size), 1)
+        self.size, lengths = size, np.array(counts)
+        self.counts = np.maximum(-(-lengths // size), 1)
+        padding = size * self.counts - lengths
+        self._slots = np.arange(lengths.sum()) + (padding.cumsum() - padding).repeat(lengths)
 
-    def pack(self, lists: Iterable[np.ndarray], dtype: DTypeLike, *shape: int) -> np.ndarray:
-        """Arrays [count, *shape] as one, [tiles, size, *shape]."""
-        packed = np.zeros((self.counts.sum() * self.size, *shape), dtype)
-        starts = self.size * (self.counts.cumsum() - self.counts)
-        for start, entries in zip(starts.tolist(), lists, strict=True):
-            packed[start : start + len(entries)] = entries
-        return packed.reshape(-1, self.size, *shape)
+    def pack(self, entries: np.ndarray) -> np.ndarray:
+        """The lists end to end, [entries, ...], as [tiles, size, ...]."""
+        packed = np.zeros((self.counts.sum() * self.size, *entries.shape[1:]), entries.dtype)
+        packed[self._slots] = entries
+        return packed.reshape(-1, self.size, *entries.shape[1:])
+
+    def gaussians(self, bits: Iterable[np.ndarray]) -> np.ndarray:
+        """From each list's `gaussian_bits`. The padding comes last, as erfinv is slowest at 0."""
+        joined = np.concatenate(list(bits), dtype=np.float32)
+        return self.pack(to_gaussian(np.ascontiguousarray(joined)))
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
@@ -48,6 +54,8 @@ def product(left: Tensor, right: Tensor) -> Tensor:
 def add_tiles(totals: Tensor, block: Tensor, tiles: Tensor) -> None:
     """Adds each of the `tiles` to its `block` of `totals`, in a fixed order."""
     if totals.is_cpu:
+        if totals.is_complex():  # real sums are the faster ones
+            totals, tiles = torch.view_as_real(totals), torch.view_as_real(tiles)
         totals.index_add_(0, block, tiles)
     else:  # where `index_add_` takes any order
         totals.index_put_((block,), tiles, accumulate=True)
