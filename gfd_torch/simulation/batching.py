@@ -16,6 +16,8 @@ from gfd_torch.simulation.threads import map_in_threads
 
 # The fewest and the most rounds of an ordinary batch, and the blocks that are worth a round.
 _FEWEST_ROUNDS, _MOST_ROUNDS, _LEAST_BLOCKS = 4, 8, 8
+# A round's tensor operations cost too much beside less work than this.
+_LEAST_ROUND_BYTES = 2**24
 # Working memory that needs no saving, however small the output.
 _WORKING_BYTES = 2**28
 # On less than this, a thread costs more than it saves.
@@ -45,6 +47,7 @@ def _rounds(blocks: int, working_bytes: float, output_bytes: int) -> int:
     """
     needed = 2 * working_bytes / output_bytes
     usual = min(max(needed, _FEWEST_ROUNDS), _MOST_ROUNDS, blocks / _LEAST_BLOCKS)
+    usual = min(usual, working_bytes / _LEAST_ROUND_BYTES)
     return math.ceil(max(usual, min(needed, working_bytes / _WORKING_BYTES)))
 
 

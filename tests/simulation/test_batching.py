@@ -67,7 +67,9 @@ def assert_equal(found, expected, rows=slice(None)):
 
 @each_scenario
 @pytest.mark.parametrize("device", ["cpu", "meta"])
-def test_operations_and_copies_do_not_grow_with_the_batch(scenario, device):
+def test_operations_and_copies_do_not_grow_with_the_batch(scenario, device, monkeypatch):
+    monkeypatch.setattr(batching, "_LEAST_ROUND_BYTES", 1)  # so that both take all their rounds
+
     def operations(n):
         with Operations() as seen:
             scenario.sample(n, device=device)
@@ -124,6 +126,11 @@ def test_blocks_that_need_much_memory_take_more_rounds(monkeypatch):
 def test_large_blocks_take_as_many_rounds_in_any_batch(working):
     rounds = {batching._rounds(n, n * working * 2**22, n * 2**22) for n in (64, 512, 4096)}
     assert len(rounds) == 1 and working / rounds.pop() <= 0.5
+
+
+def test_small_blocks_share_a_round_and_no_batch_takes_more_than_eight():
+    rounds = [batching._rounds(n, n * 2**18, n * 2**16) for n in (1, 64, 128, 512, 4096)]
+    assert rounds == [1, 1, 2, 8, 8]
 
 
 def test_users_code_runs_in_order_on_the_calling_thread(set_threads):
