@@ -361,3 +361,8 @@ def test_a_network_trained_under_a_model_is_stored_without_it(empty_folder, no_p
     assert loaded.scenario is None and loaded(*batch[:4]).activity.equal(
         trained(*batch[:4]).activity
     )
+
+
+def test_descent_settles_between_candidates_that_differ_only_in_power():
+    batch = gfd.Scenario(signal=TwoPowers()).sample(4)
+    assert gfd.CovarianceML(signal=TwoPowers())(*batch[:4]).iterations.max() < 15

@@ -24,8 +24,8 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-# These versions were tested with the shortcuts through numba's internals. Any other takes numba's
-# usual way, which compiles and runs more slowly.
+# These versions take the shortcuts through numba's internals. Any other takes numba's usual way,
+# which compiles and runs more slowly. Run tests/solvers on a new one before adding it.
 TAKES_SHORTCUTS = version_info.short in [(0, minor) for minor in range(60, 69)]
 if TAKES_SHORTCUTS:
     from gfd_torch.solvers.vector import reference, shortcuts

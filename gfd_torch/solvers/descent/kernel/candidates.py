@@ -125,6 +125,15 @@ def _move(work: Workspace, space: SignalSpace, block: Block, n: int, d: float) -
     return True
 
 
+@inlined
+def _margin(work: Workspace, space: SignalSpace, change: float) -> float:
+    """What another candidate must gain, so that rounding cannot switch between two equal ones. That
+    goes as the root of the change. Neighbouring offsets differ, and gain in small steps."""
+    if space.offsets > 1:
+        return 1e-12 + 1e-3 * work.settings.tol * min(abs(change), 1.0)
+    return 1e-12 + 1e-2 * work.settings.tol * math.sqrt(abs(change))
+
+
 @compiled
 def step(work: Workspace, space: SignalSpace, block: Block, n: int, linear_term: float) -> float:
     """Returns how far the device moved, or FAILED if precision ran out."""
@@ -149,8 +158,7 @@ def step(work: Workspace, space: SignalSpace, block: Block, n: int, linear_term:
                 _load_candidate(work, pilots, n, candidate)
                 measured = candidate
                 its_step, its_change = _evaluate_candidate(work, space, n, linear_term, 0.0)
-                # The margin stops rounding errors from switching between two equal candidates.
-                if its_change < change - 1e-12 - 1e-3 * work.settings.tol * min(abs(change), 1.0):
+                if its_change < change - _margin(work, space, change):
                     best, d, change = candidate, its_step, its_change
         _load_candidate(work, pilots, n, best)
         gain = min(kept, 0.0) - min(change, 0.0)
