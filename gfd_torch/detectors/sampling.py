@@ -14,7 +14,7 @@ from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.signals import Rician, SignalModel, Structure
 from gfd_torch.solvers.linalg import narrow_root
 from gfd_torch.solvers.problem import Solution
-from gfd_torch.solvers.sampling.problem import Problem, Schedule, moves_for
+from gfd_torch.solvers.sampling.problem import ROUNDS, Problem, Schedule, moves_for
 
 _START_SWEEPS, _START_TOL = 10, 0.05
 
@@ -45,6 +45,8 @@ class Gibbs(TwoBackends):
         effort: Trades time for accuracy. At 1 it stops once sampling adds 1 to 2% to the errors,
             and at 4 a quarter of that, in about four times as long. `converged` says whether a
             block got there, and `iterations` counts epochs, each of nine draws of X.
+        max_iterations: The most epochs that a block may take, after the rounds that forget its
+            start. None means four times the least that `effort` asks for.
         seed: Seeds the sampler. A block's answer depends only on the block, this and the backend.
         signal: Any `SignalModel` but `Rician`, or a list of them. None means synchronous devices
             in flat fading.
@@ -62,6 +64,7 @@ class Gibbs(TwoBackends):
     """
 
     name, label, rank = "gibbs", "Gibbs", 2
+    revision = 2
     returns_probabilities = estimates_interference = forecasts = infers_priors = True
     signal_models, refused_signal_models = (SignalModel,), (Rician,)
 
@@ -72,6 +75,7 @@ class Gibbs(TwoBackends):
         cooperative: bool = False,
         *,
         effort: float = 1.0,
+        max_iterations: int | None = None,
         seed: int = 0,
         signal: Any = None,
         backend: str = "auto",
@@ -82,6 +86,9 @@ class Gibbs(TwoBackends):
             None if interference_prior is None else own_interference_prior(interference_prior)
         )
         self.effort = require_number("effort", effort, 0, 1e4, above=True)
+        if max_iterations is not None:
+            require_integer("max_iterations", max_iterations)
+        self.max_iterations = max_iterations
         self.seed = require_integer("seed", seed, 0)
 
     def extra_repr(self) -> str:
@@ -96,17 +103,29 @@ class Gibbs(TwoBackends):
             )
         return super()._detect(inputs, num_antennas)
 
+    def _usual_budget(self, inputs: Inputs) -> int:
+        # On torch a chunk costs many small operations, however few blocks it has.
+        is_torch_on_cpu = inputs.signal.is_cpu and not self._uses_kernel(inputs)
+        return super()._usual_budget(inputs) * (12 if is_torch_on_cpu else 1)
+
     def _block_bytes(self, inputs: Inputs) -> int:
         model, kernel = inputs.structure, self._uses_kernel(inputs)
         each = model.num_candidates(inputs.length) * model.taps
-        values = each * inputs.length * inputs.devices * (3 if kernel else 12 * inputs.aps)
+        values = each * inputs.length * inputs.devices * (3 if kernel else 12)
         if each > 1:
             require_room(inputs, values)
-        return self._kernel_bytes(inputs) + 16 * values * (each > 1 or not kernel)
+        if kernel:
+            return self._kernel_bytes(inputs) + (16 * values if each > 1 else 0)
+        # Each chain has a chunk of columns and a few matrices, with their temporaries.
+        chunk = min(each * inputs.devices, max(512, 8 * inputs.length, each))
+        per_chain = inputs.aps * inputs.length * (6 * chunk + 16 * inputs.length + 800) + 2**15
+        return self._kernel_bytes(inputs) + 16 * (values + ROUNDS * per_chain)
 
     def solve(self, blocks: Blocks) -> Solution:
         problem = self._problem(blocks)
         schedule = Schedule.of(problem, self.effort)
+        if self.max_iterations is not None:
+            schedule = schedule._replace(most_epochs=self.max_iterations)
         if self._uses_kernel(blocks):
             from gfd_torch.solvers.sampling.kernel import launch
 

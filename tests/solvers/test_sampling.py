@@ -7,9 +7,11 @@ import pytest
 import torch
 from helpers import gaussian, small
 from scipy import special, stats
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import gfd_torch as gfd
 from gfd_torch.signals import SignalModel
+from gfd_torch.solvers.sampling import chain, randomness
 from gfd_torch.solvers.sampling.problem import Schedule
 
 NONE = gfd.InterferencePrior(0, 0)
@@ -29,17 +31,25 @@ ENUMERABLE = {
     "groups that choose": (gfd.GroupPrior(0.3, 2), gfd.PilotChoice(2), 1),
     "all at once": (gfd.PairPrior(0.3, 0.8), [TAPS, gfd.PilotChoice(2)], 1),
 }
+SLOW_TO_MIX = "unknown rate", "pairs", "groups that choose", "all at once"
 
 
 @pytest.fixture
-def few_swaps(backend, monkeypatch):
-    """Each takes a hundred tensor operations, and one a pass checks them as well as twelve."""
+def quick(backend, monkeypatch):
+    """On torch, more chains cost these small problems little, and each swap takes a hundred tensor
+    operations. One a pass checks them as well as twelve."""
 
     def fewer(problem, effort, usual=Schedule.of):
-        return (schedule := usual(problem, effort))._replace(swaps=min(schedule.swaps, 1.0))
+        schedule = usual(problem, effort)
+        least = max(schedule.least_epochs, 8)
+        return schedule._replace(
+            least_epochs=least, most_epochs=least, swaps=min(schedule.swaps, 1.0)
+        )
 
     if backend == "torch":
         monkeypatch.setattr(Schedule, "of", fewer)
+        monkeypatch.setattr(chain, "_LONG_CHAINS", 12)
+        monkeypatch.setattr(randomness, "_POOL", 2**8)
 
 
 def log_likelihood(y, sigma):
@@ -81,7 +91,7 @@ def assert_unbiased(runs, exact, most):
 
 @pytest.mark.parametrize("case", ENUMERABLE)
 @BACKENDS
-def test_probabilities_match_enumeration(case, backend, few_swaps):
+def test_probabilities_match_enumeration(case, backend, quick):
     prior, signal, aps = ENUMERABLE[case]
     scenario = gfd.Scenario(
         layout=gfd.CellFree(aps, 300),
@@ -96,7 +106,10 @@ def test_probabilities_match_enumeration(case, backend, few_swaps):
     y, pilots, gains, noise, _ = scenario.sample(10)
     blocks = zip(y, pilots, gains, strict=True)
     exact = np.array([enumerated(*block, noise, prior, signal) for block in blocks])
-    effort, most = (4, 0.01) if backend == "numba" else (0.01, 0.05)
+    effort = 4 if backend == "numba" else 0.01
+    # Where chains mix slowly, torch draws under a tenth of the kernel's rounds, which would give it
+    # over three times the sampling error. It is allowed twice.
+    most = 0.02 if backend == "torch" and case in SLOW_TO_MIX else 0.01
     runs = [
         gfd.Gibbs(prior, NONE, aps > 1, signal=signal, backend=backend, effort=effort, seed=seed)(
             y, pilots, gains, noise
@@ -132,7 +145,7 @@ def disturbances(rng, count, length, moments):
 
 @pytest.mark.parametrize(("moments", "antennas"), [((3.0, 4.0), 2), ((3.0, 4.0), 8), (None, 5)])
 @BACKENDS
-def test_the_interference_is_integrated_out(moments, antennas, backend, few_swaps):
+def test_the_interference_is_integrated_out(moments, antennas, backend, quick):
     rng, unit, states = np.random.default_rng(1), 1e-13, np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
     pilots, gains = gaussian(rng, 8, 3, 2), np.array([1.5, 4.0])
     sent = pilots * np.sqrt(gains * states[np.arange(8) % 4])[:, None]
@@ -146,7 +159,8 @@ def test_the_interference_is_integrated_out(moments, antennas, backend, few_swap
         exact.append(joint.sum(1) @ states)
         powers.append(joint.sum(0) @ np.einsum("kll->kl", x).real - 1)
     prior = moments and gfd.InterferencePrior(moments[0] * unit, moments[1] * unit**2)
-    effort, most = (30, 0.008) if backend == "numba" else (0.5, 0.04)
+    # Torch draws a tenth of the rounds here too.
+    effort, most = (30, 0.008) if backend == "numba" else (2.4, 0.016)
     detector = gfd.Gibbs(gfd.IndependentPrior(0.4), prior, backend=backend, effort=effort)
     found = detector(y * unit**0.5, pilots, gains * unit, unit)
     assert abs(found.activity.numpy() - exact).mean() < most
@@ -236,6 +250,34 @@ def test_effort_buys_accuracy_and_a_chain_cut_short_says_so(paper, monkeypatch):
     assert not (cut := run(1, 0)).converged.any() and (cut.iterations == 3).all()
 
 
+@BACKENDS
+def test_max_iterations_limits_the_epochs(backend):
+    inputs = small(pilot_length=20).sample(2)[:4]
+    found = gfd.Gibbs(max_iterations=1, backend=backend)(*inputs)
+    assert found.iterations.tolist() == [1, 1] and not found.converged.any()
+    assert (found.activity - gfd.Gibbs()(*inputs).activity).abs().mean() < 0.02
+
+
+class Work(TorchDispatchMode):
+    operations = waits_and_copies = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.operations += not function.is_view
+        words = "scalar_dense", "nonzero", "eigh", "lift_fresh"  # the last brings in a host array
+        self.waits_and_copies += any(word in str(function) for word in words)
+        return function(*args, **kwargs or {})
+
+
+def test_on_torch_a_call_is_few_operations_and_agrees_with_the_kernel():
+    scenario = gfd.Scenario()
+    priors, inputs = (scenario.activity, scenario.interference_prior()), scenario.sample(1)[:4]
+    with Work() as work:
+        found = gfd.Gibbs(*priors, backend="torch")(*inputs).activity
+    assert work.operations < 20_000 and work.waits_and_copies < 300
+    exact = gfd.Gibbs(*priors, effort=8)(*inputs).activity
+    assert (found - exact).square().sum() < 0.04 * exact.minimum(1 - exact).sum()
+
+
 def test_devices_that_share_a_pilot_share_its_probability():
     rng, twins = np.random.default_rng(0), np.ones((6, 2), complex)
     y = gaussian(rng, 1, 500) * twins[:, :1] + gaussian(rng, 6, 500)
@@ -251,6 +293,7 @@ def test_devices_that_share_a_pilot_share_its_probability():
         (lambda y, pilots, _, noise: gfd.Gibbs()(y, pilots, None, noise), "needs `gains`"),
         (lambda *_: gfd.Gibbs(signal=gfd.Rician(1)), "does not support Rician"),
         (lambda *_: gfd.Gibbs(effort=0), "`effort`"),
+        (lambda *_: gfd.Gibbs(max_iterations=0), "`max_iterations`"),
         (lambda *_: gfd.Gibbs(seed=-1), "`seed`"),
         (lambda *x: gfd.Gibbs(gfd.GroupPrior(0.1, 3))(*x), "do not divide"),
     ],

@@ -121,7 +121,7 @@ def rescale(
     for _ in range(tries):
         ratio = (random.normal(aps) * 10 ** -random.uniform(aps)).exp()
         new = old._replace(
-            covariance=old.covariance * ratio[:, None, None], level=old.level * ratio
+            covariance=old.covariance * ratio[..., None, None], level=old.level * ratio
         )
         its_value = log_density(new)
         accepted = old.is_random & (random.uniform(aps).log() < its_value - value)

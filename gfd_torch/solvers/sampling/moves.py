@@ -18,27 +18,24 @@ from torch import Tensor
 from gfd_torch._checks import has_values
 from gfd_torch.solvers.linalg import energy, inverse_root, scale_rows
 from gfd_torch.solvers.sampling.problem import CHOOSE, MOST_POWER, TALLY, Problem
-from gfd_torch.solvers.sampling.randomness import Random
 
-_LEAST_T = 1e-15
+LEAST_T = 1e-15
 
 
 class Chunk(NamedTuple):
     """n moves of each block, with G places for devices. An empty place has the device N."""
 
-    moves: Tensor  # [B, n]
     members: Tensor  # [B, n, G]
     kind: Tensor  # [B, n]; -1 for no move
     rows: Tensor  # [B, J, n, G Q T, L + r]: C⁻¹c and then FᴴΣ⁻¹c, for c with its gain
 
 
 class Outcome(NamedTuple):
-    """Of each move of a chunk, were it made now."""
+    """Of each move of a chunk."""
 
     probability: Tensor  # [B, n], that its devices are on afterwards
     change_rate: Tensor  # [B, n], that anything changes
     choices: Tensor  # [B, n, G, Q], each candidate's share of the probability
-    drawn: Tensor  # [B, n, G], the candidates afterwards, or -1
 
 
 def columns_of(problem: Problem, devices: Tensor, own: Tensor) -> Tensor:
@@ -62,29 +59,29 @@ def signal_covariance(problem: Problem, state: Tensor) -> Tensor:
     return rows.mT @ rows.conj()
 
 
-def stage(problem: Problem, sigma: Tensor, moves: Tensor, members: Tensor, kind: Tensor) -> Chunk:
+def stage(problem: Problem, sigma: Tensor, members: Tensor, kind: Tensor) -> Chunk:
     each, whitener = problem.candidates * problem.taps, inverse_root(sigma)
     devices = members.flatten(1).repeat_interleave(each, 1)
     own = torch.arange(devices.shape[1], device=devices.device) % each
     whitened = columns_of(problem, devices, own) @ whitener.mT
     rows = torch.cat([whitened, whitened @ (whitener @ problem.root).conj()], -1)
-    return Chunk(moves, members, kind, rows.unflatten(2, (moves.shape[1], -1)))
+    return Chunk(members, kind, rows.unflatten(2, (members.shape[1], -1)))
 
 
 def _switched(rows: Tensor, pivot: Tensor, sign: Tensor | float, length: int) -> Tensor:
     """`rows` [..., K, L + r] once Σ has gained `sign` times the column whose row is `pivot`."""
-    t = (1 + sign * energy(pivot[..., :length])).clamp(min=_LEAST_T)
+    t = (1 + sign * energy(pivot[..., :length])).clamp(min=LEAST_T)
     above = scale_rows(pivot[..., :length], -sign / (t + t.sqrt()))
     update = torch.cat([above, scale_rows(pivot[..., length:], -sign / t)], -1)
     return rows.addcmul(rows[..., :length] @ pivot[..., :length].mH, update)
 
 
-def _evidence(rows: Tensor, length: int, sign: Tensor | float = 1.0) -> Tensor:
-    """The log-likelihood ratio for each antenna of a candidate's taps, [B, J, ..., T, L + r] to
-    [B, ...]. A `sign` of -1 is for one tap that is in the model."""
+def _evidence(rows: Tensor, length: int) -> Tensor:
+    """The log-likelihood ratio for each antenna of a candidate's taps, which are out of the model:
+    [B, J, ..., T, L + r] to [B, ...]."""
     first = rows[..., :1, :]
-    t = (1 + sign * energy(first[..., 0, :length])).clamp(min=_LEAST_T)
-    total = (energy(first[..., 0, length:]) / t - sign * t.log()).sum(1)
+    t = 1 + energy(first[..., 0, :length])
+    total = (energy(first[..., 0, length:]) / t - t.log()).sum(1)
     if rows.shape[-2] == 1:
         return total
     return total + _evidence(_switched(rows[..., 1:, :], first, 1.0, length), length)
@@ -102,7 +99,7 @@ def _with_candidate(
     return rows
 
 
-def _prior_odds(problem: Problem, chunk: Chunk, state: Tensor, rate_odds: Tensor) -> Tensor:
+def prior_odds(problem: Problem, chunk: Chunk, state: Tensor, rate_odds: Tensor) -> Tensor:
     """The log-odds of each move's devices all on, against all off, [B, n]."""
     prior, count = problem.log_prior, state.shape[1] - 1
     if prior is None:
@@ -117,42 +114,22 @@ def _prior_odds(problem: Problem, chunk: Chunk, state: Tensor, rate_odds: Tensor
 
 
 def _weigh(
-    problem: Problem, chunk: Chunk, state: Tensor, rate_odds: Tensor, noise: Tensor
-) -> Outcome:
-    """`noise` [B, n, G Q + 1] has Gumbel numbers for the candidates, and then a uniform one."""
-    length, (_, _, places), rows = problem.root.shape[2], chunk.members.shape, chunk.rows
-    old = state.gather(1, chunk.members.flatten(1)).view_as(chunk.members)
-    is_real, was_on = chunk.members < state.shape[1] - 1, old[..., 0] >= 0
-    log_odds, drawn, shares = _prior_odds(problem, chunk, state, rate_odds), [], []
-    if rows.shape[3] == 1:  # the common case, kept short
-        sign = 1 - 2 * was_on[:, None].double()
-        log_odds = log_odds + problem.antennas * _evidence(rows, length, sign)
-        drawn, shares = [torch.zeros_like(chunk.kind)], [torch.ones_like(log_odds[..., None])]
-    else:
-        for place in range(places):
-            rows = _with_candidate(problem, rows, place, old[..., place], -1.0)
-        kept, shape = was_on & (is_real.sum(-1) > 1), (places, problem.candidates)
-        for place in range(places):
-            own = rows.unflatten(3, (*shape, problem.taps))[:, :, :, place]
-            weights = problem.antennas * _evidence(own, length)
-            log_odds = log_odds + weights.logsumexp(-1) - math.log(problem.candidates)
-            fresh = (weights + noise[..., :-1].unflatten(-1, shape)[:, :, place]).argmax(-1)
-            drawn.append(old[..., place].where(kept, fresh))
-            shares.append(weights.softmax(-1))
-            if place < places - 1:
-                rows = _with_candidate(problem, rows, place, drawn[-1], 1.0)
-    p = log_odds.sigmoid().where(chunk.kind != CHOOSE, was_on.double())
-    is_alone, choices = is_real.sum(-1) == 1, torch.stack(shares, 2)
-    stays = choices[:, :, 0].gather(-1, old[..., :1].clamp(min=0))[..., 0].where(is_alone, 1.0)
-    applies = (((old >= 0) == was_on[..., None]) | ~is_real).all(-1) & (chunk.kind >= 0)
-    new = torch.stack(drawn, -1).where((noise[..., -1] < p)[..., None] & is_real, -1)
-    weight = (p.where(is_alone, was_on.double()) + 1e-12) * applies
-    return Outcome(
-        p,
-        (1 - p * stays).where(was_on, p) * applies,
-        choices * weight[..., None, None],
-        new.where(applies[..., None], old),
-    )
+    problem: Problem, chunk: Chunk, old: Tensor, log_odds: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For each move, were it made now: the log-odds that its devices are on, which start as the
+    prior's, their candidates' log-likelihoods [B, n, G, Q], and those that they would be on at."""
+    length, places, rows = problem.root.shape[2], old.shape[2], chunk.rows
+    for place in range(places):
+        rows = _with_candidate(problem, rows, place, old[..., place], -1.0)
+    weights, drawn = [], []
+    for place in range(places):
+        own = rows.unflatten(3, (places, problem.candidates, problem.taps))[:, :, :, place]
+        weights.append(problem.antennas * _evidence(own, length))
+        drawn.append((weights[-1] + noise[:, :, place]).argmax(-1))
+        if place < places - 1:
+            rows = _with_candidate(problem, rows, place, drawn[-1], 1.0)
+    likelihoods = torch.stack(weights, 2)
+    return log_odds + likelihoods.logsumexp(-1).sum(-1), likelihoods, torch.stack(drawn, 2)
 
 
 def _make(
@@ -179,31 +156,62 @@ def _make(
 def scan(
     problem: Problem, chunk: Chunk, state: Tensor, rate_odds: Tensor, noise: Tensor
 ) -> tuple[Chunk, Tensor, Outcome]:
-    """One pass, and each move's outcome at the time that it was made."""
-    places = torch.arange(chunk.moves.shape[1], device=state.device)
-    cursor, outcomes = torch.zeros_like(state[:, :1]), None
+    """One pass, and each move's outcome at the time that it was made. `noise` [B, n, G Q + 2] has
+    Gumbel numbers: for the candidates, and two whose difference the log-odds must exceed."""
+    bar, prior = noise[..., -1] - noise[..., -2], prior_odds(problem, chunk, state, rate_odds)
+    places, size = torch.arange(bar.shape[1], device=bar.device), chunk.members.shape[2]
+    is_real, members = chunk.members < state.shape[1] - 1, chunk.members.flatten(1)
+    is_alone, is_move, chooses = is_real.sum(-1) == 1, chunk.kind >= 0, chunk.kind == CHOOSE
+    bar, offset = bar.where(~chooses, -math.inf), size * math.log(problem.candidates)
+    noise, ahead, seen = noise[..., :-2].unflatten(-1, (size, -1)), torch.ones_like(is_move), None
     while True:
-        now = _weigh(problem, chunk, state, rate_odds, noise)
-        ahead, old = places >= cursor, state.gather(1, chunk.members.flatten(1)).view_as(now.drawn)
-        outcomes = Outcome._make(
-            new.where(ahead.view(*ahead.shape, *[1] * (new.dim() - 2)), before)
-            for new, before in zip(now, outcomes or now, strict=True)
-        )
-        changes, move = (ahead & (now.drawn != old).any(-1)).byte().max(1)
+        old = state.gather(1, members).view_as(chunk.members)
+        is_on, own_noise = old >= 0, noise
+        was_on = is_on[..., 0]
+        applies = (was_on | ~chooses) & is_move
+        if size > 1:
+            applies = applies & ((is_on == was_on[..., None]) | ~is_real).all(-1)
+        if size > 1 and problem.candidates > 1:  # devices that stay on together keep their own
+            kept = (was_on & ~is_alone)[..., None, None]
+            own_noise = noise.scatter(-1, old.clamp(min=0)[..., None], math.inf).where(kept, noise)
+        log_odds, weights, drawn = _weigh(problem, chunk, old, prior - offset, own_noise)
+        now = log_odds, weights, old, applies
+        seen = [_where(ahead, *pair) for pair in zip(now, seen or now, strict=True)]
+        drawn = drawn.where((log_odds > bar)[..., None] & is_real, -1)
+        changes, move = (ahead & applies & (drawn != old).any(-1)).max(1, keepdim=True)
         if has_values(changes) and not changes.any():
-            return chunk, state, outcomes
-        drawn = now.drawn.where(changes.bool()[:, None, None], old)
-        drawn = drawn.take_along_dim(move[:, None, None], 1)[:, 0]
-        chunk, state = _make(problem, chunk, state, move, drawn)
-        cursor = (move + 1).where(changes.bool(), len(places))[:, None]
+            break
+        drawn = _where(changes, drawn, old).gather(1, move[..., None].expand(-1, -1, size))[:, 0]
+        chunk, state = _make(problem, chunk, state, move[:, 0], drawn)
+        ahead = (places > move) & changes
+        if problem.log_prior is not None and len(problem.log_prior.members):
+            prior = prior_odds(problem, chunk, state, rate_odds)
         if not has_values(changes):
-            return chunk, state, outcomes
+            break
+    log_odds, weights, old, applies = seen
+    was_on, shares = old[..., 0] >= 0, weights.softmax(-1)
+    p = log_odds.sigmoid().where(~chooses, was_on.double())
+    stays = shares[:, :, 0].gather(-1, old[..., :1].clamp(min=0))[..., 0].where(is_alone, 1.0)
+    weight = (p.where(is_alone, was_on.double()) + 1e-12) * applies
+    change_rate = (1 - p * stays).where(was_on, p).where(applies, 0.0)
+    return chunk, state, Outcome(p, change_rate, shares * weight[..., None, None])
 
 
-def swap(problem: Problem, chunk: Chunk, state: Tensor, random: Random) -> tuple[Chunk, Tensor]:
-    """Takes an active device of the chunk out, and draws the idle one that takes its place."""
+def _where(condition: Tensor, new: Tensor, old: Tensor) -> Tensor:
+    """For a condition on the first two axes."""
+    return new.where(condition.view(*condition.shape, *[1] * (new.dim() - 2)), old)
+
+
+def swap(problem: Problem, chunk: Chunk, state: Tensor, noises: Tensor) -> tuple[Chunk, Tensor]:
+    """Takes an active device of the chunk out and draws the idle one that takes its place, K times.
+    `noises` [B, K, n, Q + 1] has Gumbel numbers."""
+    for noise in noises.unbind(1):
+        chunk, state = _swap(problem, chunk, state, noise)
+    return chunk, state
+
+
+def _swap(problem: Problem, chunk: Chunk, state: Tensor, noise: Tensor) -> tuple[Chunk, Tensor]:
     count, devices = problem.candidates, chunk.members[..., 0]
-    noise = random.gumbel(len(problem.moves.kind), count + 1)[chunk.moves]
     is_active = (state.gather(1, devices) >= 0) & (chunk.kind == TALLY)
     move, any_active = noise[..., -1].where(is_active, -math.inf).argmax(1), is_active.any(1)
 
