@@ -1,14 +1,20 @@
 """Choosing between a detector's compiled CPU kernel and its torch code."""
 
+import sys
 import warnings
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from functools import cache
 from importlib import import_module
 from typing import Any
+
+import torch
 
 from gfd_torch._checks import has_values, require_choice
 from gfd_torch.detectors import transforms
 from gfd_torch.detectors.base import Detector
 from gfd_torch.detectors.inputs import Blocks, Inputs
+from gfd_torch.solvers import ahead
 from gfd_torch.solvers.vector import CompileError
 
 _has_failed_to_compile = False
@@ -26,6 +32,22 @@ def _has_numba() -> bool:
             return False
         raise CompileError.caused_by(error) from error
     return True
+
+
+def compiling_side_by_side(
+    kernels: Iterable[str], processes: int | None = None
+) -> AbstractContextManager[None]:
+    """By default, in as many processes as torch has threads: one, in each of torchrun's jobs."""
+    command = sys.executable, "-P", "-m", "gfd_torch.detectors.compiling"
+    if not sys.executable or getattr(sys, "frozen", False):  # there is no Python to start
+        processes = 1
+    return ahead.side_by_side(kernels, command, processes or torch.get_num_threads())
+
+
+def kernels_of(detectors: Iterable[Any]) -> list[str]:
+    """Those that they will probably call on a CPU, in order."""
+    compiled = (one for one in detectors if isinstance(one, TwoBackends) and one.backend != "torch")
+    return [kernel for detector in compiled for kernel in detector._kernels()]
 
 
 class TwoBackends(Detector):
@@ -46,7 +68,8 @@ class TwoBackends(Detector):
     def _detect(self, *arguments: Any, **options: Any) -> Any:
         global _has_failed_to_compile
         try:
-            return super()._detect(*arguments, **options)
+            with compiling_side_by_side(kernels_of([self])):
+                return super()._detect(*arguments, **options)
         except CompileError as error:
             if self.backend == "numba":
                 raise
@@ -54,6 +77,12 @@ class TwoBackends(Detector):
             message = f"{error} Until then detectors run on torch, several times more slowly."
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         return super()._detect(*arguments, **options)
+
+    def _kernels(self) -> list[str]:
+        model = self.signal_model
+        is_structured = model.has_candidates or model.rician_factor or model.taps > 1
+        descent = "descent under signal models" if is_structured else "descent"
+        return [descent, f"{descent} in double precision"]
 
     def _usual_budget(self, inputs: Inputs) -> int:
         # After each of its operations torch's threads spin for milliseconds, against the kernel's.

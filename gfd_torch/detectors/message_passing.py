@@ -74,6 +74,9 @@ class _MessagePassing(TwoBackends):
         if aps_per_device is not None:
             require_integer("aps_per_device", aps_per_device)
 
+    def _kernels(self) -> list[str]:
+        return ["AMP and EP"]
+
     def _uses_kernel(self, given: Inputs | Blocks) -> bool:
         is_loose = self.tol >= SINGLE_PRECISION_TOL or self.backend == "numba"
         return super()._uses_kernel(given) and is_loose

@@ -108,6 +108,9 @@ class Gibbs(TwoBackends):
         is_torch_on_cpu = inputs.signal.is_cpu and not self._uses_kernel(inputs)
         return super()._usual_budget(inputs) * (12 if is_torch_on_cpu else 1)
 
+    def _kernels(self) -> list[str]:
+        return [*super()._kernels(), "sampling"]
+
     def _block_bytes(self, inputs: Inputs) -> int:
         model, kernel = inputs.structure, self._uses_kernel(inputs)
         each = model.num_candidates(inputs.length) * model.taps

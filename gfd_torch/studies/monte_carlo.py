@@ -8,12 +8,13 @@ from typing import Any
 import torch
 
 from gfd_torch._fingerprint import CodeDigest
+from gfd_torch.detectors.backends import compiling_side_by_side, kernels_of
 from gfd_torch.evaluation.score_log import Arrays
 from gfd_torch.methods import DetectorError
 from gfd_torch.methods.calling import PROBED_BLOCKS
 from gfd_torch.methods.returned import Found
 from gfd_torch.studies import observed, recording, replay, stopping
-from gfd_torch.studies.entries import Entry
+from gfd_torch.studies.entries import Called, Entry
 from gfd_torch.studies.plan import Plan, Trial
 from gfd_torch.studies.processes import ProcessGroup
 from gfd_torch.studies.recording import Drawn
@@ -54,7 +55,9 @@ class TrialRun:
 
     def prepare(self) -> dict[str, str | None]:
         """Tries each detector and measure on a few blocks. Returns how each detector is called."""
-        accounts = {e.key: _caught(e.prepare) for e in self.entries}
+        calls = (entry.caller.call for entry in self.entries if isinstance(entry, Called))
+        with compiling_side_by_side(kernels_of(calls)):
+            accounts = {e.key: _caught(e.prepare) for e in self.entries}
         for gathered in self.group.gather(accounts):
             for key, account in gathered.items():
                 if isinstance(account, DetectorError):
