@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from gfd_torch.learned import *  # noqa: F403
     from gfd_torch.methods import *  # noqa: F403
     from gfd_torch.priors import *  # noqa: F403
+    from gfd_torch.receiver import *  # noqa: F403
     from gfd_torch.reporting import *  # noqa: F403
     from gfd_torch.signals import *  # noqa: F403
     from gfd_torch.simulation import *  # noqa: F403
@@ -29,6 +30,7 @@ else:
             "simulation",
             "detectors",
             "learned",
+            "receiver",
             "sources",
             "methods",
             "reporting",
