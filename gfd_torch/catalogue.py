@@ -9,7 +9,8 @@ from gfd_torch._exports import by_name
 from gfd_torch.learned.export import ALIASES, SHIPPED
 
 CLASSICAL: dict[str, type[detectors.Detector]] = by_name(vars(detectors))
-GENIE, COOPERATIVE = "genie", "_coop"
+GENIE, TRUE_ACTIVITY, COOPERATIVE = "genie", "true_activity", "_coop"
+_NAMES = {*CLASSICAL, *SHIPPED, GENIE, TRUE_ACTIVITY}
 
 
 class MissingPrior(ValueError):
@@ -19,11 +20,11 @@ class MissingPrior(ValueError):
 def canonical(name: str) -> str:
     """A known name in either spelling, or else the text as it is: a path."""
     plain = name.strip().lower().replace("-", "_")
-    return plain if plain.removesuffix(COOPERATIVE) in {*CLASSICAL, *SHIPPED, GENIE} else name
+    return plain if plain.removesuffix(COOPERATIVE) in _NAMES else name
 
 
 def is_known(name: str) -> bool:
-    return canonical(name).removesuffix(COOPERATIVE) in {*CLASSICAL, *SHIPPED, GENIE}
+    return canonical(name).removesuffix(COOPERATIVE) in _NAMES
 
 
 def unknown(name: str) -> ValueError:

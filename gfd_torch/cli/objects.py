@@ -13,6 +13,7 @@ from gfd_torch.io.workspace import read_matrix, split_reference
 from gfd_torch.methods import Method, Scores
 from gfd_torch.priors import IndependentPrior, InterferencePrior
 from gfd_torch.priors.records import activity_from_keys, prior_to_record
+from gfd_torch.receiver import Receiver
 from gfd_torch.runs import Identity, RunFolder
 from gfd_torch.simulation import Scenario
 from gfd_torch.simulation.pilots import PILOT_NAMES
@@ -179,15 +180,19 @@ def detector_from(entry: Any) -> tuple[str, Method]:
     if "blocks_first" in options and "name" in options and "scores" not in options:
         options["scores"] = options.pop("name")
     if "scores" in options:
-        detector = Scores(
-            str(options.pop("scores")), blocks_first=options.pop("blocks_first", None)
-        )
+        stated = {key: options.pop(key, None) for key in ("blocks_first", "channels", "bits")}
+        detector = Scores(str(options.pop("scores")), **stated)
     elif "_target_" in options:
         options.pop("_partial_", None)  # a function is always given its keywords at each call
         detector = imports.load(str(options.pop("_target_")))
     else:
         require_type("detectors", options.get("name"), str, "[joint_ml,joint_map]")
         detector = _resolved(options.pop("name"))
+    if (receiver := options.pop("receiver", None)) is not None:
+        require_type("receiver", receiver, Mapping, "{name:gibbs,receiver:{rounds:12}}")
+        for key in receiver:
+            require_choice("receiver key", key, ("rounds", "threshold", "correct"))
+        detector = Receiver(detector, None, **receiver)
     method = Method(detector, options={k: _nested(v) for k, v in options.items()}, **settings)
     return str(label_of(method) if label is None else label), method
 

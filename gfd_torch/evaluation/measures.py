@@ -143,6 +143,20 @@ def _squared_errors(channels: Tensor, true_channels: Tensor) -> Any:
     return tuple(part.flatten(1).abs().double().square().sum(1) for part in parts)
 
 
+def _bit_errors(
+    received: Tensor, activity: Tensor, bits: Any = None, found_bits: Any = None
+) -> Any:
+    """All of a missed device's bits are wrong, and a false alarm's count for nothing."""
+    if bits is None:  # at a point of a sweep that has no payload
+        return (activity.sum(-1) * 0,) * 2
+    wrong = (found_bits != bits).sum(-1).where(received, bits.shape[-1])
+    return (wrong * activity).sum(-1), bits.shape[-1] * activity.sum(-1)
+
+
+# What a payload adds.
+BIT_ERROR_RATE: Summed = _bounded(
+    "ber", "Bit error rate", "BER", function=_bit_errors, cure="Give the scenario a payload."
+)
 _NO_CHANNELS = "Run it with channels=true."
 # What `channels=True` adds.
 CHANNEL_MEASURES: tuple[Summed, ...] = (

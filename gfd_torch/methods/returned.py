@@ -12,7 +12,7 @@ from gfd_torch.detectors import Detection
 from gfd_torch.simulation import Batch
 
 # What a detector may return beside its `activity`, and a study uses.
-_OUTPUTS = ("choice", "converged", "iterations", "channels")
+_OUTPUTS = ("choice", "converged", "iterations", "channels", "bits", "llr")
 
 
 class BadReturn(ValueError):
@@ -49,7 +49,27 @@ def checked(returned: Any, batch: Batch, block_axis: bool, seconds: float) -> Fo
     if "channels" in more:
         shape = (*batch.y.shape[:-2], devices, batch.y.shape[-1])
         more["channels"] = _as_channels(more["channels"], shape, block_axis).to(batch.y, copy=True)
+    if sent := {name: more.pop(name) for name in more.keys() & {"bits", "llr"}}:
+        more |= _as_data(sent, batch, block_axis)
     return Found(scores, seconds, more)
+
+
+def _as_data(returned: Mapping[str, Any], batch: Batch, block_axis: bool) -> dict[str, Tensor]:
+    """`bits`, and `llr` if that was returned. Without the true bits, any number will do."""
+    data, shape = {}, None if batch.bits is None else batch.bits.shape
+    for name, given in returned.items():
+        values = as_real(name, given).detach().to(batch.y.device, copy=True)
+        shape = shape or torch.Size([*batch.activity.shape, *values.shape[-1:]])
+        wanted = list(shape if block_axis else shape[1:])
+        if list(values.shape) != wanted or values.isnan().any():
+            raise BadReturn(
+                f"returned `{name}` of shape {list(values.shape)}. Expected {wanted}, with no NaN: "
+                "a row for each device, and a column for each bit that it would send."
+            )
+        data[name] = values.reshape(shape)
+    if "bits" in data and not ((data["bits"] == 0) | (data["bits"] == 1)).all():
+        raise BadReturn("returned `bits` other than 0 and 1. Return soft values as `llr`.")
+    return data | {"bits": data["bits"] != 0 if "bits" in data else data["llr"] > 0}
 
 
 def _as_channels(returned: Any, shape: tuple[int, ...], block_axis: bool) -> Tensor:

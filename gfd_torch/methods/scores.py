@@ -2,7 +2,9 @@
 
 import hashlib
 import os
+from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass, field
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gfd_torch._checks import as_real
+from gfd_torch._checks import as_real, as_tensor, require_finite
+from gfd_torch.io.formats import is_from_matlab
 from gfd_torch.io.tables import without_row_numbers
 from gfd_torch.io.workspace import Workspace, split_reference
 from gfd_torch.learned.export import is_export
@@ -28,6 +31,10 @@ class Scores:
             is `FILE:NAME`, or one that holds `scores` or a single matrix. A .csv or .txt file holds
             the matrix, with or without a header.
         blocks_first: Whether each row is a block. None works it out from the sizes.
+        channels: Its channel estimates, for `nmse_db`: B×N×M, or N×M×B as MATLAB users have them,
+            with an axis of APs beside B if there are several. An array or `FILE:NAME`. None takes
+            the variable `channels` of the scores' file, unless that file holds the blocks too.
+        bits: Its decoded bits likewise, for `ber`: a row for each device.
 
     Examples:
         >>> import gfd_torch as gfd
@@ -42,6 +49,8 @@ class Scores:
     values: Any = field(repr=False)
     _: KW_ONLY
     blocks_first: bool | None = None
+    channels: Any = field(default=None, repr=False)
+    bits: Any = field(default=None, repr=False)
 
     @property
     def label(self) -> str:
@@ -107,6 +116,67 @@ class Scores:
         if (has_nan := np.isnan(readings[0]).any(1)).any():
             raise ValueError(f"The scores hold NaN for block {has_nan.argmax()}. Compute it again.")
         return np.ascontiguousarray(readings[0])
+
+    def estimates(
+        self, name: str, blocks: int, shapes: Collection[tuple[int, ...]]
+    ) -> Tensor | None:
+        """Reads its `channels` or its `bits`, if it has them.
+
+        Args:
+            name: Which of the two.
+            blocks: Their number, B.
+            shapes: Those that one block's may have.
+
+        Returns:
+            The values, `[B, *shape]`.
+        """
+        given, first = getattr(self, name), self.blocks_first
+        if given is None and isinstance(self.values, str | os.PathLike):
+            with Workspace(path := split_reference(os.fspath(self.values))[0]) as workspace:
+                # Beside the blocks, a variable of this name would be the truth.
+                if name in workspace.held and not workspace.held.keys() & {"y", "Y", "pilots"}:
+                    given = f"{path}:{name}"
+        if given is None:
+            return None
+        if isinstance(given, str | os.PathLike):
+            path, variable = split_reference(os.fspath(given))
+            with Workspace(path) as workspace:
+                if not (found := workspace.find(name, variable)):
+                    raise ValueError(f"{path} has no `{name}`. {workspace.contents()}")
+                given = found.require_numbers().read()
+                if first is None:
+                    first = "gfd_detection_version" in workspace.held or not is_from_matlab(path)
+        values = _blocks_first(name, as_tensor(name, given), blocks, shapes, first is not False)
+        require_finite(name, values)
+        if name == "bits" and not ((values == 0) | (values == 1)).all():
+            raise ValueError("Expected `bits` to hold only 0 and 1.")
+        return values != 0 if name == "bits" else values
+
+
+def detection_threshold(given: Scores) -> float | None:
+    """The one at which `gfd detect` decided, if that wrote the scores."""
+    if not isinstance(given.values, str | os.PathLike):
+        return None
+    with Workspace(split_reference(os.fspath(given.values))[0]) as workspace:
+        is_ours = {"gfd_detection_version", "threshold"} <= workspace.held.keys()
+        return workspace.held["threshold"].read().item() if is_ours else None
+
+
+def _blocks_first(
+    name: str, values: Tensor, blocks: int, shapes: Collection[tuple[int, ...]], first: bool
+) -> Tensor:
+    """`first` says which order to take if both fit. MATLAB drops axes of length one."""
+    for has_blocks_first, shape in product((first, not first), shapes):
+        outer, core = (blocks, *shape[:-2]), shape[-2:]
+        stored = (*outer, *core) if has_blocks_first else (*core, *outer[::-1])
+        if [size for size in stored if size != 1] == [size for size in values.shape if size != 1]:
+            order = [*range(len(stored) - 1, 1, -1), 0, 1]
+            values = values.reshape(stored)
+            return values if has_blocks_first else values.permute(order)
+    wanted = " or ".join(str([blocks, *shape]) for shape in shapes)
+    raise ValueError(
+        f"Expected `{name}` of shape {wanted}, or with the blocks last, but got {[*values.shape]}."
+    )
 
 
 def with_wrong_pilots_missed(

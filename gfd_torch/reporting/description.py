@@ -71,3 +71,6 @@ class Description(NamedTuple):
             return cls.of(load_detector(name))
         known = catalogue.CLASSICAL.get(name) or MODELS.get(name)
         return cls.of(known) if known else cls(label)
+
+
+TRUE_ACTIVITY = Description("True activity", bound=True)

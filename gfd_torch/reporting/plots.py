@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from gfd_torch._checks import require_choice
 from gfd_torch.reporting import selection
 from gfd_torch.reporting.curves import Curves
+from gfd_torch.reporting.description import TRUE_ACTIVITY
 from gfd_torch.reporting.heat_map import HeatMap
 from gfd_torch.reporting.lines import GREY, Style, as_typed, line_styles, setting_styles
 from gfd_torch.reporting.names import symbol, value_text
@@ -23,6 +24,7 @@ from gfd_torch.reporting.style import add_footnote, add_legend, drawing, labelle
 
 _POINT_KINDS = {"roc": Roc, "threshold": Threshold, "reliability": Reliability}
 # A grid with at least this many values of each of two keys is saved as a heat map too.
+_AFTER_DETECTION = ("nmse_db", "nmse", "ber")
 _HEAT_MAP_SIDE = 3
 
 
@@ -52,16 +54,18 @@ def usual_kind(study: Study, request: Request) -> str:
     return "roc" if (request.y or request.metric) in (ERROR, "error") else "time"
 
 
-def usual_figures(study: Study) -> dict[str, str]:
-    """The kinds that a study saves, by the name of their file."""
+def usual_figures(study: Study) -> dict[str, tuple[str, str]]:
+    """The kinds that a study saves and their metrics, by the name of their file."""
     if study.keys:
         sides = [len(study.values[group]) for group in study.varying]
         is_map = len(sides) == 2 and min(sides) >= _HEAT_MAP_SIDE
-        return {"error": "sweep"} | ({"heatmap": "heatmap"} if is_map else {})
+        figures = {"error": ("sweep", ERROR)} | ({"heatmap": ("heatmap", ERROR)} if is_map else {})
+        measured = {name for row in study.rows for name in row if row[name] is not None}
+        return figures | {name: ("sweep", name) for name in ("nmse_db", "ber") if name in measured}
     kinds = ["threshold", "roc", "time"]
     if any(about.probabilities for about in study.descriptions.values()):
         kinds.append("reliability")
-    return {kind: kind for kind in kinds}
+    return {kind: (kind, ERROR) for kind in kinds}
 
 
 def draw(studies: Sequence[Study], request: Request, size: str | None, ax: Axes | None) -> Figure:
@@ -116,6 +120,10 @@ def _panels_of(plot: Plot, chosen: Sequence[str], may_split: bool) -> list[_Pane
         for k in chosen or selection.by_prominence(about, plot.study.tuned())
         if plot.traces_of([k])
     ]
+    if plot.metric.name in _AFTER_DETECTION:  # where a receiver can beat one that is told the truth
+        styles |= {k: styles[k] | {"label": TRUE_ACTIVITY.title} for k in about if about[k].bound}
+    elif not chosen:
+        labels = [label for label in labels if about[label] != TRUE_ACTIVITY]
     if not chosen and plot.metric.name == TIME:  # the genie is no detector to be timed
         labels = [label for label in labels if not about[label].bound]
     groups = selection.into_panels(labels, aps) if may_split else [labels]

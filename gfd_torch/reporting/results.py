@@ -272,9 +272,9 @@ class Results:
     def write_plots(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Writes the figures that a study saves, each as PNG and PDF.
 
-        A sweep has `error`, and a grid of two keys with three values or more `heatmap` too. A
-        single point has `threshold`, `roc`, `time` and, if a detector returns probabilities,
-        `reliability`.
+        A sweep has `error`, and `nmse_db` and `ber` if it measured them. A grid of two keys with
+        three values or more has `heatmap` too. A single point has `threshold`, `roc`, `time` and,
+        if a detector returns probabilities, `reliability`.
 
         Args:
             folder: Where to write them. It is made if need be.
@@ -299,7 +299,7 @@ class Results:
         from gfd_torch.reporting import plots, style
 
         kinds = plots.usual_figures(self._study())
-        figures = ((name, self.plot(kind)) for name, kind in kinds.items())
+        figures = ((name, self.plot(kind, metric=y)) for name, (kind, y) in kinds.items())
         self.saved_plots = style.save(figures, Path(folder))
         return self.saved_plots
 

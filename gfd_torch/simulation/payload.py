@@ -85,6 +85,17 @@ class Payload:
         return torch.view_as_complex(parts) if self.axes == 2 else parts[..., 0] + 0j
 
 
+def carrying(symbols: int, bits: int) -> Payload:
+    """The payload in which that many symbols carry that many bits."""
+    for modulation in MODULATIONS:
+        if (payload := Payload(symbols, modulation)).num_bits == bits:
+            return payload
+    raise ValueError(
+        f"`y_data` has {symbols} symbols, and `bits` has {bits} for each device. Expected 1, 2 or "
+        "4 bits a symbol, for BPSK, QPSK or 16-QAM."
+    )
+
+
 def require_carrier(signal: Combined) -> None:
     """Refuses a signal model that would change the data in a way that it does not describe."""
     for model in signal.parts():

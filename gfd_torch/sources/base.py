@@ -12,7 +12,7 @@ import torch
 from gfd_torch._fingerprint import checksums, fingerprint
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.signals import PLAIN, Combined
-from gfd_torch.simulation import Batch, Scenario, Truth
+from gfd_torch.simulation import Batch, Payload, Scenario, Truth
 
 _MARKED_BLOCKS = 4
 CHECKSUM_TOLERANCE = 1e-4
@@ -39,6 +39,9 @@ class Source:
         scenario: The network that is simulated, if one is. Only then is the truth known.
         scored_devices: The first this many of the `total_devices` are scored.
         weighted_page: If its decisions have weights, the number of blocks that are drawn together.
+        has_channels: Whether the true channels can be had.
+        has_data: Whether the blocks have `y_data`.
+        payload: What those data are, if the blocks have their `bits` too.
     """
 
     scenario: Scenario | None = None
@@ -46,6 +49,9 @@ class Source:
     cooperative: bool
     known_gains: bool = True
     weighted_page: int | None = None
+    has_channels: bool = True
+    has_data: bool = False
+    payload: Payload | None = None
     num_aps: int
     pilot_length: int
     total_devices: int

@@ -115,6 +115,8 @@ class Mixed(Source):
         for name in ("signal", "cooperative", "num_aps", "pilot_length", "total_devices"):
             setattr(self, name, getattr(self.examples[0], name))
         self.scored_devices = self.examples[0].scored_devices
+        if len({one.payload for one in self.examples}) == 1:
+            self.payload, self.has_data = self.examples[0].payload, self.examples[0].has_data
 
     def part_for(self, split: str, blocks: range, seed: int) -> Source:
         return Simulated(self.mixture.choose([seed, SPLITS.index(split), blocks.start]))

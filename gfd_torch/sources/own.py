@@ -14,6 +14,7 @@ from gfd_torch.detectors.plausibility import check_interference
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.signals import Combined
 from gfd_torch.simulation import Batch
+from gfd_torch.simulation.payload import Payload, carrying, require_carrier
 from gfd_torch.sources.base import Drawing, Source
 from gfd_torch.sources.data import Data
 
@@ -33,6 +34,12 @@ class OwnSource(Source):
                 "Under PilotChoice a wrong pilot is an error, so the blocks need the labels "
                 "`choice`: the number of the pilot that each device sent."
             )
+        y, others = first["y"], first.get("channels", first["y"][:0])
+        is_truth = others.shape == (*y.shape[:-2], self.total_devices, y.shape[-1])
+        self.has_channels = is_truth or "true_channels" in first
+        self.has_data = "y_data" in first
+        if self.has_data and "bits" in first:
+            self.payload = _payload_of(first, self.signal)
         self.scored_devices = data.scored_devices or self.total_devices
         if data.interference_prior is not None:
             check_interference(data.interference_prior, first["y"])
@@ -63,6 +70,23 @@ class OwnSource(Source):
                 f"{self.data._example('interference_prior')}."
             )
         return self.data.interference_prior
+
+
+def _payload_of(first: Arrays, signal: Combined) -> Payload:
+    require_carrier(signal)
+    y, data, bits = first["y"], first["y_data"], first["bits"]
+    if data.shape[:-2] + data.shape[-1:] != y.shape[:-2] + y.shape[-1:]:
+        raise ValueError(
+            f"Expected `y_data` to be like `y`, which is {[*y.shape]}, with a row for each data "
+            f"symbol, but got {[*data.shape]}."
+        )
+    sent = bits[first["activity"]] if bits.shape[:-1] == first["activity"].shape else None
+    if sent is None or not ((sent == 0) | (sent == 1)).all():
+        raise ValueError(
+            f"Expected `bits` to hold a row of 0 and 1 for each block and device, "
+            f"{[*first['activity'].shape]}, but got {[*bits.shape]}, or other values."
+        )
+    return carrying(data.shape[-2], bits.shape[-1])
 
 
 def as_arrays(given: Any, data: Data) -> Arrays:

@@ -25,6 +25,7 @@ class Simulated(Source):
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.cooperative = scenario, scenario.cooperative
         self.signal = scenario.signal_model
+        self.payload, self.has_data = scenario.payload, scenario.payload is not None
         self.num_aps, self.pilot_length = scenario.num_aps, scenario.pilot_length
         self.total_devices, self.scored_devices = scenario.total_devices, scenario.num_devices
 

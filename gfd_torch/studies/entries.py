@@ -90,6 +90,9 @@ class Entry:
         """Which devices its channel estimator takes to be active, if not those that it found."""
         return None
 
+    def decide_at(self, threshold: float) -> None:
+        """Tells it the threshold at which the study's measures will take its decisions."""
+
     def _score(self, split: str, first: int, batch: Batch, truth: Truth | None) -> Found:
         raise NotImplementedError
 
@@ -133,15 +136,29 @@ class Genie(Entry):
 
 
 class StoredScores(Entry):
-    def __init__(self, label: str, source: Source, given: Scores, threshold: float | None) -> None:
+    def __init__(
+        self, label: str, source: Source, given: Scores, threshold: float | None, channels: bool
+    ) -> None:
         super().__init__(label, source, Description(label))
         blocks = source.count if isinstance(source, Stored) else None
         sizes = source.total_devices, source.scored_devices
         self.matrix = given.matrix({size * source.signal.choices for size in sizes}, blocks)
-        self.threshold = threshold
+        self.threshold, shapes = threshold, {}
+        if channels:
+            y = source.first_blocks(1, Drawing(0, torch.device("cpu"), torch.complex128))[0].y
+            shapes["channels"] = {(*y.shape[1:-2], size, y.shape[-1]) for size in sizes}
+        if source.payload:
+            shapes["bits"] = {(size, source.payload.num_bits) for size in sizes}
+        read = {name: given.estimates(name, len(self.matrix), shapes[name]) for name in shapes}
+        self._estimates = {name: values for name, values in read.items() if values is not None}
+        if self._estimates and threshold is None:  # they hold only the devices that were decided on
+            self.threshold = scores.detection_threshold(given)
+        self.outputs = [*self._estimates, *["choice"] * (source.signal.choices > 1)]
+        self.notes = [f"{label} has its own {name}, which are scored." for name in self._estimates]
 
     def identity(self) -> Any:
-        return scores.digest(self.matrix)
+        estimates = (values.contiguous().numpy(force=True) for values in self._estimates.values())
+        return "".join(map(scores.digest, (self.matrix, *estimates)))
 
     def available(self, split: str) -> float:
         if isinstance(self.source, Stored):
@@ -152,7 +169,8 @@ class StoredScores(Entry):
         start, count = self.source.origin(split) + first, len(batch.y)
         by_pilot = torch.tensor(self.matrix[start : start + count])
         chosen, choice = by_pilot.unflatten(1, (-1, self.source.signal.choices)).max(-1)
-        return Found(chosen, np.nan, {"choice": choice})
+        more = {k: v[start : start + count].to(batch.y.device) for k, v in self._estimates.items()}
+        return Found(chosen, np.nan, {"choice": choice} | more)
 
 
 class Called(Entry):

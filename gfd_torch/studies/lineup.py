@@ -8,10 +8,14 @@ from typing import Any
 from gfd_torch import catalogue
 from gfd_torch.methods import Method, Scores
 from gfd_torch.methods.method import NoIterationLimit, default_label
+from gfd_torch.receiver import Receiver
 from gfd_torch.sources.base import Drawing, Source
 from gfd_torch.sources.sweeping import filled
 from gfd_torch.studies import grid
 from gfd_torch.studies.entries import Called, Entry, Genie, StoredScores
+from gfd_torch.studies.receiving import RECEIVER_OPTIONS, Receiving, TrueActivity
+
+_TOLD = {catalogue.GENIE: Genie, catalogue.TRUE_ACTIVITY: TrueActivity}
 
 
 def labelled(detectors: Any) -> list[tuple[str, Any]]:
@@ -29,6 +33,8 @@ def labelled(detectors: Any) -> list[tuple[str, Any]]:
 
 def label_of(given: Any) -> str:
     detector = Method.of(given).detector
+    if isinstance(detector, Receiver):
+        return label_of(detector.detector) + ("_aided" if detector.rounds else "_plain")
     known = isinstance(detector, str) and catalogue.is_known(detector)
     return default_label(given if known else Scores.recognise(detector) or given)
 
@@ -57,13 +63,16 @@ class Lineup:
         place: Mapping[str, Any],
     ) -> None:
         self._detectors, self._source, self._how = detectors, source, how
-        self._genie, self._place = genie and source.has_genie(), place
+        self._place, self._bound = place, catalogue.GENIE if genie and source.has_genie() else None
+        if genie and not self._bound and ((how.channels and source.has_channels) or source.payload):
+            self._bound = catalogue.TRUE_ACTIVITY
         self._made: dict[tuple[str, str], Entry] = {}
 
     def at(
         self, sweep: grid.Grid, point: grid.Point, only: Mapping[str, Sequence[Any]]
     ) -> list[Entry]:
-        """The genie joins for each number of APs in use, if the source knows the truth."""
+        """The genie joins for each number of APs in use, if the source knows the truth. Failing
+        that, the true activity does, if channels or bits are scored."""
         entries, source = [], self._source
         for label, given in self._detectors:
             try:
@@ -72,13 +81,11 @@ class Lineup:
                 detail = error if isinstance(error, ValueError | OSError) else repr(error)
                 raise ValueError(f"The detector {label!r} cannot be used: {detail}") from error
         for cooperative in sorted({entry.source.cooperative for entry in entries}):
-            label = catalogue.GENIE + catalogue.COOPERATIVE * (
-                cooperative and not source.cooperative
-            )
+            label = f"{self._bound}" + catalogue.COOPERATIVE * (cooperative > source.cooperative)
             label += "_one_ap" * (source.cooperative and not cooperative)
-            if self._genie and all(entry.label != label for entry in entries):
+            if self._bound and all(entry.label != label for entry in entries):
                 entries.append(
-                    self._shared(label, Method(catalogue.GENIE, cooperative=cooperative), {})
+                    self._shared(label, Method(self._bound, cooperative=cooperative), {})
                 )
         value = sweep.columns(point)["value"]
         return [entry for entry in entries if value in only.get(entry.label, [value])]
@@ -100,7 +107,8 @@ class Lineup:
 
     def _entry(self, label: str, method: Method, options: Mapping[str, Any]) -> Entry:
         method, source = replace(method, options={**method.options, **options}), self._source
-        given = method.detector
+        if isinstance(given := method.detector, Receiver):
+            return self._receiving(label, method, given)
         known = isinstance(given, str) and catalogue.is_known(given)
         name = catalogue.canonical(given) if known else ""
         # This comes first, because the priors of several APs are not those of one.
@@ -109,15 +117,32 @@ class Lineup:
             source = source.with_cooperation(cooperative is None or bool(cooperative))
         if isinstance(given, str | os.PathLike) and not known:
             method = replace(method, detector=filled(os.fspath(given), self._place))
-        is_genie = name.removesuffix(catalogue.COOPERATIVE) == catalogue.GENIE
+        told = _TOLD.get(name.removesuffix(catalogue.COOPERATIVE))
         stored = None if known else Scores.recognise(method.detector)
-        if not (is_genie or stored):
+        if not (told or stored):
             return Called(label, source, method, self._how)
         for option in options:
             kind = NoIterationLimit if option == grid.ITERATIONS else ValueError
             raise kind(f"it has no option `{option}`.")
-        if not stored:
-            return Genie(label, source)
-        if isinstance(stored.values, str | os.PathLike):
-            stored = replace(stored, values=filled(os.fspath(stored.values), self._place))
-        return StoredScores(label, source, stored, method.threshold)
+        if told:
+            return told(label, source)
+        assert stored is not None
+        files = {k: v for k, v in vars(stored).items() if isinstance(v, str | os.PathLike)}
+        paths: Any = {name: filled(os.fspath(path), self._place) for name, path in files.items()}
+        stored = replace(stored, **paths)
+        return StoredScores(label, source, stored, method.threshold, self._how.channels)
+
+    def _receiving(self, label: str, method: Method, given: Receiver) -> Entry:
+        inner, options = Method.of(given.detector), dict(method.options)
+        own = {name: options.pop(name) for name in RECEIVER_OPTIONS if name in options}
+        stated: dict[str, Any] = {
+            k: v for k, v in vars(method).items() if v is not None and k != "detector"
+        }
+        if given.cooperative is not None:
+            stated.setdefault("cooperative", given.cooperative)
+        stated["options"] = {**inner.options, **options}
+        inner = replace(inner, **stated)
+        is_usual = label == label_of(given)
+        entry = self._entry(label_of(inner) if is_usual else label, inner, {})
+        entry.label = label
+        return Receiving(entry, given, own, is_usual)

@@ -130,6 +130,7 @@ class TrialRun:
                 threshold = tally.best_threshold(tally.curve(blocks))
             if threshold is not None:
                 self.thresholds[entry.key] = threshold
+                entry.decide_at(threshold)
                 self._review_sums(entry, threshold)
 
     def _review_sums(self, entry: Entry, threshold: float) -> None:

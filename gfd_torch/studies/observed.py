@@ -1,23 +1,27 @@
 """What the measures that are sums over blocks may ask for."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
-from functools import cache
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from gfd_torch import _naming
-from gfd_torch.detectors import estimate_channels
+from gfd_torch.catalogue import MissingPrior
 from gfd_torch.evaluation.measures import CHANNEL_MEASURES, MEASURES
 from gfd_torch.evaluation.sums import Summed
 from gfd_torch.methods.returned import Found
+from gfd_torch.priors import InterferencePrior
+from gfd_torch.receiver.arguments import Arguments
+from gfd_torch.receiver.chain import Chain, Received
 from gfd_torch.reporting.tables import COLUMNS
 from gfd_torch.simulation import Batch, Truth
 from gfd_torch.sources.base import Source
 
 # The inputs that are estimated from the decisions on all devices, scored or not.
-ESTIMATED = {"channels", "linear_channels"}
+ESTIMATED = {"channels", "linear_channels", "found_bits", "llr"}
+_ROW_FOR_EACH_DEVICE = {*ESTIMATED, "true_channels"}
 
 
 def chosen_measures(given: Any, channels: bool) -> list[Summed]:
@@ -46,20 +50,25 @@ def require_free_names(keys: Collection[str], measures: Collection[Summed]) -> N
 
 
 def names(measures: Collection[Summed]) -> set[str]:
-    """All that some measures ask for."""
-    return {name for measure in measures for name in _naming.parameters(measure.function)}
+    """All that some measures ask for, and the outputs of a detector that those come from."""
+    asked = {name for measure in measures for name in _naming.parameters(measure.function)}
+    if asked & {"found_bits", "llr"}:
+        asked.add("bits")
+    return asked | {"choice"} if asked & ESTIMATED else asked
 
 
 def depends_on_threshold(measure: Summed) -> bool:
-    return bool(names([measure]) & {"decisions", *ESTIMATED})
+    return bool(names([measure]) & {"decisions", "received", *ESTIMATED})
 
 
 class Observed(Mapping[str, Any]):
     """A batch and a detector's answer to it, by name, cut to the devices that are scored.
 
+    Whatever the detector did not return comes from the plain receiver, when it is asked for.
+
     Args:
         decisions: For all the devices that `found` has scores for.
-        told: Which devices the channel estimator takes to be active, if not those.
+        told: Which devices the receiver takes to be active, if not those.
     """
 
     def __init__(
@@ -71,35 +80,26 @@ class Observed(Mapping[str, Any]):
         decisions: Tensor,
         told: Tensor | None = None,
     ) -> None:
-        scored, device = slice(source.scored_devices), batch.y.device
-
-        def cut(name: str, field: Any) -> Any:
-            by_device = (
-                name != "y" and getattr(field, "shape", ())[1:][-1:] == batch.activity.shape[1:]
-            )
-            return field[..., scored] if by_device else field
-
-        @cache
-        def linear() -> Tensor:
-            active = (decisions if told is None else told).to(device)
-            return _linear_channels(source, batch, active)[..., scored, :]
-
+        self._source, self._batch, self._found = source, batch, found
+        self._received = (decisions if told is None else told).to(batch.y.device)
         fields = batch.as_dict() | {
-            "scores": found.scores.to(device),
-            "decisions": decisions.to(device),
+            "scores": found.scores.to(batch.y.device),
+            "decisions": decisions.to(batch.y.device),
+            "received": self._received,
         }
-        self._ready = {name: cut(name, field) for name, field in fields.items()}
+        own = fields.pop("channels", None)  # the user's blocks may call the truth this
+        self._true = fields.pop("true_channels", own if truth is None else truth.channels)
+        self._ready = {name: self._cut(name, field) for name, field in fields.items()}
         self._later: dict[str, Callable[[], Tensor]] = {
-            "channels": linear,
-            "linear_channels": linear,
+            "channels": self._channels,
+            "linear_channels": lambda: self._plain.channels,
+            "true_channels": self._true_channels,
         }
-        if "channels" in found.more:
-            self._later["channels"] = lambda: found.more["channels"][..., scored, :]
-        if truth is not None and truth.channels is not None:
-            self._ready["true_channels"] = truth.channels[..., scored, :]
+        if source.payload is not None:
+            self._later |= {"found_bits": self._found_bits, "llr": self._llr}
 
     def __getitem__(self, name: str) -> Any:
-        return self._later[name]() if name in self._later else self._ready[name]
+        return self._cut(name, self._later[name]()) if name in self._later else self._ready[name]
 
     def __contains__(self, name: object) -> bool:
         return name in self._later or name in self._ready
@@ -110,28 +110,64 @@ class Observed(Mapping[str, Any]):
     def __len__(self) -> int:
         return len(self._ready | self._later)
 
+    def _cut(self, name: str, field: Any) -> Any:
+        scored, devices = slice(self._source.scored_devices), self._batch.activity.shape[1:]
+        if name in _ROW_FOR_EACH_DEVICE or (name == "bits" and self._source.payload):
+            return field[..., scored, :]
+        by_device = name not in ("y", "y_data") and getattr(field, "shape", ())[1:][-1:] == devices
+        return field[..., scored] if by_device else field
 
-def _linear_channels(source: Source, batch: Batch, active: Tensor) -> Tensor:
-    """Every detector's decisions get the same estimator, told the interference's mean."""
-    y, pilots, gains, noise, _ = batch
-    if source.signal.has_candidates or source.signal.taps > 1:
-        raise ValueError(
-            "`channels` and this `signal` cannot go together: the channel estimator takes each "
-            "device to arrive on its one pilot. Leave `channels` out."
-        )
-    level = source.interference_prior().mean[..., None].expand(y.shape[1:-1])
-    # A device that is taken for idle has no part in the estimate. Few are left without those.
-    kept = active.byte().argsort(dim=1, descending=True, stable=True)
-    kept = kept[:, : max(int(active.sum(1).max()), 1)]
-    rows = kept[:, None] if source.cooperative else kept
-    estimate = estimate_channels(
-        y,
-        pilots.take_along_dim(kept[:, None], -1),
-        gains.take_along_dim(rows, -1),
-        noise,
-        active.take_along_dim(kept, -1),
-        level,
-        cooperative=source.cooperative,
-    )
-    channels = torch.zeros(*gains.shape, y.shape[-1], dtype=y.dtype, device=y.device)
-    return channels.scatter_(-2, rows[..., None].expand(estimate.shape), estimate)
+    def _true_channels(self) -> Tensor:
+        y, devices = self._batch.y, self._source.total_devices
+        if self._true is None:
+            raise ValueError(
+                "These blocks do not hold the true channels. A scenario gives them with "
+                "channels=True, and `gfd simulate` with --channels. Give your own blocks a field "
+                "`true_channels`."
+            )
+        if [*self._true.shape] != (wanted := [*y.shape[:-2], devices, y.shape[-1]]):
+            raise ValueError(
+                f"Expected `true_channels` of shape {wanted} for {len(y)} block(s), a row for each "
+                f"device and a column for each antenna, but got {[*self._true.shape]}."
+            )
+        return self._true
+
+    def _channels(self) -> Tensor:
+        own = self._found.more.get("channels")
+        return self._plain.channels if own is None else own
+
+    def _found_bits(self) -> Tensor:
+        more = self._found.more
+        return more["bits"] if "bits" in more else self._llr() > 0
+
+    def _llr(self) -> Tensor:
+        more = self._found.more
+        if "bits" in more and "llr" not in more:
+            raise ValueError("A measure names `llr`, and a detector returned `bits` without them.")
+        llr = more["llr"] if "bits" in more else self._plain.llr
+        assert llr is not None
+        return llr
+
+    @cached_property
+    def _plain(self) -> Received:
+        """Every detector's decisions get the same receiver, told the interference's mean."""
+        source, batch, signal = self._source, self._batch, self._source.signal
+        if signal.max_delay or signal.max_offset or signal.taps > 1 or "candidate" in signal.labels:
+            raise ValueError(
+                "`channels` and this `signal` cannot go together: the channel estimator takes each "
+                "device's pilot to arrive unchanged. Leave `channels` out."
+            )
+        choice = batch.choice
+        if choice is not None and "choice" in self._found.more:
+            lacking = choice.shape[1] - self._found.more["choice"].shape[1]
+            choice = torch.nn.functional.pad(self._found.more["choice"], (0, lacking))
+        data = batch.y_data if source.payload else None
+        given = Arguments(batch[:4], data, source.cooperative, known_interference(source), choice)
+        return Chain(source.payload)(given, self._received.double())
+
+
+def known_interference(source: Source) -> InterferencePrior | None:
+    try:
+        return source.interference_prior()
+    except MissingPrior:
+        return None

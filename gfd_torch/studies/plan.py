@@ -1,6 +1,7 @@
 """A checked study: its sources of blocks, and what to run on each."""
 
 import math
+import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
@@ -8,6 +9,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from gfd_torch._checks import require_type
+from gfd_torch.evaluation.measures import BIT_ERROR_RATE, CHANNEL_MEASURES
 from gfd_torch.evaluation.sums import Summed
 from gfd_torch.sources.base import Drawing, Source
 from gfd_torch.sources.opening import open_source
@@ -78,6 +80,16 @@ class Plan:
             self.trials.append(self._trial(own, opened, entries))
             if len(sharing) > 1:  # one file at a time
                 opened.close()
+        if how.channels and not all(trial.source.has_channels for trial in self.trials):
+            self.measures = [one for one in self.measures if one not in CHANNEL_MEASURES]
+            warnings.warn(
+                "These blocks do not hold the true channels, so there is no NMSE. Give them a "
+                "field `true_channels`, as `gfd simulate --channels` does.",
+                stacklevel=3,
+            )
+        if any(trial.source.payload for trial in self.trials):
+            self.measures.insert(0, BIT_ERROR_RATE)
+            require_free_names(self.grid.keys, self.measures)
         self._require_sense()
 
     def _require_sense(self) -> None:
