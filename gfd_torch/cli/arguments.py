@@ -85,6 +85,7 @@ def _add_simulate(parser: argparse.ArgumentParser) -> None:
     )
     add("--blocks", type=int, default=10, help="how many blocks to write; default: 10")
     add("--seed", type=int, default=0, help="the same seed gives the same blocks; default: 0")
+    add("--channels", action="store_true", help="also write the true channels, as true_channels")
     add(
         "--plot",
         type=Path,
@@ -139,6 +140,13 @@ def _add_detect(parser: argparse.ArgumentParser) -> None:
             "file from `gfd simulate` brings its own model.",
         ).add_argument
     )
+    _add_payload(
+        parser.add_argument_group(
+            "data",
+            "If the file has y_data (T×M: data symbols by antennas), the output also holds the "
+            "detected devices' channels, bits and log-likelihood ratios.",
+        ).add_argument
+    )
     _add_priors(
         parser.add_argument_group(
             "priors", "For the detectors that take them. gibbs infers those that are left out."
@@ -163,8 +171,9 @@ def _add_reading(add: Any) -> None:
         default=[],
         metavar="y=LMB",
         help="the order of a variable's axes, if their sizes do not settle it: B blocks, J APs, L "
-        "pilot symbols, M antennas, N devices, C real and imaginary parts. Axes of length one "
-        "may be left out or written as 1, and a repeated letter joins axes, as in y=BMLL",
+        "pilot symbols, M antennas, N devices, T data symbols, K bits, C real and imaginary "
+        "parts. Axes of length one may be left out or written as 1, and a repeated letter joins "
+        "axes, as in y=BMLL",
     )
     add(
         "--labels-from",
@@ -244,6 +253,20 @@ def _add_signal_model(add: Any) -> None:
         default=[],
         metavar="KEY=VALUE",
         help="any key of a signal model. model=mine.py:Class is your own, and its arguments follow",
+    )
+
+
+def _add_payload(add: Any) -> None:
+    add(
+        "--modulation",
+        choices=("bpsk", "qpsk", "16qam"),
+        help="of the data; default: the one that fits the file's `bits`, or else qpsk",
+    )
+    add(
+        "--rounds",
+        type=int,
+        help="how often the data serve as further pilots, and may correct the decisions; 0 is the "
+        "plain receiver. Default: 12",
     )
 
 

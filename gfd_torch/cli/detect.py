@@ -31,11 +31,16 @@ from gfd_torch.methods.scores import with_wrong_pilots_missed
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.base import Prior
 from gfd_torch.priors.records import prior_from_record
+from gfd_torch.receiver import Receiver
 from gfd_torch.signals.combined import built_in_keys
+from gfd_torch.simulation.payload import Payload, carrying, require_carrier
 from gfd_torch.sources import Data
 from gfd_torch.sources.base import Drawing
 from gfd_torch.sources.inspection import inspect_file, open_blocks
 from gfd_torch.sources.own import as_arrays, as_batch
+
+_LABELS = {"activity", "choice", "bits"}
+_USUAL_ROUNDS = 12
 
 
 def detect(arguments: Namespace) -> None:
@@ -62,10 +67,12 @@ def detect(arguments: Namespace) -> None:
         arrays, labels = job.run()
         scored = job.file.scored_devices() if labels else None
     verdict = []
-    if labels and "active" in arrays:
-        verdict = [
-            findings.score(_credited(arrays, labels)[:, :scored], labels["activity"][:, :scored])
-        ]
+    if "activity" in labels and "active" in arrays:
+        credited = _credited(arrays, labels)[:, :scored]
+        truth = {name: values[:, :scored] for name, values in labels.items()}
+        verdict = [findings.score(credited, truth["activity"])]
+        if "bits" in arrays and "bits" in truth:
+            verdict.append(findings.bit_errors(arrays["bits"][:, :scored], credited, truth))
     if "choice" in arrays:
         arrays["choice"] = arrays["choice"] + arguments.count_from
     if arguments.output:
@@ -130,11 +137,15 @@ class _Job:
         )
         if isinstance(detector, LearnedDetector) and not detector.serves_any_priors:
             self.told += [f"{name} has its own {prior}." for prior in _own_priors(detector)]
+        # A power has no natural threshold, and nor have scores on the user's own scale.
+        default = None if arguments.unknown_gains or not is_layer else detector.threshold
+        threshold = default if arguments.threshold is None else arguments.threshold
+        receive = self._receiver(detector, threshold)
         found: list[dict[str, Any]] = []
         truths: list[dict[str, Any]] = []
         for chunk in map(self.padding.remove, self.file.chunks()):
-            found.append(call(chunk).as_dict())
-            truths.append({key: chunk[key] for key in ("activity", "choice") if key in chunk})
+            found.append(receive(call(chunk), chunk).as_dict())
+            truths.append({key: chunk[key] for key in chunk.keys() & _LABELS})
         arrays: dict[str, Any]
         arrays, labels = (
             {
@@ -144,12 +155,63 @@ class _Job:
             }
             for parts in (found, truths)
         )
-        # A power has no natural threshold, and nor have scores on the user's own scale.
-        default = None if arguments.unknown_gains or not is_layer else detector.threshold
-        threshold = default if arguments.threshold is None else arguments.threshold
         if threshold is not None:
             arrays |= {"active": arrays["activity"] >= threshold, "threshold": threshold}
         return arrays, labels
+
+    def _receiver(self, detector: Any, threshold: float | None) -> Callable[..., Detection]:
+        """What follows the detector: a `Receiver`, if the file has data that one can take."""
+        arguments, sizes = self.arguments, self.file.sizes
+        try:
+            if "T" not in sizes:
+                raise ValueError("The file has no `y_data`. Name it with --var y_data=NAME.")
+            if threshold is None:
+                raise ValueError("The receiver must know who is active, so it needs --threshold.")
+            require_carrier(self.file.model)
+        except ValueError as error:
+            if arguments.rounds is not None or arguments.modulation:
+                raise
+            self.told += [f"`y_data` is not used. {error}"] * ("T" in sizes)
+            return lambda found, chunk: found
+        if arguments.output and arguments.output.suffix.lower() == ".csv":
+            self.told.append("A .csv holds no channels or bits. For those, write .mat or .npz.")
+        mean = self.arguments.interference_mean or self.file.setting("interference_mean")
+        receiver = Receiver(
+            detector,
+            self._payload(),
+            _USUAL_ROUNDS if arguments.rounds is None else arguments.rounds,
+            threshold=threshold,
+            interference_prior=None if mean is None else InterferencePrior(mean, 0),
+            cooperative=self.cooperative,
+        )
+        may_correct = ", which may add and drop devices" * receiver.corrects(
+            not arguments.unknown_gains
+        )
+        self.told.append(
+            f"The data are read as {receiver.payload}, in {receiver.rounds} rounds{may_correct}."
+        )
+
+        def receive(found: Detection, chunk: Mapping[str, Tensor]) -> Detection:
+            if "bits" in vars(found):  # the user's detector has its own
+                return found
+            given = {role: tensor.to(self.device) for role, tensor in chunk.items()}
+            blocks = given["y"], given["pilots"], given.get("gains"), given["noise_power"]
+            return receiver.receive(found, *blocks, y_data=given["y_data"])
+
+        return receive
+
+    def _payload(self) -> Payload:
+        sizes, stated = self.file.sizes, self.arguments.modulation
+        if "K" not in sizes:
+            if stated is None:
+                _assume("--modulation qpsk")
+            return Payload(sizes["T"], stated or "qpsk")
+        payload = carrying(sizes["T"], sizes["K"])
+        if stated not in (None, payload.modulation):
+            raise ValueError(
+                f"The file's `bits` are those of {payload.modulation}. Leave --modulation out."
+            )
+        return payload
 
     def _call(self, detector: Detector, chunk: Mapping[str, Tensor]) -> Detection:
         given = {role: tensor.to(self.device) for role, tensor in chunk.items()}
@@ -180,9 +242,8 @@ class _Job:
             done += len(scores)
             once = torch.ones(len(scores), dtype=torch.long)
             converged = more.get("converged", once).bool()
-            return Detection(
-                scores, None, more.get("iterations", once), converged, choice=more.get("choice")
-            )
+            own: Any = {name: more.get(name) for name in ("choice", "channels", "bits", "llr")}
+            return Detection(scores, None, more.get("iterations", once), converged, **own)
 
         return call
 

@@ -6,11 +6,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
+from gfd_torch.evaluation.measures import BIT_ERROR_RATE
 from gfd_torch.io.writers import write_arrays, write_csv
 from gfd_torch.signals.combined import CANDIDATE_LABELS
 
-# Version 3, in MATLAB's files alone, adds `detected` and stores counts as doubles.
+# Version 3 adds a receiver's `channels`, `bits` and `llr`, and in MATLAB's files it adds `detected`
+# and stores counts as doubles.
 FORMAT_VERSION = 3
 _LISTED_BLOCKS, _LISTED_POWERS = 10, 10
 
@@ -38,7 +41,8 @@ def save(path: Path, arrays: Mapping[str, Any], first: int) -> None:
     }
     if matlab and "active" in arrays:
         shaped["detected"] = arrays["active"].T  # to go with labels that have their blocks last
-    write_arrays(path, shaped | {"gfd_detection_version": FORMAT_VERSION if matlab else 2})
+    version = FORMAT_VERSION if matlab or "bits" in arrays else 2
+    write_arrays(path, shaped | {"gfd_detection_version": version})
 
 
 def report(arguments: Namespace, arrays: Mapping[str, Any]) -> None:
@@ -75,4 +79,16 @@ def score(active: np.ndarray, labels: np.ndarray) -> str:
     return (
         f"Against the labels: error probability {shown}; missed "
         f"{misses} of {truth.sum()} active, false alarms {alarms} of {(~truth).sum()} idle"
+    )
+
+
+def bit_errors(found: np.ndarray, received: np.ndarray, labels: Mapping[str, np.ndarray]) -> str:
+    sent = labels["activity"] != 0
+    parts = received, sent, labels["bits"] != 0, found
+    wrong, total = (
+        int(part.sum()) for part in BIT_ERROR_RATE.function(*map(torch.from_numpy, parts))
+    )
+    return (
+        f"Bit error rate {wrong / max(total, 1):.3g}: {wrong} wrong of {total} sent, with all of a "
+        "missed device's counted as wrong"
     )

@@ -81,6 +81,7 @@ def _run(words: list[str]) -> None:
             arguments.seed,
             arguments.settings,
             arguments.plot,
+            arguments.channels,
         )
     elif arguments.command == "compile":
         from gfd_torch.cli.compile import compile_kernels

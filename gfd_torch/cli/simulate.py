@@ -22,7 +22,12 @@ _MAX_BYTES = 2**31
 
 
 def simulate(
-    output: Path, blocks: int, seed: int, settings: Sequence[str], plot: Path | None
+    output: Path,
+    blocks: int,
+    seed: int,
+    settings: Sequence[str],
+    plot: Path | None,
+    channels: bool = False,
 ) -> None:
     config = _parse(settings)
     layout = config["layout"] if isinstance(config.get("layout"), dict) else {}
@@ -35,13 +40,16 @@ def simulate(
     scenario = scenario_from(config)
     require_storable(scenario.signal_model)
     per_block = 16 * max(
-        math.prod(shape) for shape, _ in scenario.network.shapes(torch.complex128).values()
+        math.prod(shape)
+        for shape, _ in scenario.network.shapes(torch.complex128, channels).values()
     )
     require_integer("--blocks", blocks, 1, _MAX_BYTES // per_block)
     if plot:
         check_output(plot, (".png", ".pdf", ".svg"))
         plot_deployment(scenario, seed).savefig(plot)
-    write_blocks(output, scenario.sample(blocks, seed), Simulated(scenario))
+    batch, truth = scenario.sample_with_truth(blocks, seed, channels=channels)
+    further: Any = {"true_channels": truth.channels}
+    write_blocks(output, batch._replace(**further), Simulated(scenario))
     print(f"Wrote {blocks} block(s) to {output}")
 
 

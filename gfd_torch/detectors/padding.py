@@ -106,6 +106,8 @@ class Padding:
         columns = self.antennas if name == "y" else self.rows
         if columns.any():
             signal = signal[..., ~columns]
+            by_antenna = chunk.keys() & {"y_data", "true_channels"}
+            chunk = {**chunk, **{key: chunk[key][..., ~columns] for key in by_antenna}}
         if (blank := blank_rows(signal, pilots)).any():
             pilots = pilots * ~blank[..., None]
             if not self._has_warned:

@@ -1,6 +1,7 @@
 """Working out which axis of each variable is which, from their sizes.
 
-B is the blocks, J the APs, L the pilot length, M the antennas and N the devices.
+B is the blocks, J the APs, L the pilot length, M the antennas and N the devices. T and K count
+a payload's symbols and bits.
 """
 
 from collections.abc import Iterator, Mapping
@@ -20,6 +21,9 @@ _AXES = {
     "noise_power": "BJ",
     "activity": "BN",
     "choice": "BN",
+    "y_data": "BJTM",
+    "bits": "BNK",
+    "true_channels": "BJNM",
 }
 LEGEND = "B blocks, J APs, L pilot length, M antennas, N devices"
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from gfd_torch._checks import as_real, without_rounding
 from gfd_torch._storage import require_version
-from gfd_torch.io.axes import Layout, axes_of, resolve_axes, spelt_out
+from gfd_torch.io.axes import Layout, as_order, axes_of, resolve_axes, spelt_out
 from gfd_torch.io.formats import is_from_matlab
 from gfd_torch.io.labels import from_index_lists
 from gfd_torch.io.variables import FileProblem, Variable
@@ -22,8 +22,8 @@ from gfd_torch.io.workspace import Workspace, as_diagonal, join_axes, join_parts
 from gfd_torch.signals import Combined
 from gfd_torch.signals.combined import built_in_keys
 
-# Version 2 adds signal models. Version 3, in MATLAB's files alone, adds `active` and stores counts
-# as doubles. A file is written in the lowest version that holds it.
+# Version 2 adds signal models. Version 3 adds a payload and the true channels; in MATLAB's files it
+# adds `active` and stores counts as doubles. A file is written in the lowest version that holds it.
 FORMAT_VERSION = 3
 # Variables that describe the others. `gfd simulate` writes them, and a user's file need not.
 VERSION_KEY, BLOCKS_FIRST_KEY = "gfd_blocks_version", "gfd_blocks_first"
@@ -34,6 +34,8 @@ _SETTINGS = (
     "interference_mean",
     "interference_variance",
 )
+# Variables that a file may have beside `y`, each with the letter that it has for the rows of that.
+FURTHER = {"y_data": "T", "true_channels": "N", "bits": None}
 
 DECIBEL_FLAGS = {"gains": "--gains-db", "noise_power": "--noise-db"}
 
@@ -98,6 +100,8 @@ class BlockFile:
         }
         self._simplify_gains()
         self.layout = self._resolve_with_labels()
+        if not by_covariance:
+            self._add_further()
         self.sizes = self.layout.sizes
         self._require_moderate()
         self.num_antennas = None
@@ -142,6 +146,7 @@ class BlockFile:
             if labels.strip("1")
         ]
         words = {"B": "blocks", "J": "APs", "L": "pilot length", "M": "antennas", "N": "devices"}
+        words["T"] = "data symbols"
         if self.model.max_delay:
             words["L"] = "pilot length and longest delay"
         if not self.reading.cooperative:
@@ -158,7 +163,7 @@ class BlockFile:
         if self._parts is not None:
             order = f"{order[: self._parts]}C{order[self._parts :]}"
         axes = {**self.reading.axes, self.signal: order}
-        ignored = (*self.reading.ignored, "activity")
+        ignored = (*self.reading.ignored, "activity", *FURTHER)
         axes.pop("activity", None)
         return BlockFile(self.workspace, replace(self.reading, axes=axes, ignored=ignored))
 
@@ -287,7 +292,7 @@ class BlockFile:
         order = sorted(range(len(labels)), key=lambda k: wanted.find(labels[k]))
         shape = [array.shape[labels.index(axis)] if axis in labels else 1 for axis in wanted]
         tensor = torch.from_numpy(np.ascontiguousarray(array.transpose(order)).reshape(shape))
-        if role == self.signal and not tensor.is_complex():
+        if role in (self.signal, "y_data", "true_channels") and not tensor.is_complex():
             return tensor.to(torch.complex128)  # MATLAB drops an imaginary part that is all zero
         if role == "choice":
             return tensor - self._first_choice
@@ -341,11 +346,42 @@ class BlockFile:
             self.notes.append(f"`{chosen.name}` counts pilots from {self._first_choice}.")
         return layout
 
+    def _add_further(self) -> None:
+        """As with labels, one that nobody asked for and that does not fit is set aside."""
+        for role in FURTHER:
+            if role in self.reading.ignored or not (variable := self.find(role)):
+                continue
+            if role == "bits" and "y_data" not in self.variables:
+                continue
+            try:
+                self._add(role, variable.require_numbers())
+            except FileProblem as problem:
+                if role in {**self.reading.names, **self.reading.axes}:
+                    raise
+                warnings.warn(f"`{role}` is not used, because {problem}", stacklevel=2)
+
+    def _add(self, role: str, variable: Variable) -> None:
+        """Its axes are taken to be in the order of those of `y`, if that fits."""
+        if self._parts is not None and role != "bits":
+            axis = parts_axis(variable)
+            variable = variable if axis is None else join_parts(variable, axis)
+        variables, layout = self.variables | {role: variable}, None
+        if role not in self._axes and BLOCKS_FIRST_KEY not in self.workspace.held:
+            order, rows = as_order(self.axes["y"], self.layout.labels["y"]), FURTHER[role]
+            letters = {"L": rows} if rows else {"L": "N", "M": "K", "J": None}
+            self._axes[role] = order.translate(str.maketrans(letters))
+            try:
+                layout = self._resolve(variables)
+            except FileProblem:
+                del self._axes[role]
+        layout = layout or self._resolve(variables)
+        self.variables, self.layout = variables, layout._replace(rivals=self.layout.rivals)
+
     def _resolve(self, variables: Mapping[str, Variable]) -> Layout:
         stated = {
             role: order
             for role, order in self._axes.items()
-            if role not in ("activity", "choice") or role in variables
+            if role not in ("activity", "choice", *FURTHER) or role in variables
         }
         if BLOCKS_FIRST_KEY in self.workspace.held:
             # Our own files say how they are laid out, so no coincidence of sizes can confuse them.

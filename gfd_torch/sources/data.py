@@ -41,8 +41,8 @@ class Data:
             `line_of_sight` for `Rician`, and the labels `choice` for `PilotChoice`.
         scored_devices: Only the first this many devices are scored.
         held_out: The share of stored blocks, from the start, that `fit` leaves for `compare`.
-        variables: The file's names for `y`, `pilots`, `gains`, `noise_power` and `activity`,
-            where they differ.
+        variables: The file's names for `y`, `pilots`, `gains`, `noise_power`, `activity`,
+            `y_data`, `bits` and `true_channels`, where they differ.
         axes: The order of a variable's axes, where its sizes allow several: `{"y": "LMB"}`.
         cooperative: Whether the file has an axis of APs.
         gains_db: Whether the gains are in dB.

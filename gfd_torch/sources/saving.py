@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gfd_torch.catalogue import MissingPrior
 from gfd_torch.io.axes import axes_of
-from gfd_torch.io.blocks import BLOCKS_FIRST_KEY, FORMAT_VERSION, VERSION_KEY
+from gfd_torch.io.blocks import BLOCKS_FIRST_KEY, FORMAT_VERSION, FURTHER, VERSION_KEY
 from gfd_torch.io.writers import ARRAY_FORMATS, check_output, write_arrays
 from gfd_torch.signals import Combined
 from gfd_torch.signals.combined import built_in_keys
@@ -31,6 +31,8 @@ def write_blocks(path: Path, batch: Batch, source: Source) -> None:
     fields = batch.as_dict().items()
     arrays: dict[str, Any] = {k: v.numpy(force=True) for k, v in fields if isinstance(v, Tensor)}
     version = 1 if signal.is_plain and "noise_power" not in arrays else 2
+    if arrays.keys() & FURTHER:
+        version = FORMAT_VERSION
     blocks_first = path.suffix.lower() != ".mat"
     if not blocks_first:  # as MATLAB users index them: y(:, :, ap, block)
         axes = axes_of(signal)
