@@ -58,8 +58,8 @@ def scenario_from(section: Mapping[str, Any]) -> Scenario:
             **{key: read_matrix(key, name) for key, name in files.items()},
         }
     if isinstance(fading := record.get("fading"), Mapping) and fading.get("function"):
-        if fading.get("correlation") is not None:
-            raise ValueError("`fading.function` and `fading.correlation` cannot go together.")
+        for key in (key for key, v in fading.items() if v is not None and key != "function"):
+            raise ValueError(f"`fading.function` and `fading.{key}` cannot go together.")
         record["fading"] = imports.load(str(fading["function"]))
     return Scenario.from_record(record | {"signal": with_own_model(record.get("signal"))})
 

@@ -1,6 +1,6 @@
 """Networks made of parts, simulated block by block."""
 
-from gfd_torch.simulation.fading import CorrelatedFading
+from gfd_torch.simulation.fading import CorrelatedFading, LocalScattering
 from gfd_torch.simulation.layouts import CellFree, Disc, Hexagons, Positions
 from gfd_torch.simulation.link_budget import LinkBudget
 from gfd_torch.simulation.payload import Payload
@@ -14,6 +14,7 @@ __all__ = [
     "Disc",
     "Hexagons",
     "LinkBudget",
+    "LocalScattering",
     "Payload",
     "Positions",
     "Scenario",

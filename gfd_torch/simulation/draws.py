@@ -14,7 +14,7 @@ import torch
 from gfd_torch.signals import SignalModel
 from gfd_torch.simulation.data_phase import draw_payload
 from gfd_torch.simulation.deployments import Cellular
-from gfd_torch.simulation.fading import CorrelatedFading, own_rows
+from gfd_torch.simulation.fading import ArrayFading, beam_powers, own_rows
 from gfd_torch.simulation.network import DEPLOYMENT_KEY, Network
 from gfd_torch.simulation.randomness import gaussian_bits, gaussians, generator
 from gfd_torch.simulation.seeding import generators
@@ -75,11 +75,8 @@ class Draws:
         counts = self.arrays["activity"].sum(1).tolist()
         self._tiles = Tiles(counts, active_size)
         self._draw_fading(counts)
-        if isinstance(network.fading, CorrelatedFading):
-            # A uniform linear array: the phase moves by a random step from one antenna to the next.
-            links = network.num_aps, network.num_devices, 1
-            steps = self.of_active(self.uniform("directions", links, of_deployment=True))
-            self.arrays["steering"] = np.exp(2j * np.pi * steps * np.arange(network.num_antennas))
+        if isinstance(network.fading, ArrayFading):
+            self.arrays["steering"] = network.fading.of_links(self)
         shape = network.num_aps, network.rows, network.num_antennas
         self.arrays["noise"] = gaussians(self._rngs, *shape)
         if isinstance(network.deployment, Cellular) and network.deployment.density:
@@ -130,6 +127,9 @@ class Draws:
             "fading": fading,
             "amplitudes": np.sqrt(tiles.pack(self.arrays["gains"].swapaxes(1, 2)[self._active])),
         }
+
+    def beam_powers(self, basis: np.ndarray) -> np.ndarray:
+        return beam_powers(self.network.fading, self, basis)
 
     def _draw_signal(self) -> None:
         signal, choices = self.network.signal, self.network.structure.choices

@@ -11,7 +11,7 @@ from torch import Tensor
 from gfd_torch.priors import ActivityPrior
 from gfd_torch.signals import Combined, Structure
 from gfd_torch.simulation.deployments import Cellular, Placement, Scattered
-from gfd_torch.simulation.fading import CorrelatedFading, OwnFading
+from gfd_torch.simulation.fading import ArrayFading, OwnFading
 from gfd_torch.simulation.payload import Payload
 from gfd_torch.simulation.pilots import normalised, random_pilots, zadoff_chu
 from gfd_torch.simulation.randomness import generator
@@ -32,7 +32,7 @@ class Network:
     normalise: bool
     deployment_seed: int | None
     signal: Combined
-    fading: CorrelatedFading | OwnFading | None
+    fading: ArrayFading | OwnFading | None
     adc_bits: int | None
     gain_error: float  # the standard deviation of the natural log of a stated gain's error
     payload: Payload | None = None

@@ -6,7 +6,7 @@ from typing import Any
 
 from gfd_torch._checks import require_choice, require_type
 from gfd_torch.signals import Combined
-from gfd_torch.simulation.fading import CorrelatedFading
+from gfd_torch.simulation.fading import CorrelatedFading, LocalScattering
 from gfd_torch.simulation.layouts import CellFree, Disc, Hexagons, Positions
 from gfd_torch.simulation.link_budget import LinkBudget
 from gfd_torch.simulation.payload import Payload
@@ -14,6 +14,7 @@ from gfd_torch.simulation.payload import Payload
 PARTS = ("layout", "link_budget", "fading", "signal", "payload")
 _CLASSES = {"link_budget": LinkBudget, "fading": CorrelatedFading, "payload": Payload}
 _LAYOUTS = {"hexagons": Hexagons, "disc": Disc, "cell_free": CellFree, "positions": Positions}
+SCATTERING_KEYS = tuple(item.name for item in fields(LocalScattering))
 OWN_FADING = {"own": True}
 
 
@@ -42,6 +43,13 @@ def part_from_record(name: str, record: Any) -> Any:
     if keys == OWN_FADING:
         raise ValueError("This scenario had a fading function, which a record cannot hold.")
     cls: Any = _CLASSES.get(name)
+    if name == "fading" and keys.keys() & SCATTERING_KEYS:
+        for key in keys.keys() & {item.name for item in fields(CorrelatedFading)}:
+            raise ValueError(
+                f"`fading.{key}` is for the exponential model, and `spread_deg` and `rows` are "
+                "for local scattering. Set the keys of one of them."
+            )
+        cls = LocalScattering
     if cls is None:
         require_choice("layout.kind", kind := keys.pop("kind", None), _LAYOUTS)
         cls = _LAYOUTS[kind]

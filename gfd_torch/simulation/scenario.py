@@ -76,8 +76,8 @@ class Scenario(Settings):
         layout: `Hexagons` (or None), `Disc`, `CellFree` or `Positions`.
         link_budget: A `LinkBudget`, in place of `path_loss_exponent` and `noise_power`.
         snr_db: Full power control: every device reaches its own AP at this SNR a symbol.
-        fading: None for independent Rayleigh, a `CorrelatedFading`, or your own function
-            `(rng, count, antennas)` that returns `count` channel rows of mean power 1 an entry.
+        fading: None for independent Rayleigh, `CorrelatedFading`, `LocalScattering`, or your own
+            function `(rng, count, antennas)` that returns `count` rows of mean power 1 an entry.
         signal: A `SignalModel`, such as `Asynchronous` or your own, or a list of them.
         adc_bits: The bits with which the real and imaginary parts of `y` are each quantised. A
             batch's `noise_power` then includes the distortion. None means no quantisation.

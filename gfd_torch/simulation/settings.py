@@ -9,7 +9,7 @@ from gfd_torch import _checks as check
 from gfd_torch.priors import ActivityPrior, FixedCountPrior, IndependentPrior
 from gfd_torch.priors.interference import require_exponent
 from gfd_torch.signals import SignalModel
-from gfd_torch.simulation.fading import CorrelatedFading, OwnFading
+from gfd_torch.simulation.fading import ArrayFading, LocalScattering, OwnFading
 from gfd_torch.simulation.layouts import Hexagons, Planar, Positions
 from gfd_torch.simulation.link_budget import LinkBudget
 from gfd_torch.simulation.payload import Payload
@@ -39,7 +39,7 @@ class Settings:
     layout: Hexagons | Planar | None = None
     link_budget: LinkBudget | None = None
     snr_db: float | None = None
-    fading: CorrelatedFading | OwnFading | None = None
+    fading: ArrayFading | OwnFading | None = None
     signal: SignalModel | Sequence[SignalModel] | None = None
     adc_bits: int | None = None
     gain_error_db: float = 0.0
@@ -86,8 +86,10 @@ class Settings:
         if self.payload is not None:
             check.require_type("payload", self.payload, Payload, "Payload(symbols=50)")
         if not (self.fading is None or callable(self.fading)):
-            example = "CorrelatedFading(0.5), or a function (rng, count, antennas)"
-            check.require_type("fading", self.fading, CorrelatedFading, example)
+            example = (
+                "CorrelatedFading(0.5), LocalScattering(10), or a function (rng, count, antennas)"
+            )
+            check.require_type("fading", self.fading, ArrayFading, example)
 
     def _check_together(self) -> None:
         """A setting that would be ignored is an error, or a sweep over it would show nothing."""
@@ -114,6 +116,11 @@ class Settings:
             raise ValueError(
                 f"The `layout` places {len(layout.devices)} devices, but `num_devices` is "
                 f"{self.num_devices}. Make them agree."
+            )
+        if isinstance(self.fading, LocalScattering) and self.num_antennas % self.fading.rows:
+            raise ValueError(
+                f"The {self.num_antennas} antennas cannot stand in {self.fading.rows} equal "
+                "`rows`. Change one of the two."
             )
         if budget is not None:
             refuse("`link_budget`", ("path_loss_exponent", "noise_power"), "the budget sets it")

@@ -13,7 +13,7 @@ from gfd_torch.signals import SignalModel
 from gfd_torch.signals.base import overrides
 from gfd_torch.signals.combined import CANDIDATE_LABELS
 from gfd_torch.simulation.data_phase import receive_payload
-from gfd_torch.simulation.fading import CorrelatedFading
+from gfd_torch.simulation.fading import ArrayFading
 from gfd_torch.simulation.front_end import quantise
 from gfd_torch.simulation.memory import allocate
 from gfd_torch.simulation.network import Network
@@ -115,7 +115,7 @@ def _channels(network: Network, drawn: Mapping[str, Tensor]) -> Tensor:
     """√gain · fading of the active devices, [tiles, size, T, J, M]."""
     fading = drawn["fading"]
     channels = allocate(fading.shape, torch.complex128, fading.device).copy_(fading)
-    if isinstance(network.fading, CorrelatedFading):
+    if isinstance(network.fading, ArrayFading):
         channels = network.fading.colour(channels, drawn["steering"][:, :, None])
     for model in network.signal.parts():
         channels = _changed(model, "fade", channels, drawn).contiguous()
