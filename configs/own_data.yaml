@@ -34,4 +34,9 @@ data:  # the blocks; set data.source to use your own instead of a scenario
     rician_factor: null  # line-of-sight power over scattered power, not in dB
     # whether detectors know the line of sight's phase: known (as null) or unknown
     rician_phase: null
+    beam_width: null  # tells detectors each device's power in each group of this many beams
+    beam_basis: null  # a planar array's [rows,columns], or a unitary matrix's file; null is linear
+    impulsive_noise: null  # true makes detectors find and remove spikes in the noise
+    impulse_share: null  # the share of noise samples that are spikes; detectors do not need it
+    impulse_power: null  # a spike's power over the usual noise power; detectors do not need it
     model: null  # your own mine.py:Class; any further key here is an argument of it

@@ -57,6 +57,8 @@ link_budget:
 fading:  # independent Rayleigh fading, unless a key is set
   correlation: null  # the correlation between neighbouring antennas, from 0 to 1
   same_direction: null  # true gives every link the same correlation matrix, which is far harder
+  spread_deg: null  # local scattering instead: the paths' angular spread around a device's direction
+  rows: null  # the rows of a planar array, under local scattering; null means a linear array
   function: null  # your own mine.py:fading(rng, count, antennas), which returns channel rows
 payload:  # data after the pilots, over the same channels. Setting either key turns it on
   symbols: null  # T, the data symbols in a block; null means 50
@@ -69,4 +71,9 @@ signal:  # devices are synchronous, with one pilot each and flat fading, unless 
   tap_powers: null  # the power of each tap of a multipath channel, such as [0.6,0.4]
   rician_factor: null  # line-of-sight power over scattered power, not in dB
   rician_phase: null  # whether detectors know the line of sight's phase: known (as null) or unknown
+  beam_width: null  # tells detectors each device's power in each group of this many beams
+  beam_basis: null  # a planar array's [rows,columns], or a unitary matrix's file; null is linear
+  impulse_share: null  # the share of noise samples that are spikes, such as 0.02
+  impulse_power: null  # a spike's power over the usual noise power, not in dB
+  impulsive_noise: null  # false leaves the spikes out, whatever those two say
   model: null  # your own mine.py:Class; any further key here is an argument of it

@@ -211,6 +211,11 @@ def _add_reading(add: Any) -> None:
     )
 
 
+def _basis(text: str) -> str | list[int]:
+    sizes = text.lower().replace("×", "x").split("x")
+    return list(map(int, sizes)) if all(map(str.isdecimal, sizes)) else text
+
+
 def _add_signal_model(add: Any) -> None:
     add(
         "--max-delay",
@@ -244,6 +249,24 @@ def _add_signal_model(add: Any) -> None:
         "--rician-phase",
         choices=("known", "unknown"),
         help="unknown estimates the phase of each device's line of sight; default: known",
+    )
+    add(
+        "--beam-width",
+        type=int,
+        help="for correlated antennas: how many beams share a power. The file must then hold each "
+        "device's mean power in each beam as beam_powers (N×M)",
+    )
+    add(
+        "--beam-basis",
+        type=_basis,
+        metavar="ROWSxCOLUMNS|FILE",
+        help="a planar array's shape, as in 4x8, or a unitary matrix; default: a linear array",
+    )
+    add(
+        "--impulsive-noise",
+        action="store_true",
+        default=None,
+        help="find and remove spikes in the noise; noise_power is that of the other samples",
     )
     add(
         "--signal",

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from gfd_torch.cli import imports
+from gfd_torch.io.workspace import read_matrix
 from gfd_torch.signals.combined import OWN, built_in_keys
 
 
@@ -21,7 +22,10 @@ def value_of(text: str) -> Any:
 
 
 def with_own_model(signal: Any) -> Any:
-    """A signal model's keys. A class that `model` names is built from those not built in."""
+    """A signal model's keys. A class that `model` names is built from those not built in, and a
+    `beam_basis` that is text names a matrix's file."""
+    if isinstance(signal, Mapping) and isinstance(basis := signal.get("beam_basis"), str):
+        signal = {**signal, "beam_basis": read_matrix("basis", basis)}
     if not isinstance(signal, Mapping) or not isinstance(signal.get(OWN), str):
         return signal
     keys = {key: value for key, value in signal.items() if key in built_in_keys()}

@@ -3,7 +3,7 @@
 import copy
 import math
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -12,9 +12,9 @@ from gfd_torch._checks import is_finite, require_flag, require_integer, require_
 from gfd_torch._records import WithExtras
 from gfd_torch.detectors import transforms
 from gfd_torch.detectors.inputs import Blocks, Inputs
+from gfd_torch.detectors.recasting import recast
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.signals import BUILT_IN, PLAIN, Combined, SignalModel
-from gfd_torch.signals.base import overrides
 from gfd_torch.solvers.problem import Solution
 
 # Chunks that stay near the cache run fastest on a CPU; a GPU wants as much as it can get.
@@ -105,7 +105,7 @@ class Detector(nn.Module):
         infers_priors: Whether a study may build it without a prior that the blocks' source lacks.
         estimates_interference: Whether `solve` returns the interference powers.
         estimates_channels: Whether its algorithm estimates the channels, which `channels=True` then
-            returns. It is False under taps, and under a signal model that recasts the blocks.
+            returns. It is False under taps, and under a signal model that loses them.
         signal_models: The classes of signal model that it takes as `signal`.
         refused_signal_models: Those of their subclasses that it does not take.
         threshold: The default for deciding `activity >= threshold`. Training validates it, and it
@@ -154,8 +154,10 @@ class Detector(nn.Module):
     def __init__(self, cooperative: bool = False, *, signal: Any = None) -> None:
         super().__init__()
         self.cooperative = require_flag("cooperative", cooperative)
-        if signal is not None:
-            self.signal_model = Combined.of(signal)
+        self._take_signal(signal)
+
+    def _take_signal(self, signal: Any) -> None:
+        self.signal_model = PLAIN if signal is None else Combined.of(signal)
         self.signal = signal
         for part in self.signal_model.parts():
             if not self.supports(type(part)):
@@ -166,6 +168,18 @@ class Detector(nn.Module):
                 )
         if self._recasts() or self.signal_model.taps > 1:
             self.estimates_channels = False
+
+    def with_signal(self, signal: Any) -> Self:
+        """A copy that shares its weights, under another signal model. No file stores that model.
+
+        Args:
+            signal: One that it supports, such as `ImpulsiveNoise()` for a trained detector.
+        """
+        other = copy.copy(self)
+        if not self.signal_model.keeps_channels or self.signal_model.taps > 1:
+            del other.estimates_channels
+        other._take_signal(signal)
+        return other
 
     @classmethod
     def supports(cls, kind: type[SignalModel]) -> bool:
@@ -337,7 +351,8 @@ class Detector(nn.Module):
 
     def _detect(self, inputs: Inputs, num_antennas: int) -> Detection:
         device, dtype = inputs.signal.device, inputs.signal.dtype.to_real()
-        block_bytes = self._block_bytes(inputs) + 32 * inputs.signal.shape[-3:].numel()
+        block_bytes = self._block_bytes(inputs) * self.signal_model.groups(num_antennas)
+        block_bytes += 32 * inputs.signal.shape[-3:].numel()
         per_ap = (inputs.aps,) if self.cooperative else ()
         estimates, channel_shape = [], (inputs.aps, inputs.devices, num_antennas)
         if inputs.wants_channels and self.estimates_channels:
@@ -354,7 +369,7 @@ class Detector(nn.Module):
                 max(1, (self.memory_budget or self._usual_budget(inputs)) // block_bytes),
                 num_antennas,
             ):
-                found = self._solve(self._recast(blocks))
+                found = self._solve_recast(blocks)
                 rows = slice(rows.stop, rows.stop + len(found.activity))
                 activity[rows] = (
                     found.activity if inputs.known_gains else found.activity * blocks.noise_power
@@ -407,13 +422,16 @@ class Detector(nn.Module):
 
     def _recasts(self) -> bool:
         """If so, the channels that `solve` sees are not the caller's."""
-        return any(overrides(part, "recast") for part in self.signal_model.parts())
+        return not self.signal_model.keeps_channels
 
-    def _recast(self, blocks: Blocks) -> Blocks:
-        for part in self.signal_model.parts():
-            blocks = part.recast(blocks, lambda given: self._solve(given).activity)
-            require_type(f"{type(part).__name__}.recast(...)", blocks, Blocks, "blocks.with_y(y)")
-        return blocks
+    def _solve_recast(self, blocks: Blocks) -> Solution:
+        """Its channels are those of `blocks`, if the signal model can give them back."""
+        found = self._solve(changed := recast(self.signal_model, blocks, self._solve))
+        if found.channels is None or changed.groups == 1 or self._recasts():
+            return found
+        return found._replace(
+            channels=self.signal_model.join(found.channels, blocks.gains.shape[1])
+        )
 
 
 def input_names(detector: Detector) -> list[str]:

@@ -66,7 +66,7 @@ class NNLS(_Convex):
         max_sweeps: The most sweeps of coordinate descent over all devices.
         tol: A block stops once a sweep changes no device's estimate by this much; 0 runs every
             sweep.
-        signal: Must be None, or a model that changes nothing: this detector supports none.
+        signal: None, or a signal model that suits any detector, such as `ImpulsiveNoise`.
         backend: "numba" is the compiled CPU kernel. "torch" runs on a CPU or a GPU, and is
             differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or a
             gradient is wanted.
@@ -117,7 +117,7 @@ class GroupLasso(_Convex):
         max_sweeps: The most sweeps of coordinate descent over all devices.
         tol: A block stops once a sweep changes no device's estimate by this much; 0 runs every
             sweep.
-        signal: Must be None, or a model that changes nothing: this detector supports none.
+        signal: None, or a signal model that suits any detector, such as `ImpulsiveNoise`.
         backend: "numba" is the compiled CPU kernel. "torch" runs on a CPU or a GPU, and is
             differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or a
             gradient is wanted.

@@ -1,5 +1,6 @@
 """What can be computed once the activity is known: channel estimates, and the genie."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,14 @@ from torch import Tensor
 
 from gfd_torch._checks import as_power, as_real, as_tensor, has_values, is_finite, require_finite
 from gfd_torch.detectors.inputs import Inputs
+from gfd_torch.detectors.recasting import recast
 from gfd_torch.priors import ActivityPrior
+from gfd_torch.signals import PLAIN, Combined
+from gfd_torch.signals.base import overrides
 from gfd_torch.solvers.linalg import add_diagonal, energy, gram, inverse_root, real_dot, scale_rows
+from gfd_torch.solvers.problem import Solution
+
+_CHUNK_VALUES = 2**21
 
 
 def estimate_channels(
@@ -21,6 +28,8 @@ def estimate_channels(
     interference: Tensor | float | None = None,
     *,
     cooperative: bool = False,
+    signal: Any = None,
+    **further: Tensor,
 ) -> Tensor:
     """The linear minimum mean squared error estimate of the channels, given the activities.
 
@@ -38,6 +47,9 @@ def estimate_channels(
         interference: x, as a float or as a `Detection.interference`, `[..., L]` or `[..., J, L]`.
             None means that there is none.
         cooperative: Whether the inputs have an axis of J access points.
+        signal: Under `Beams`, each group of beams is estimated with its own powers. Under
+            `ImpulsiveNoise`, the spikes are removed first.
+        **further: The inputs that `signal` declares, such as `beam_powers`.
 
     Returns:
         The estimate of X, `[..., N, M]` or `[..., J, N, M]`. An idle device's row is zero.
@@ -54,11 +66,15 @@ def estimate_channels(
         >>> bool((channels - truth.channels).norm() < 0.2 * truth.channels.norm())
         True
     """
-    inputs = Inputs(y, pilots, gains, noise_power, cooperative)
+    model = _for_channels(signal, further)
+    inputs = Inputs(y, pilots, gains, noise_power, cooperative, "y", model, further)
     powers = as_power("interference", 0.0 if interference is None else interference)
     if powers.dim():
         _require_fit("interference", powers, inputs, (inputs.aps,) * cooperative + (inputs.length,))
         powers = powers if cooperative else powers.unsqueeze(-2)
+    if not model.is_plain:
+        channels = _under_model(model, inputs, _activity(activity, inputs), powers)
+        return channels if cooperative else channels.squeeze(-3)
     extra = torch.diag_embed(
         powers.to(inputs.noise_power) + inputs.noise_power.new_zeros(inputs.length)
     )
@@ -137,6 +153,50 @@ def genie_posterior(
     llr = (q / t - flip * inputs.signal.shape[-1] * t.log()).sum(-2)
     log_odds = activity_prior.log_prior(inputs.devices, exact=True).to(llr.device).gradient(truth)
     return (llr + log_odds[..., scored]).sigmoid().to(inputs.signal.dtype.to_real())
+
+
+def _for_channels(signal: Any, further: Mapping[str, Any]) -> Combined:
+    model = PLAIN if signal is None else Combined.of(signal)
+    for part in model.parts():
+        if part.has_fast_path or overrides(part, "candidates") or not model.keeps_channels:
+            raise ValueError(
+                f"The channel estimator does not support {part}. It takes each device to arrive on "
+                "its one pilot with no line of sight, and serves Beams and ImpulsiveNoise."
+            )
+    for name in further.keys() - model.inputs:
+        raise ValueError(
+            f"`{name}` would be ignored, as `signal` does not take it. Pass the model that does, "
+            "such as signal=Beams() for `beam_powers`, or leave the argument out."
+        )
+    return model
+
+
+def _under_model(model: Combined, inputs: Inputs, activity: Tensor, interference: Tensor) -> Tensor:
+    """The estimate for the recast blocks, given back at the caller's antennas: [..., J, N, M]."""
+    aps, length, devices, antennas = (
+        inputs.aps,
+        inputs.length,
+        inputs.devices,
+        inputs.signal.shape[-1],
+    )
+    activity = activity.expand(*inputs.leading, devices).reshape(-1, devices)
+    levels = interference.to(activity).expand(*inputs.leading, aps, length).reshape(-1, aps, length)
+    size = max(_CHUNK_VALUES // (aps * model.groups(antennas) * length * (devices + length)), 1)
+    parts = [inputs.signal.new_empty(0, aps, devices, antennas)]
+    chunks = zip(
+        inputs.chunks(size, antennas), activity.split(size), levels.split(size), strict=False
+    )
+    for blocks, active, level in chunks:
+        noise, none = blocks.noise_power[..., None], active.new_zeros(len(active), dtype=torch.long)
+        known = Solution(active, level / noise, none, none.bool())
+        seen = recast(model, blocks, lambda _, known=known: known)  # type: ignore[misc]
+        assert known.interference is not None
+        level = known.interference.repeat_interleave(seen.groups, 1)
+        gains = seen.gains if inputs.known_gains else None
+        found = estimate_channels(seen.y, seen.pilots, gains, 1.0, active, level, cooperative=True)  # type: ignore[arg-type]
+        found = found if seen.groups == 1 else model.join(found, aps)
+        parts.append((found * noise.sqrt()[..., None]).to(inputs.signal.dtype))
+    return torch.cat(parts).view(*inputs.leading, aps, devices, antennas)
 
 
 def _activity(activity: Any, inputs: Inputs) -> Tensor:

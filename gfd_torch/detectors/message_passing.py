@@ -152,7 +152,7 @@ class AMP(_MessagePassing):
             iteration.
         aps_per_device: How many APs recover a device, on average. None means all, which costs more
             time for no gain in hexagonal cells.
-        signal: Must be None, or a model that changes nothing: this detector supports none.
+        signal: None, or a signal model that suits any detector, such as `ImpulsiveNoise`.
         backend: "numba" is the compiled CPU kernel. "torch" runs on a CPU or a GPU, and is
             differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or a
             gradient is wanted. It also takes torch if `tol` is below 5e-4, since the kernel works
@@ -320,6 +320,8 @@ class EP(_MessagePassing):
         aps, audible = self.aps_per_device, None
         if aps == "auto":
             aps, audible = _EP_APS_PER_DEVICE, _AUDIBLE * (1 + mean)
+        if aps is not None:
+            aps *= blocks.groups  # the parts of an AP count as one
         if self._uses_kernel(blocks):
             power = blocks.gains * column_energies(blocks.pilots)[:, None]
             kept, length = modelled_links(power, aps, audible), blocks.pilots.shape[1]

@@ -14,7 +14,7 @@ from gfd_torch.detectors.inputs import Inputs
 from gfd_torch.learned.base import LearnedDetector
 from gfd_torch.priors.base import Prior
 from gfd_torch.priors.records import KINDS
-from gfd_torch.signals import Asynchronous, PilotChoice
+from gfd_torch.signals import Asynchronous, PilotChoice, SignalModel
 from gfd_torch.simulation import Scenario
 
 _ARGUMENTS = ("y", "pilots", "gains", "noise_power")
@@ -33,6 +33,11 @@ class OwnNetwork(LearnedDetector):
         """`signal` says only what shapes the arguments have, as `Combined.shapes` does."""
         super().__init__(cooperative, signal=signal)
         self.network, self.label = network, type(network).__name__
+
+    @classmethod
+    def supports(cls, kind: type[SignalModel]) -> bool:
+        """It is given `y` as it is, so no model can recast it."""
+        return issubclass(kind, cls.signal_models)
 
     def forward(
         self,

@@ -77,8 +77,8 @@ class Universal(LearnedDetector):
     any N, L, M, number of access points (APs), units and load. The depth is fixed: it is
     differentiable, and never waits for the host between layers.
 
-    It returns probabilities. It needs the gains and the priors, and supports no signal model: it
-    takes the devices to be synchronous, in flat Rayleigh fading.
+    It returns probabilities. It needs the gains and the priors, and takes the devices to be
+    synchronous, in flat Rayleigh fading. `with_signal` gives it `ImpulsiveNoise`.
 
     `load_detector("universal", ...)` has the trained weights. This constructor starts afresh.
 

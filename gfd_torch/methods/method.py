@@ -20,6 +20,7 @@ from gfd_torch.detectors import Detector
 from gfd_torch.learned.base import LearnedDetector
 from gfd_torch.learned.export import SHIPPED, load_detector
 from gfd_torch.learned.network import OwnNetwork, construct
+from gfd_torch.signals import Combined
 from gfd_torch.simulation import Scenario
 
 # A detector's own name for the option `iterations`.
@@ -209,13 +210,18 @@ def _named(method: Method, offered: Mapping[str, Callable[[], Any]]) -> Built:
         raise catalogue.unknown(full_name)
     if "iterations" in options:
         raise _no_option(full_name, "iterations")
-    for option in options:
+    for option in options.keys() - {"signal"}:
         raise ValueError(f"The trained detector {full_name} has no option `{option}`.")
     made = load_detector(path, method.network)
     if made.serves_any_priors:
         made = _told(made, offered)
     elif name in SHIPPED and name != full_name:
         raise ValueError(f"{name} serves one AP. Use universal{catalogue.COOPERATIVE}.")
+    signal = options["signal"] if options else offered.get("signal", lambda: None)()
+    suits = is_library(made) and all(made.supports(type(m)) for m in Combined.of(signal).parts())
+    if signal is not None and (suits or options):
+        made = made.with_signal(signal)
+        return Built(made, [file_digest(path), made.signal_model.keys()], None)
     return Built(made, file_digest(path), None) if is_library(made) else Built(made, "own", made)
 
 

@@ -18,6 +18,8 @@ from gfd_torch.signals.asynchronous import Asynchronous as Asynchronous
 from gfd_torch.signals.pilot_choice import PilotChoice as PilotChoice
 from gfd_torch.signals.multipath import Multipath as Multipath
 from gfd_torch.signals.rician import Rician as Rician
+from gfd_torch.signals.impulsive_noise import ImpulsiveNoise as ImpulsiveNoise
+from gfd_torch.signals.beams import Beams as Beams, beam_powers as beam_powers
 # isort: on
 
 BUILT_IN.extend(SignalModel.__subclasses__())
@@ -25,4 +27,4 @@ BUILT_IN.extend(SignalModel.__subclasses__())
 Signal, SignalModel.of = SignalModel, staticmethod(Combined.of)
 
 if not TYPE_CHECKING:
-    __all__ = ["SignalModel", *(kind.__name__ for kind in BUILT_IN)]
+    __all__ = ["SignalModel", "beam_powers", *(kind.__name__ for kind in BUILT_IN)]

@@ -1,10 +1,11 @@
 """What a signal model declares."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from gfd_torch.signals.blocks import Blocks
@@ -55,6 +56,19 @@ class Run(Protocol):
     def of_active(self, values: np.ndarray) -> np.ndarray:
         """`[B, J, N, K]` to the active devices' `[..., J, K]`, in the order that `fade` has."""
 
+    def beam_powers(self, basis: np.ndarray) -> np.ndarray:
+        """The mean of |fading @ basis|² on each link, `[B, J, N, M]`, for a unitary basis."""
+
+
+class FirstGuess(Protocol):
+    """The detector, as `SignalModel.recast` may ask it about any blocks."""
+
+    def __call__(self, blocks: Blocks) -> Tensor:
+        """Its scores, `[B, N]`."""
+
+    def covariance(self, blocks: Blocks) -> Tensor:
+        """That of a column of `blocks.y` if its answer is right, `[B, J, L, L]`; no gradient."""
+
 
 class SignalModel:
     """The base class of every signal model: how an active device's pilot arrives.
@@ -73,7 +87,9 @@ class SignalModel:
         needs_y: Whether a covariance is not enough.
         needs_gains: Whether it refuses `gains=None`.
         suits_any_detector: Whether every detector takes it, because `recast` does all its work.
+        keeps_channels: Whether the channels of its recast blocks, after `join`, are the caller's.
         keys: For a built-in model, the `Key` of each of its fields, in their order.
+        switch: For a built-in model that needs none of its keys, a key that turns it on.
         has_fast_path: For a built-in model, whether its keys are those of a `Structure`, from which
             the solvers make its candidates.
 
@@ -97,7 +113,9 @@ class SignalModel:
     needs_y: ClassVar[bool] = False
     needs_gains: ClassVar[bool] = False
     suits_any_detector: ClassVar[bool] = False
+    keeps_channels: ClassVar[bool] = False
     keys: ClassVar[tuple[Key, ...]] = ()
+    switch: ClassVar[str] = ""
     has_fast_path: ClassVar[bool] = False
     of: ClassVar[Callable[[Any], Any]]  # `Combined.of`, under the name that older programs use
 
@@ -128,6 +146,9 @@ class SignalModel:
         """Whether its settings make it change nothing, so that it is left out."""
         return False
 
+    def check_company(self, others: Collection["SignalModel"]) -> None:
+        """Raises a `ValueError` if it cannot go with the other models of a list."""
+
     def check_inputs(self, inputs: Mapping[str, Tensor]) -> None:
         """Raises a `ValueError` for values of its `inputs` that make no sense."""
 
@@ -146,14 +167,31 @@ class SignalModel:
         """Changes the simulated `y`, `[B, J, rows, M]`, before any quantiser."""
         return y
 
-    def recast(self, blocks: Blocks, solve: Callable[[Blocks], Tensor]) -> Blocks:
+    def recast(self, blocks: Blocks, solve: FirstGuess) -> Blocks:
         """Changes the blocks before a detector solves them, usually by `blocks.with_y`.
 
         Args:
             blocks: What the detector would be given.
             solve: That detector's scores `[B, N]` for any blocks, should a first guess be needed.
+                `solve.covariance(blocks)` is the covariance `[B, J, L, L]` that they imply.
         """
         return blocks
+
+    def groups(self, antennas: int) -> int:
+        """Into how many APs, G, `recast` splits each. A chunk then holds that many times fewer."""
+        return 1
+
+    def split(self, y: Tensor) -> Tensor:
+        """Any rows `[..., J, rows, M]` as the G parts see them, `[..., J · G, rows, M / G]`."""
+        return y
+
+    def split_gains(self, gains: Tensor, inputs: Mapping[str, Tensor]) -> Tensor:
+        """`[..., J, N]` to `[..., J · G, N]`, given its `inputs` with their axis of APs."""
+        return gains
+
+    def join(self, channels: Tensor, aps: int) -> Tensor:
+        """Undoes `split`, for that many APs."""
+        return channels
 
 
 def overrides(model: SignalModel, method: str) -> bool:
@@ -171,4 +209,9 @@ def fields_by_key(model: SignalModel) -> dict[str, str]:
 def settings_of(model: SignalModel) -> dict[str, Any]:
     """Its keys and their values."""
     values = {key: getattr(model, name) for key, name in fields_by_key(model).items()}
-    return {key: v.item() if isinstance(v, np.generic) else v for key, v in values.items()}
+    for key, value in values.items():
+        if isinstance(value, np.generic):
+            values[key] = value.item()
+        elif isinstance(value, Tensor) and model.keys:  # a record holds it as plain data
+            values[key] = torch.view_as_real(value).tolist()
+    return values | ({model.switch: True} if model.switch else {})

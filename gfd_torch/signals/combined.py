@@ -3,6 +3,7 @@
 The rest of the library asks this, and so knows no model by name.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -11,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gfd_torch._checks import as_tensor, require_choice, require_finite
+from gfd_torch._checks import as_tensor, require_choice, require_finite, require_flag
 from gfd_torch.signals.base import OWN as OWN
 from gfd_torch.signals.base import Key, SignalModel, fields_by_key, overrides, settings_of
 from gfd_torch.signals.blocks import Blocks
@@ -23,7 +24,8 @@ _EFFECTS = ("candidates", "draw", "fade", "impair", "recast")
 
 
 def built_in_keys() -> dict[str, Key]:
-    return {key.name: key for kind in BUILT_IN for key in kind.keys}
+    keys = {key.name: key for kind in BUILT_IN for key in kind.keys}
+    return keys | {kind.switch: Key(kind.switch, None) for kind in BUILT_IN if kind.switch}
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ class Combined(Structure):
         names = [key for model in models for key in fields_by_key(model)]
         for key in {key for key in names if names.count(key) > 1}:
             raise ValueError(f"Two models of `signal` have the key `{key}`. Rename your field.")
+        for model in (busy := [model for model in models if not model.is_idle()]):
+            model.check_company([other for other in busy if other is not model])
         fast = [model for model in models if model.has_fast_path]
         keys = {key: value for model in fast for key, value in settings_of(model).items()}
         return Combined(**keys, models=tuple(models))
@@ -89,6 +93,30 @@ class Combined(Structure):
     @property
     def has_genie(self) -> bool:
         return all(model.has_genie for model in self.parts())
+
+    @property
+    def keeps_channels(self) -> bool:
+        """Whether the channels that a detector estimates can be given back to its caller."""
+        return all(m.keeps_channels or not overrides(m, "recast") for m in self.parts())
+
+    def groups(self, antennas: int) -> int:
+        """As a `SignalModel`'s, and so are `split_aps`, `split_gains` and `join`."""
+        return math.prod(model.groups(antennas) for model in self.parts())
+
+    def split_aps(self, y: Tensor) -> Tensor:
+        for model in self.parts():
+            y = model.split(y)
+        return y
+
+    def split_gains(self, gains: Tensor, inputs: Mapping[str, Tensor]) -> Tensor:
+        for model in self.parts():
+            gains = model.split_gains(gains, inputs)
+        return gains
+
+    def join(self, channels: Tensor, aps: int) -> Tensor:
+        for model in reversed(self.parts()):
+            channels = model.join(channels, aps)
+        return channels
 
     @cached_property
     def inputs(self) -> dict[str, tuple[str, type]]:
@@ -247,7 +275,8 @@ def _from_keys(keys: Mapping[str, Any]) -> list[SignalModel]:
         if changes := {name: left.pop(key) for key, name in names if key in left}:
             models[k] = replace(model, **changes)
     for kind in BUILT_IN:
-        if any(key.name in left for key in kind.keys):
+        is_set = any(key.name in left for key in kind.keys)
+        if require_flag(kind.switch, left.get(kind.switch, is_set)):
             models.append(kind(*(left.get(key.name, key.default) for key in kind.keys)))
     return models
 

@@ -36,6 +36,7 @@ class Batch(WithExtras, _BatchFields):
             distortion, and is `[B]` or `[B, J]`.
         activity: Which devices transmitted, `[B, N]`, boolean.
         line_of_sight: Under `Rician`, the steering rows, `[B, N, M]` or `[B, J, N, M]`.
+        beam_powers: Under `Beams`, each device's mean power in each beam, of that shape too.
         choice: Which of its pilots each device sent, or would have, `[B, N]`.
         delay: Each device's delay in symbols, `[B, N]`.
         offset: Each device's frequency offset in radians a symbol, `[B, N]`.
@@ -52,6 +53,7 @@ class Batch(WithExtras, _BatchFields):
     """
 
     line_of_sight: Tensor | None = None
+    beam_powers: Tensor | None = None
     choice: Tensor | None = None
     delay: Tensor | None = None
     offset: Tensor | None = None
