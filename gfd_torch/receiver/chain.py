@@ -14,9 +14,12 @@ from gfd_torch.receiver.arguments import Arguments
 from gfd_torch.receiver.estimation import Heard, fitted, from_pilots, list_lengths, listed
 from gfd_torch.receiver.rounds import Beliefs, Pass
 from gfd_torch.simulation import Payload
+from gfd_torch.solvers.linalg import energy
 
 # The complex numbers in each of a chunk's largest arrays. Near the cache, a CPU runs fastest.
 _CPU_VALUES, _ACCELERATOR_VALUES = 2**16, 2**24
+# Noise that is further below a row of the signal than this is lost in rounding, so it is raised.
+_DYNAMIC_RANGE = 1e12
 # The log-odds that a detector's score of 0 or 1 counts for, beside the data's test.
 _DETECTOR_ODDS = 5.0
 
@@ -76,11 +79,11 @@ class _Chunk:
         self.chain, self.active, self._first = chain, active, first.double()
         self.devices, detected = listed(active)
         *signals, gains = (part[rows] for part in given.heard)
-        noise = given.noise[rows]
         heard = Heard._make([*(part.to(torch.complex128) for part in signals), gains.double()])
+        noise = given.noise[rows].maximum(energy(heard.y.detach()).mean(-1) / _DYNAMIC_RANGE)
         heard = heard.over(noise)
         few = heard.of(self.devices, detected)
-        level = None if given.level is None else given.level[rows] / noise
+        level = None if given.level is None else (given.level[rows] / noise).clamp(min=1)
         if level is None or not given.known_gains:
             gains, level = fitted(few, level, fit_gains=not given.known_gains)
             few = few._replace(gains=gains)
@@ -98,12 +101,12 @@ class _Chunk:
         tests = {math.ceil(rounds / 3), max(2 * rounds // 3, 1)}
         step = Pass(self._few, payload, None)
         for done in range(1, rounds + 1):
-            step = Pass(self._few, payload, beliefs := step.beliefs())
-            if done in tests and (moved := self._correct(step, beliefs, done == max(tests))):
+            step = step.next()
+            if done in tests and (moved := self._correct(step, done == max(tests))):
                 step = Pass(self._few, payload, moved)
         return step.estimate.channels * self._amplitude, demapping.log_ratios(step.final(), payload)
 
-    def _correct(self, step: Pass, beliefs: Beliefs, is_last: bool) -> Beliefs | None:
+    def _correct(self, step: Pass, is_last: bool) -> Beliefs | None:
         """Decides again. Returns the beliefs about the new devices, if there is any change."""
         if (even := self.chain.start) is None:
             return None
@@ -118,7 +121,8 @@ class _Chunk:
         self.devices, detected = listed(self.active)
         self._few = self._heard.of(self.devices, detected)
         place = (before.cumsum(1) - 1).clamp(min=0).take_along_dim(self.devices, 1)
-        return beliefs.moved(place, before.take_along_dim(self.devices, 1) & detected)
+        assert step.beliefs is not None
+        return step.beliefs.moved(place, before.take_along_dim(self.devices, 1) & detected)
 
 
 def _chunks(heard: Heard, lengths: Tensor) -> Iterator[Tensor]:

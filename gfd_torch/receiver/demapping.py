@@ -27,8 +27,8 @@ def moments(evidence: Evidence, payload: Payload) -> tuple[Tensor, Tensor]:
     """The posterior mean and variance of each symbol, [B, T, K]."""
     if len(payload.levels) == 2:
         level = payload.levels[0]
-        parts = level * torch.tanh(2 * level * torch.view_as_real(evidence.matched))
-        mean = torch.view_as_complex(parts)
+        parts = (4 * level * torch.view_as_real(evidence.matched)).sigmoid()
+        mean = torch.view_as_complex(2 * level * parts - level)
         return mean, 1 - power(mean)
     chances = _log_likelihoods(evidence, payload).softmax(0)
     levels = chances.new_tensor(payload.levels)

@@ -62,19 +62,29 @@ def estimate(gains: Tensor, gram: Tensor, matched: Tensor, doubt: Tensor | None 
     If S is a posterior mean, its `doubt` is what the mean of SᴴS has beyond the `gram`. That
     shrinks the estimate, but is no information, so the covariance leaves it out.
     """
-    amplitudes = gains.sqrt()
-    scale = amplitudes[..., None] * amplitudes[..., None, :]
-    information = add_diagonal(gram * scale, 1.0)
-    covariance = torch.linalg.inv_ex(information).inverse * scale
-    if doubt is None:
-        return Estimate(covariance @ matched, covariance)
-    return Estimate(
-        torch.linalg.inv_ex(information + doubt * scale).inverse * scale @ matched, covariance
-    )
+    covariance = error_covariance(gains, gram)
+    shrunk = covariance if doubt is None else error_covariance(gains, gram + doubt)
+    return Estimate(shrunk @ matched, covariance)
+
+
+def error_covariance(powers: Tensor, gram: Tensor) -> Tensor:
+    """(diag(powers)⁻¹ + gram)⁻¹, where powers may be 0. It is NaN if rounding breaks it."""
+    amplitudes = powers.clamp(min=1e-200).sqrt() * (powers > 0)
+    scale = (amplitudes[..., None] * amplitudes[..., None, :]).to(gram.dtype)
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    factor, failed = torch.linalg.cholesky_ex(torch.addcmul(identity, gram, scale))
+    if failed.any():
+        return gram * torch.nan
+    return torch.cholesky_inverse(factor) * scale
 
 
 def from_pilots(heard: Heard) -> Estimate:
-    return estimate(heard.gains, heard.pilots.mH @ heard.pilots, heard.pilots.mH @ heard.y)
+    return estimate(heard.gains, *pilot_products(heard))
+
+
+def pilot_products(heard: Heard) -> tuple[Tensor, Tensor]:
+    """PᴴP and PᴴY."""
+    return heard.pilots.mH @ heard.pilots, heard.pilots.mH @ heard.y
 
 
 def fitted(heard: Heard, level: Tensor | None, fit_gains: bool) -> tuple[Tensor, Tensor]:

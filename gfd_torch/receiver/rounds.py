@@ -16,9 +16,15 @@ import torch
 from torch import Tensor
 
 from gfd_torch.receiver.demapping import Evidence, moments, power, scatter
-from gfd_torch.receiver.estimation import Estimate, Heard, estimate
+from gfd_torch.receiver.estimation import (
+    Estimate,
+    Heard,
+    error_covariance,
+    estimate,
+    pilot_products,
+)
 from gfd_torch.simulation import Payload
-from gfd_torch.solvers.linalg import add_diagonal, diagonal, energy
+from gfd_torch.solvers.linalg import diagonal, energy, real_dot
 
 _DAMPING = 0.2
 _LEAST_VARIANCE = 1e-6
@@ -51,11 +57,18 @@ class Pass:
 
     Attributes:
         estimate: Of the channels.
+        beliefs: Those that it started from.
     """
 
-    def __init__(self, heard: Heard, payload: Payload, beliefs: Beliefs | None) -> None:
-        self._heard, self._payload, self._beliefs = heard, payload, beliefs
-        gram, matched = heard.pilots.mH @ heard.pilots, heard.pilots.mH @ heard.y
+    def __init__(
+        self,
+        heard: Heard,
+        payload: Payload,
+        beliefs: Beliefs | None,
+        products: tuple[Tensor, Tensor] | None = None,
+    ) -> None:
+        self._heard, self._payload, self.beliefs = heard, payload, beliefs
+        gram, matched = self._products = products or pilot_products(heard)
         doubt = None
         if beliefs is not None:
             # What is uncertain of a symbol counts as noise on it.
@@ -66,6 +79,9 @@ class Pass:
             doubt = self._trust.sum(-2, keepdim=True) * beliefs.covariance[:, None]
             matched = matched + adjoint @ heard.y_data
         self.estimate: Estimate = estimate(heard.gains, gram, matched, doubt)
+
+    def next(self) -> "Pass":
+        return Pass(self._heard, self._payload, self._update(), self._products)
 
     def final(self) -> Evidence:
         """With less confidence in a device whose symbols scatter more than they should, as they
@@ -78,7 +94,7 @@ class Pass:
             excess = (excess * factor).clamp(min=1)
         return evidence.weakened(excess)
 
-    def beliefs(self) -> Beliefs:
+    def _update(self) -> Beliefs:
         evidence, covariance = self._equalise()
         mean, variance = moments(evidence, self._payload)
         typical = variance.mean(1, keepdim=True).clamp(min=_LEAST_VARIANCE)
@@ -87,7 +103,7 @@ class Pass:
         step = (per_part * typical).minimum(_MOST_SHARE / evidence.precision.clamp(min=1e-300))
         gain = (1 - step * evidence.precision).reciprocal()
         prior = (mean - step * evidence.matched) * gain, typical * gain
-        if (old := self._beliefs) is not None:
+        if (old := self.beliefs) is not None:
             # The moments of a mixture of the new posterior and the old.
             apart = _DAMPING * (1 - _DAMPING) * power(mean - old.mean)
             variance = variance.lerp(old.variance, _DAMPING) + apart
@@ -97,13 +113,13 @@ class Pass:
                 prior[1].lerp(old.prior_variance, _DAMPING),
             )
         # The equaliser's correlations between devices, with the posterior's variances.
-        scale = (variance.mean(1).clamp(min=0) / diagonal(covariance).clamp(min=1e-300)).sqrt()
+        scale = (variance.mean(1).clamp(min=1e-30) / diagonal(covariance).clamp(min=1e-300)).sqrt()
         covariance = covariance * (scale[:, None] * scale[..., None])
         return Beliefs(mean, variance, *prior, covariance)
 
     def _equalise(self) -> tuple[Evidence, Tensor]:
         """Linear MMSE detection over all APs, and its error covariance [B, K, K]."""
-        (channels, covariance), beliefs = self.estimate, self._beliefs
+        (channels, covariance), beliefs = self.estimate, self.beliefs
         adjoint = channels.mH.resolve_conj()
         # The channels' errors count as noise.
         noise = 1 + diagonal(covariance).sum(-1)[..., None, None]
@@ -115,13 +131,15 @@ class Pass:
         # Without symbol t, the channels are X - leverage[t]ᴴ · residual[t].
         mean = beliefs.mean[:, None]
         leverage = self._trusted @ covariance
-        growth = (1 - _inner(leverage, mean).real).clamp(min=1e-9).reciprocal()
-        residual = self._heard.y_data - mean @ channels
+        growth = (1 - real_dot(leverage, mean)[..., None]).clamp(min=1e-9).reciprocal()
+        grams, matched = channels @ adjoint, self._heard.y_data @ adjoint
+        projected = matched - mean @ grams  # the residuals, through the matched filters
+        size = energy(self._heard.y_data) - real_dot(mean, matched + projected)
         lost = energy(leverage)[..., None] * growth / self._trust
         weight = (noise + lost.mean(-2, keepdim=True)).reciprocal()
-        gram = (channels @ adjoint * weight).sum(1)
-        projected = residual @ adjoint * (growth * weight)
-        size = energy(residual)[..., None] * growth.square() * weight
+        gram = _over_aps(grams * weight)
+        projected = projected * (growth * weight)
+        size = size[..., None].clamp(min=0) * growth.square() * weight
 
         def unexplained(change: Tensor) -> Tensor:
             """The matched filters' output, with the symbols moved from their means by `change`."""
@@ -148,8 +166,8 @@ class _Equaliser:
         self._is_real = payload.axes == 1
         self._gram = gram.real if self._is_real else gram
         self.variance = variance * (2 / payload.axes)
-        system = add_diagonal(self.variance.mT * self._gram, 1.0)
-        self._inverse = torch.linalg.inv_ex(system).inverse
+        self._covariance = error_covariance(self.variance[:, 0], self._gram)
+        self._inverse = self._covariance * self.variance.reciprocal()
 
     def __call__(self, rows: Tensor) -> Tensor:
         return rows.real @ self._inverse + 0j if self._is_real else rows @ self._inverse
@@ -159,7 +177,7 @@ class _Equaliser:
         own = (self._gram * self._inverse.mT).real.sum(-1)[:, None].clamp(min=0)
         scale = diagonal(self._inverse)[:, None].clamp(min=1e-15).reciprocal()
         evidence = Evidence((found + own * prior_mean) * scale, own * scale)
-        return evidence, self._inverse * self.variance
+        return evidence, self._covariance
 
 
 def _inner(left: Tensor, right: Tensor) -> Tensor:

@@ -235,3 +235,13 @@ def test_a_false_alarm_that_copies_a_true_devices_data_does_not_blow_up():
     lax = gfd.CovarianceML()(*batch[:4]).activity >= 0.1
     plain, aided = (errors(told(scenario, batch, k, lax), batch, truth)[0] for k in (0, 12))
     assert aided < plain - 3
+
+
+@pytest.mark.parametrize("modulation", MODULATIONS)
+def test_blocks_with_next_to_no_noise(modulation):
+    scenario = crowded(modulation, snr_db=100, activity=gfd.FixedCountPrior(6))
+    batch = scenario.sample(3)
+    batch = batch._replace(noise_power=batch.noise_power * 1e-12)
+    for rounds in (0, 5):
+        found = told(scenario, batch, rounds, correct=None)
+        assert found.bits.equal(batch.bits) and found.llr.isfinite().all()
