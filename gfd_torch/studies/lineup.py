@@ -111,10 +111,8 @@ class Lineup:
             return self._receiving(label, method, given)
         known = isinstance(given, str) and catalogue.is_known(given)
         name = catalogue.canonical(given) if known else ""
-        # This comes first, because the priors of several APs are not those of one.
-        cooperative = method.options.get("cooperative", method.cooperative)
-        if name.endswith(catalogue.COOPERATIVE) or cooperative is not None:
-            source = source.with_cooperation(cooperative is None or bool(cooperative))
+        if name.endswith(catalogue.COOPERATIVE) or method.cooperative is not None:
+            source = source.with_cooperation(method.cooperative is not False)
         if isinstance(given, str | os.PathLike) and not known:
             method = replace(method, detector=filled(os.fspath(given), self._place))
         told = _TOLD.get(name.removesuffix(catalogue.COOPERATIVE))

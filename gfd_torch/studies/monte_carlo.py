@@ -58,10 +58,10 @@ class TrialRun:
         calls = (entry.caller.call for entry in self.entries if isinstance(entry, Called))
         with compiling_side_by_side(kernels_of(calls)):
             accounts = {e.key: _caught(e.prepare) for e in self.entries}
-        for gathered in self.group.gather(accounts):
+        for gathered in (accounts, *self.group.gather(accounts)):  # its own keep their causes
             for key, account in gathered.items():
                 if isinstance(account, DetectorError):
-                    self.failures.setdefault(key, accounts[key] if accounts[key] else account)
+                    self.failures.setdefault(key, account)
         for entry in self.entries[:1] if self.plan.measures else ():
             first = range(min(PROBED_BLOCKS, self.trial.limits[entry.key]))
             drawn = Drawn.of(entry.source, "test", first, self.plan.how)

@@ -76,7 +76,9 @@ class StudyFolder:
         return load_tallies(self.path, self._numbers[id(trial)])
 
     def save(self, trial: Trial, tallies: Tallies, *, final: bool = False) -> None:
-        if any(tally.blocks and not tally.is_saved for tally in tallies.values()):
+        """Ctrl-C may come while a tally is half added to. The last saved state then stands."""
+        is_whole = all(len(tally.scores) == tally.blocks for tally in tallies.values())
+        if is_whole and any(tally.blocks and not tally.is_saved for tally in tallies.values()):
             _write(self.path, self._numbers[id(trial)], tallies, final)
 
     def siblings(self, trial: Trial) -> Iterator[tuple[Path, Tallies]]:

@@ -13,6 +13,7 @@ import torch
 from helpers import DATA, figures, small
 
 import gfd_torch as gfd
+from gfd_torch.evaluation.score_log import ScoreLog
 from gfd_torch.runs import locked
 
 pytestmark = pytest.mark.usefixtures("empty_folder", "no_plots")
@@ -180,6 +181,20 @@ def test_a_changed_measure_or_threshold_is_summed_again_and_the_scores_are_kept(
     assert second["found"] == pytest.approx(3 * first["found"])
     third = compare(gfd.Method(matched, threshold=0.0), measures=[found]).rows[0]
     assert third["found"] == 60 and third["ms_per_block"] == first["ms_per_block"]
+
+
+def test_an_interrupt_between_scores_and_their_facts_saves_no_torn_tally(monkeypatch):
+    add = ScoreLog.add
+
+    def interrupted(log, *arrays):
+        add(log, *arrays)
+        if len(log) == 12:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(ScoreLog, "add", interrupted)
+        compare(matched, batch_size=4)
+    assert figures(compare(matched)) == figures(compare(matched, None))
 
 
 def test_a_folder_that_another_run_holds_is_refused():
