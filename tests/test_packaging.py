@@ -2,10 +2,12 @@
 
 import subprocess
 import sys
+import tomllib
 import zipfile
 
 from hatchling.builders.wheel import WheelBuilder
 from helpers import ROOT, TINY
+from packaging.requirements import Requirement
 
 import gfd_torch
 
@@ -41,6 +43,14 @@ from gfd_torch import *
 assert not {EXTRAS} & (set(sys.modules) - before)
 """
     assert "detect" in python(code, tmp_path).stdout
+
+
+def test_no_torchmetrics_is_allowed_that_merges_metrics_of_different_thresholds():
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"][
+        "optional-dependencies"
+    ]
+    (allowed,) = [Requirement(one).specifier for one in extras["evaluate"] if "torchmetrics" in one]
+    assert "1.6.1" not in allowed and "1.6.2" in allowed
 
 
 def test_the_lazy_names_are_the_subpackages_names():
