@@ -38,7 +38,7 @@ def _peak_and_disk(blocks: int) -> tuple[float, float]:
     detectors = {"a": lambda y, first: first, "b": lambda y, second: second}
     source = gfd.Data(_cheap_blocks, check=False)
     with tempfile.TemporaryDirectory() as folder:
-        _timed(detectors, source, realizations=blocks, output_dir=folder)
+        _timed(detectors, source, realizations=blocks, batch_size=256, output_dir=folder)
         disk = sum(path.stat().st_size for path in Path(folder).rglob("*"))
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3, disk / 1e6
 

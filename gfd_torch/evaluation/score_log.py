@@ -32,11 +32,20 @@ class Rows:
         for name, values in piece.items():
             old = self._buffers.get(name, values[:0])
             if stop > len(old) or not np.can_cast(values.dtype, old.dtype):
-                grown = np.empty((2 * stop, *values.shape[1:]), np.result_type(old, values))
+                grown = np.empty((stop + stop // 4, *values.shape[1:]), np.result_type(old, values))
                 grown[:start] = old[:start]
                 self._buffers[name] = grown
             self._buffers[name][start:stop] = values
         self._length = stop
+
+    def drop(self, count: int) -> None:
+        """Forgets the first rows. A buffer that is not far too large is kept for the next ones."""
+        for name, rest in self.arrays(slice(count, None)).items():
+            if len(self._buffers[name]) > 3 * len(rest):
+                self._buffers[name] = rest.copy()
+            else:
+                self._buffers[name][: len(rest)] = rest
+        self._length -= count
 
     def arrays(self, rows: slice = slice(None)) -> Arrays:
         return {name: buffer[: self._length][rows] for name, buffer in self._buffers.items()}
@@ -89,9 +98,14 @@ class ScoreLog:
         if len(self) * self._devices > WHOLE and pages > 0:
             whole, page = self.parts["whole"], self._page
             for start in range(0, pages * page, page):
-                self._thin(**whole.arrays(slice(start, start + page)))
-            self.parts["whole"] = Rows()
-            self.parts["whole"].add(whole.arrays(slice(pages * page, None)))
+                arrays = whole.arrays(slice(start, start + page))
+                scores, active = arrays["scores"], arrays["active"]
+                for name, points in _thinned(scores, active, self.thinned).items():
+                    self.parts[name].add(points)
+                self.parts["thinned"].add(
+                    {k: f(scores, active) for k, f in self._per_block.items()}
+                )
+            whole.drop(pages * page)
 
     def usable(self, blocks: int) -> int:
         """The least number from `blocks` up that does not divide a thinned page."""
@@ -121,29 +135,36 @@ class ScoreLog:
         scores, active = self._whole_before(blocks)
         if not self.thinned:
             return Curve(scores, active)
-        ranked = []
-        for name, kind in (("on", active), ("off", ~active)):
-            old = self.parts[name].arrays()
-            wanted = old["blocks"] < blocks
-            new = scores[kind], self.thinned + kind.nonzero()[0], np.ones(kind.sum(), np.int32)
-            pairs = zip(("scores", "blocks", "weights"), new, strict=True)
-            ranked.append(Ranked(*(np.r_[old[key][wanted], values] for key, values in pairs)))
-        on, off = ranked
-        return ErrorCurve(on, off, self.per_block("active", blocks), self._devices, self._page)
+        # The last pages are thinned for it too, so that it is the same if the log is longer.
+        pages = [{name: self.parts[name].arrays() for name in ("on", "off")}]
+        for start in range(0, len(scores), self._page):
+            rows = slice(start, start + self._page)
+            pages.append(_thinned(scores[rows], active[rows], self.thinned + start))
+
+        def ranked(name: str) -> Ranked:
+            points = {key: np.concatenate([p[name][key] for p in pages]) for key in pages[0][name]}
+            return Ranked(
+                **{key: values[points["blocks"] < blocks] for key, values in points.items()}
+            )
+
+        counts = self.per_block("active", blocks)
+        return ErrorCurve(ranked("on"), ranked("off"), counts, self._devices, self._page)
 
     def _whole_before(self, blocks: int) -> tuple[np.ndarray, np.ndarray]:
         arrays = self.parts["whole"].arrays(slice(max(blocks - self.thinned, 0)))
         return arrays["scores"], arrays["active"]
 
-    def _thin(self, scores: np.ndarray, active: np.ndarray) -> None:
-        for name, kind, direction in (("on", active, 1), ("off", ~active, -1)):
-            values, blocks = scores[kind], (self.thinned + kind.nonzero()[0]).astype(np.int32)
-            ranks, weights = _kept_ranks(len(values))
-            kept = values.argsort()[::direction][ranks]
-            self.parts[name].add(
-                {"scores": values[kept], "blocks": blocks[kept], "weights": weights}
-            )
-        self.parts["thinned"].add({name: f(scores, active) for name, f in self._per_block.items()})
+
+def _thinned(scores: np.ndarray, active: np.ndarray, first: int) -> dict[str, Arrays]:
+    """What is kept of one page, whose first block has the number `first`."""
+    points = {}
+    for name, kind, direction in (("on", active, 1), ("off", ~active, -1)):
+        places = np.flatnonzero(kind)
+        ranks, weights = _kept_ranks(len(places))
+        kept = places[scores.ravel()[places].argsort()[::direction][ranks]]
+        blocks = (first + kept // scores.shape[1]).astype(np.int32)
+        points[name] = {"scores": scores.ravel()[kept], "blocks": blocks, "weights": weights}
+    return points
 
 
 def _count_active(scores: np.ndarray, active: np.ndarray) -> np.ndarray:

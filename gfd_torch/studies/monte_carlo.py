@@ -9,7 +9,7 @@ import torch
 
 from gfd_torch._fingerprint import CodeDigest
 from gfd_torch.detectors.backends import compiling_side_by_side, kernels_of
-from gfd_torch.evaluation.score_log import Arrays
+from gfd_torch.evaluation.score_log import WHOLE, Arrays
 from gfd_torch.methods import DetectorError
 from gfd_torch.methods.calling import PROBED_BLOCKS
 from gfd_torch.methods.returned import Found
@@ -113,12 +113,17 @@ class TrialRun:
                     next_save = start + max(_SAVE_SECONDS, 20 * (time.monotonic() - start))
 
         has_sums = bool(self.plan.measures)
-        if self.plan.settings.stops_early or not has_sums:
+        # In a long study, the tuning scores are thinned before the others take up memory.
+        is_long = (
+            max(self.trial.limits.values(), default=0) * self.trial.source.scored_devices > WHOLE
+        )
+        if self.plan.settings.stops_early or not (has_sums or is_long):
             finish("test")
         finish("tune")  # a failure here can lower the stopping point, but never raise it
         if has_sums:
             self._fix_thresholds()
-            finish("test")
+        finish("test")
+        if has_sums:
             self._fix_thresholds()  # those that only the scored blocks could choose
             finish("test")
 
