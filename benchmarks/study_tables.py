@@ -32,7 +32,7 @@ TITLES = {
     "ep": "EP",
     "universal": "Universal",
     "gibbs": "Gibbs",
-    "genie": "Genie bound",
+    "genie": "Genie",
 }
 # Each set-up's study, the ending of its detectors' names, and its point if the study is a sweep.
 SETUPS: dict[str, tuple[str, str, int | None]] = {
