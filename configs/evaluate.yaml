@@ -30,7 +30,7 @@ channels: false  # true also estimates the channels, and reports their normalise
 measures: null  # your own, as [mine.py:function,...] or measures.NAME=mine.py:function
 genie: true  # false leaves out the genie, which is told all but the device that it decides on
 seed: 0  # the same seed gives the same blocks
-batch_size: 64  # how many blocks are detected at once; it changes speed and memory use
+batch_size: null  # how many blocks are detected at once; null means 64, or 128 if they are small
 device: cpu  # where to compute: cpu, cuda or cuda:1
 precision: double  # of the blocks: double or single
 

@@ -70,16 +70,15 @@ class Settings:
     budget: Budget
     tuning_share: float
     false_alarm_rate: float
-    batch_size: int
+    batch_size: int | None
     rare: bool
 
     def __post_init__(self) -> None:
-        for name in ("realizations", "cooperative_realizations", "target_errors"):
+        for name in ("realizations", "cooperative_realizations", "target_errors", "batch_size"):
             if getattr(self, name) is not None:
                 most = MAX_BLOCKS if name == "realizations" else math.inf
                 require_integer(name, getattr(self, name), 1, most)
         require_flag("rare", self.rare)
-        require_integer("batch_size", self.batch_size)
         require_number("tuning_share", self.tuning_share, 0, 10)
         require_number("false_alarm_rate", self.false_alarm_rate, 0, 0.5, above=True)
         if self.budget.each and self.target_errors is None:

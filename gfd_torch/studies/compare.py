@@ -55,7 +55,7 @@ def compare(
     cooperative_realizations: int | None = None,
     channels: bool = False,
     genie: bool = True,
-    batch_size: int = 64,
+    batch_size: int | None = None,
     device: str | torch.device = "cpu",
     precision: str = "double",
     progress: bool = True,
@@ -95,7 +95,8 @@ def compare(
             since those are far slower. None sets no such limit.
         channels: Whether to score channel estimates too, in the columns `nmse_db` and `nmse`.
         genie: Whether to add `genie_posterior`, if the source is a scenario that follows its model.
-        batch_size: The most blocks in one call of a detector. No count depends on it.
+        batch_size: The most blocks in one call of a detector. No count depends on it. None means
+            64, or 128 if blocks are small.
         device: Where to compute: "cpu", or a GPU such as "cuda".
         precision: "double" or "single", for the blocks.
         progress: Whether to show a progress bar, or in a log, a line a minute.

@@ -23,6 +23,8 @@ from gfd_torch.studies.tally import SPLITS, Tallies
 _SAVE_SECONDS = 2.0
 # A cap on B·J·L·N, which keeps memory flat whatever `batch_size` is.
 _VALUES_PER_THREAD, _ACCELERATOR_VALUES = 2**22, 2**27
+# Up to this J·L·N, much of the time for 64 blocks would go into starting each operation.
+_SMALL_BLOCK = 2**12
 
 
 class TrialRun:
@@ -174,7 +176,8 @@ class TrialRun:
         alike = [entry for entry in waiting if entry.source.cooperative == source.cooperative]
         together = [entry for entry in alike if done[entry.key] == position]
         values = source.total_devices * source.pilot_length * source.num_aps
-        size = min(self.plan.settings.batch_size, max(1, self._most_values // values))
+        size = self.plan.settings.batch_size or (128 if values <= _SMALL_BLOCK else 64)
+        size = min(size, max(1, self._most_values // values))
         if self.plan.settings.budget.seconds:  # a slow detector must not overrun by a whole batch
             size = min(size, max(2, position // (4 * self.group.size)))
         # Stopping where something else waits lets the two share their blocks from there on.
