@@ -9,6 +9,7 @@ import threading
 import time
 from types import SimpleNamespace
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -17,7 +18,8 @@ from numba.core import caching
 from tqdm import tqdm
 
 import gfd_torch as gfd
-from gfd_torch.detectors import backends
+from gfd_torch.detectors import backends, compiling
+from gfd_torch.solvers import ahead
 from gfd_torch.solvers.descent.kernel import launch as descent
 from gfd_torch.solvers.descent.kernel import steps
 from gfd_torch.solvers.sampling.kernel import launch as sampling
@@ -73,6 +75,39 @@ def test_the_notice_has_a_line_of_its_own_beside_a_progress_bar(fresh, monkeypat
         fresh()(1)
     before, _, after = capsys.readouterr().err.partition("gfd_torch is compiling")
     assert "0/2" in before and before.endswith(" \r") and "0/2" in after.partition("\n")[2]
+
+
+@pytest.mark.parametrize(
+    ("kind", "signal"),
+    [(gfd.CovarianceML, None), (gfd.Gibbs, None), (gfd.EP, None), (gfd.JointML, gfd.Rician(2))],
+)
+def test_helpers_compile_the_very_kernels_that_a_detector_calls(monkeypatch, kind, signal):
+    called, call = [], Kernel.__call__
+
+    def noting(kernel, *arguments):
+        called.append((kernel._variant, numba.typeof(arguments)))
+        return call(kernel, *arguments)
+
+    monkeypatch.setattr(Kernel, "__call__", noting)
+    scenario = small(signal=signal)
+    detector = kind(*[scenario.activity] * (kind is gfd.EP), signal=signal)
+    batch = scenario.sample(2)
+    detector(*batch[:4], **({"line_of_sight": batch.line_of_sight} if signal else {}))
+    needed = set(called)
+    called.clear()
+    for name in backends.kernels_of([detector]):
+        first = len(called)
+        compiling.compile_kernel(name)
+        assert called[first][0] == name
+    assert needed and needed <= set(called)
+
+
+def test_a_kernel_that_is_not_in_the_cache_starts_the_helpers(fresh, caplog):
+    helper = sys.executable, "-S", "-c", ""
+    for _ in range(2):
+        with ahead.side_by_side(["a test", "another"], helper, 2):
+            fresh()(1)
+    assert caplog.text.count("will help with the other kernels that are needed: another.") == 1
 
 
 def test_the_cache_follows_a_constant_from_outside_the_kernel(monkeypatch):

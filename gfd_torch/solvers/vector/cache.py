@@ -33,6 +33,10 @@ def attach(compilable: Any, function: Any, on_miss: Callable[[], None] = lambda:
         on_miss()
 
 
+def can_save() -> bool:
+    return not has_failed_to_save
+
+
 def _report_unsaved(error: Exception) -> None:
     global has_failed_to_save
     if not has_failed_to_save:

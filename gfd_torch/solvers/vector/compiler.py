@@ -10,8 +10,9 @@ from typing import Any
 from numba import extending, njit, types, version_info
 from numba.core import ccallback
 
+from gfd_torch.solvers import ahead
 from gfd_torch.solvers.vector import CompileError
-from gfd_torch.solvers.vector.cache import attach, digest, say
+from gfd_torch.solvers.vector.cache import attach, can_save, digest, say
 
 _OPTIONS: dict[str, Any] = {
     # Nothing in the kernel allocates, so array views need no reference counts.
@@ -67,6 +68,7 @@ class Kernel:
             f"gfd_torch is compiling its CPU kernel for {variant}. This takes about {seconds} "
             "seconds, and is cached. `gfd compile` does it ahead."
         )
+        self._variant = variant
         self.is_ready = self.missed_cache = False
         function = _named_copy(original, variant.replace(" ", "_"), {})
         self._function = callable_from_python(function)
@@ -76,11 +78,14 @@ class Kernel:
         self.missed_cache = True
         if self.notice:
             say(self.notice)
+        if can_save():
+            ahead.start(say)
 
     def __call__(self, *arguments: Any) -> Any:
         return self._function(*arguments) if self.is_ready else self._first_call(arguments)
 
     def _first_call(self, arguments: tuple[Any, ...]) -> Any:
+        ahead.claim(self._variant, say)
         was_collecting = gc.isenabled()
         gc.disable()  # searching torch's objects for garbage takes an eighth of the compiling time
         try:
