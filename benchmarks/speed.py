@@ -158,7 +158,7 @@ def operations() -> Iterator[dict[str, str]]:
     for blocks in (1, 8):
         what = f"A sweep of joint MAP on torch, with `tol=0` and {blocks} block(s)"
         yield {"Work": what, "Tensor operations": operations_in_a_sweep(blocks)}
-    for blocks in (64, 512):
+    for blocks in (128, 512):
         with measure.TensorWork() as work:
             Scenario().sample(blocks)
         yield {"Work": f"Simulating {blocks} blocks", "Tensor operations": str(work.kernels)}
