@@ -35,13 +35,17 @@ def map_problem(
     blocks: Blocks, activity: ActivityPrior | None, interference: InterferencePrior
 ) -> Problem:
     mean, variance = prior_moments(interference, blocks)
-    # No variance means a known power: the prior is made too narrow for it to move measurably.
-    stiffness = 1 / (blocks.num_antennas * variance.maximum((1e-6 * (1 + mean)).square()))
+    stiffness = _stiffness(blocks, mean, variance)
     problem = ml_problem(blocks, joint=True)._replace(mean=mean, stiffness=stiffness)
     if activity is None:
         return problem
     log_prior = activity.log_prior(blocks.gains.shape[-1]).to(mean.device)
     return problem._replace(log_prior=log_prior.scaled(1 / blocks.num_antennas))
+
+
+def _stiffness(blocks: Blocks, mean: torch.Tensor, variance: torch.Tensor) -> torch.Tensor:
+    """No variance means a known power: the prior is made too narrow for it to move measurably."""
+    return 1 / (blocks.num_antennas * variance.maximum((1e-6 * (1 + mean)).square()))
 
 
 def _with_signal_model(model: Structure, problem: Problem, blocks: Blocks) -> Problem:
@@ -250,6 +254,21 @@ class JointML(_CoordinateDescent):
     name, label = "joint_ml", "Joint ML"
     needs_gains = False
     estimates_interference = True
+
+    def solve(self, blocks: Blocks) -> Solution:
+        if blocks.whole is None:
+            return super().solve(blocks)
+        # A few beams cannot tell a free power on each symbol from devices. The whole AP can.
+        powers = super().solve(blocks.whole).interference
+        return super().solve(blocks._replace(whole_interference=powers))
+
+    def _problem(self, blocks: Blocks) -> Problem:
+        problem = ml_problem(blocks, joint=True)
+        if (powers := vars(blocks).get("whole_interference")) is None:
+            return problem
+        powers = powers.to(problem.mean).repeat_interleave(blocks.groups, 1)
+        variance, mean = torch.var_mean(powers, -1, correction=0)
+        return problem._replace(mean=mean, stiffness=_stiffness(blocks, mean, variance))
 
 
 class JointMAP(_CoordinateDescent):

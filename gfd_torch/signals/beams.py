@@ -44,7 +44,7 @@ class Beams(SignalModel):
 
     Args:
         width: How many consecutive beams share their mean power. It must divide M. Wider groups
-            are faster, and see more of the interference, which each group estimates alone.
+            are faster, and 4 loses little.
         basis: None for a uniform linear array. For a planar array whose antennas are numbered row
             by row, its shape `(rows, columns)`, which stands for the two-dimensional FFT. Or any
             unitary matrix `[M, M]`.
@@ -102,7 +102,7 @@ class Beams(SignalModel):
                 f"`beam_powers` holds negative values, down to {least:.3g}. They are linear "
                 "powers: if yours are in dB, pass 10 ** (value / 10)."
             )
-        low, high = (end.item() for end in powers.mean(-1, dtype=torch.float64).aminmax())
+        low, high = (end.item() for end in powers.mean(-1).aminmax())
         if low < 0.9 or high > 1.1:
             raise ValueError(
                 "Expected each device's `beam_powers` to have a mean of 1 over the beams, which "
@@ -116,10 +116,10 @@ class Beams(SignalModel):
         return {"beam_powers": run.beam_powers(self._to_beams(identity).numpy())}
 
     def recast(self, blocks: Blocks, solve: FirstGuess) -> Blocks:
-        gains = self.split_gains(blocks.gains, vars(blocks))
         if self.width == blocks.num_antennas or _is_even(vars(blocks)["beam_powers"]):
             return blocks  # the same model, in which all beams also share their interference
-        return blocks.with_y(self.split(blocks.y), gains)
+        gains = self.split_gains(blocks.gains, vars(blocks))
+        return blocks.with_y(self.split(blocks.y), gains)._replace(whole=blocks)
 
     def split(self, y: Tensor) -> Tensor:
         return self._to_beams(y).unflatten(-1, (-1, self.width)).movedim(-2, -3).flatten(-4, -3)
@@ -202,7 +202,9 @@ def beam_powers(channels: Any, basis: Any = None) -> Tensor:
 
 
 def _is_even(powers: Tensor) -> bool:
-    return has_values(powers) and not powers.requires_grad and bool((powers == 1).all())
+    if not has_values(powers) or powers.requires_grad:
+        return False
+    return bool((powers[0, 0, 0] == 1).all() and (powers == 1).all())  # the first row is quick
 
 
 def _checked_basis(given: Any) -> Tensor | tuple[int, ...] | None:

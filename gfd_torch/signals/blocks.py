@@ -39,6 +39,7 @@ class Blocks(WithExtras, _BlocksFields):
         line_of_sight: The steering rows under Rician fading, `[B, J, N, M]`, or else None.
         wants_channels: Whether the caller passed `channels=True`.
         groups: How many of the J stand for each of the caller's APs. See `with_y`.
+        whole: The blocks before they were split, if the parts of an AP hear the same interference.
 
     Examples:
         >>> import gfd_torch as gfd
@@ -53,6 +54,7 @@ class Blocks(WithExtras, _BlocksFields):
     """
 
     groups: int = 1
+    whole: "Blocks | None" = None
     wants_channels: bool = False
 
     @property
@@ -78,5 +80,6 @@ class Blocks(WithExtras, _BlocksFields):
             noise_power=noise,
             num_antennas=antennas,
             groups=self.groups * groups,
+            whole=None,
             signal=y * noise.sqrt()[..., None, None],
         )
