@@ -82,7 +82,8 @@ def detect(arguments: Namespace) -> None:
     for line in verdict:
         print(line)
     suits_gibbs = all(Gibbs.supports(type(part)) for part in job.file.model.parts())
-    if is_default and suits_gibbs and not arguments.unknown_gains:
+    # Where the blocks deny its model, Gibbs may do no better, and the warning has the better cure.
+    if is_default and suits_gibbs and not (arguments.unknown_gains or job.has_warned):
         print("For fewer errors, add --detector gibbs. It needs no priors or tuned threshold.")
     if arguments.output:
         print(f"Wrote {arguments.output}")
@@ -109,6 +110,7 @@ class _Job:
         self.infers_priors = built_in is not None and built_in.infers_priors
         self.cooperative = file.reading.cooperative
         self.padding, warned = inspect_file(file, arguments.check)
+        self.has_warned = bool(warned)
         if warned:  # the detector would say it again
             warnings.filterwarnings("ignore", "The (whole )?signal ", DataWarning)
 
@@ -183,6 +185,7 @@ class _Job:
             threshold=threshold,
             interference_prior=None if mean is None else InterferencePrior(mean, 0),
             cooperative=self.cooperative,
+            signal=self.file.model.parts() or None,
         )
         may_correct = ", which may add and drop devices" * receiver.corrects(
             not arguments.unknown_gains
@@ -196,7 +199,8 @@ class _Job:
                 return found
             given = {role: tensor.to(self.device) for role, tensor in chunk.items()}
             blocks = given["y"], given["pilots"], given.get("gains"), given["noise_power"]
-            return receiver.receive(found, *blocks, y_data=given["y_data"])
+            further = {name: given[name] for name in self.file.model.inputs}
+            return receiver.receive(found, *blocks, y_data=given["y_data"], **further)
 
         return receive
 

@@ -1,6 +1,6 @@
 """Checking a receiver's arguments, and flattening their blocks."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -10,6 +10,8 @@ from gfd_torch._checks import as_real, as_tensor, require_finite
 from gfd_torch.detectors.inputs import Inputs
 from gfd_torch.priors import InterferencePrior
 from gfd_torch.receiver.estimation import Heard
+from gfd_torch.signals import PLAIN, Combined
+from gfd_torch.signals.base import overrides
 
 
 class Arguments:
@@ -18,6 +20,8 @@ class Arguments:
         blocks: A detector's four arguments.
         y_data: None if only the channels are wanted.
         choice: Which of its pilots each device sent, if it has several.
+        signal: A model that splits each AP, as `Beams` does, makes J count the parts.
+        further: Its inputs, among any others.
 
     Attributes:
         heard: In the caller's units and precision. Unknown gains are ones.
@@ -32,17 +36,26 @@ class Arguments:
         cooperative: bool,
         interference: InterferencePrior | None,
         choice: Any = None,
+        signal: Combined = PLAIN,
+        further: Mapping[str, Any] | None = None,
     ) -> None:
         y, pilots, gains, noise = blocks
         if choice is not None:
             pilots = _chosen(as_tensor("pilots", pilots), as_tensor("choice", choice))
-        inputs = Inputs(y, pilots, gains, noise, cooperative)
+        model = self._model = Combined.of([m for m in signal.parts() if overrides(m, "split")])
+        if gains is None and not model.is_plain:
+            raise ValueError(f"{model.parts()[0]} needs `gains`. Pass them.")
+        inputs = Inputs(y, pilots, gains, noise, cooperative, "y", model, further or {})
+        self._aps = inputs.aps
         self.leading, self._count = tuple(inputs.leading), inputs.count
         self.cooperative, self.known_gains = cooperative, inputs.known_gains
         y = self._flat(inputs.signal, 3)
         data = y[:, :, :0] if y_data is None else self._data(as_tensor("y_data", y_data), y)
         self.heard = Heard(
-            y, data, self._flat(inputs.pilots, 2)[:, None], self._flat(inputs.gains, 2)
+            model.split_aps(y),
+            model.split_aps(data),
+            self._flat(inputs.pilots, 2)[:, None],
+            self._flat(model.split_gains(inputs.gains, inputs.further), 2),
         )
         self.noise = self._flat(inputs.noise_power, 1).expand(-1, inputs.aps)
         self.level = None
@@ -53,6 +66,14 @@ class Arguments:
                     f"blocks have {inputs.aps}. Pass the one of their scenario."
                 )
             self.level = self.noise + interference.mean.to(self.noise)
+        if (groups := model.groups(y.shape[-1])) > 1:
+            self.noise = self.noise.repeat_interleave(groups, 1)
+            self.level = None if self.level is None else self.level.repeat_interleave(groups, 1)
+
+    def for_caller(self, channels: Tensor) -> Tensor:
+        """Those of `heard`, [B, J, N, M], at the caller's APs and antennas."""
+        channels = self._model.join(channels, self._aps)
+        return channels if self.cooperative else channels[:, 0]
 
     def require_symbols(self, symbols: int) -> None:
         if (given := self.heard.y_data.shape[2]) != symbols:

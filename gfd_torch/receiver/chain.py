@@ -66,8 +66,7 @@ class Chain:
             llr[places] = ratios.to(real)
             if scores is not None:
                 scores[rows], decided[rows] = chunk.scores.to(real), chunk.active
-        channels = channels if given.cooperative else channels[:, 0]
-        return Received(decided, channels, llr if payload else None, scores)
+        return Received(decided, given.for_caller(channels), llr if payload else None, scores)
 
 
 class _Chunk:

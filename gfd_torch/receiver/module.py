@@ -13,7 +13,7 @@ from gfd_torch.detectors import Detection
 from gfd_torch.priors import IndependentPrior, InterferencePrior
 from gfd_torch.receiver.arguments import Arguments
 from gfd_torch.receiver.chain import Chain
-from gfd_torch.signals import PLAIN
+from gfd_torch.signals import PLAIN, Beams, Combined
 from gfd_torch.simulation.payload import Payload, require_carrier
 
 
@@ -52,10 +52,12 @@ class Receiver(nn.Module):
             With `gains=None` scores are powers, so it must be given.
         correct: Whether the rounds may add and drop devices, so that `activity` is a new score.
             That needs the gains, and scores in [0, 1]. None does it unless the detector has a
-            signal model or a prior that ties devices together, which the data's test would ignore.
+            signal model other than `Beams`, or a prior that ties devices together, which the data's
+            test would ignore.
         interference_prior: Its mean is added to the noise. None takes the detector's. If that has
             none, the interference is estimated in each block that clearly has some.
         cooperative: Whether the inputs have an axis of J access points. None follows the detector.
+        signal: `Beams`, to estimate the channels beam by beam. None follows the detector.
 
     Examples:
         >>> import gfd_torch as gfd
@@ -79,6 +81,7 @@ class Receiver(nn.Module):
         correct: bool | None = None,
         interference_prior: InterferencePrior | None = None,
         cooperative: bool | None = None,
+        signal: Any = None,
     ) -> None:
         super().__init__()
         if payload is not None:
@@ -90,7 +93,10 @@ class Receiver(nn.Module):
             check.require_type("interference_prior", interference_prior, InterferencePrior, example)
         check.require_choice("correct", correct, (None, True, False))
         check.require_choice("cooperative", cooperative, (None, True, False))
-        require_carrier(getattr(detector, "signal_model", PLAIN))
+        own = getattr(detector, "signal_model", PLAIN)
+        self.signal, self._model = signal, own if signal is None else Combined.of(signal)
+        for model in (own, self._model):
+            require_carrier(model)
         self.detector, self.payload = detector, payload
         self.rounds = check.require_integer("rounds", rounds, 0, 1000)
         self.correct, self.cooperative = correct, cooperative
@@ -117,8 +123,9 @@ class Receiver(nn.Module):
                 "Leave it out."
             )
         prior = getattr(self.detector, "activity_prior", None)
+        models = getattr(self.detector, "signal_model", PLAIN).parts()
         knows_more = not (
-            getattr(self.detector, "signal_model", PLAIN).is_plain
+            all(isinstance(model, Beams) and model in self._model.parts() for model in models)
             and isinstance(prior, IndependentPrior | None)
         )
         return is_possible and (bool(self.correct) or not knows_more)
@@ -141,7 +148,7 @@ class Receiver(nn.Module):
             gains: `[..., N]` or `[..., J, N]`. With None, the detected devices' are estimated.
             noise_power: A float, `[...]` or `[..., J]`.
             y_data: The received data symbols, `[..., T, M]` or `[..., J, T, M]`.
-            **further: For the detector, such as `line_of_sight`.
+            **further: For the detector, such as `line_of_sight` or `beam_powers`.
 
         Returns:
             A `Detection` that also has `active`, `channels`, `llr` and `bits`.
@@ -156,13 +163,22 @@ class Receiver(nn.Module):
                 "With `gains=None` the scores are powers, so the Receiver needs a `threshold`: the "
                 "least power of an active device."
             )
-        if "y_data" in _naming.parameters(self.detector):
+        inputs = {name: further[name] for name in self._model.inputs.keys() & further.keys()}
+        named = {*_naming.parameters(self.detector)}
+        named |= {*getattr(self.detector, "signal_model", PLAIN).inputs}
+        further = {k: v for k, v in further.items() if k in named or k not in inputs}
+        if "y_data" in named:
             further["y_data"] = y_data
         found = self.detector(y, pilots, gains, noise_power, **further)
-        return self.receive(found, y, pilots, gains, noise_power, y_data=y_data)
+        return self.receive(found, y, pilots, gains, noise_power, y_data=y_data, **inputs)
 
     def receive(
-        self, found: Any, *blocks: Any, y_data: Tensor, threshold: float | None = None
+        self,
+        found: Any,
+        *blocks: Any,
+        y_data: Tensor,
+        threshold: float | None = None,
+        **further: Any,
     ) -> Reception:
         """The rest of `forward`, for what the detector has returned already.
 
@@ -171,6 +187,7 @@ class Receiver(nn.Module):
             *blocks: `y`, `pilots`, `gains` and `noise_power`.
             y_data: The received data symbols.
             threshold: The one at which the returned `activity` decides, if not its own.
+            **further: The inputs of the signal model, such as `beam_powers`.
 
         Returns:
             As `forward` does.
@@ -183,7 +200,9 @@ class Receiver(nn.Module):
         if cooperative is None:
             cooperative = getattr(self.detector, "cooperative", False)
         prior = self.interference_prior or getattr(self.detector, "interference_prior", None)
-        given = Arguments(blocks, y_data, cooperative, prior, fields.get("choice"))
+        given = Arguments(
+            blocks, y_data, cooperative, prior, fields.get("choice"), self._model, further
+        )
         given.require_symbols(self.payload.symbols)
         scores = given.by_device("activity", fields.get("activity"))
         final = self.threshold if threshold is None else threshold

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gfd_torch import _naming
 from gfd_torch.catalogue import MissingPrior
+from gfd_torch.detectors import estimate_channels
 from gfd_torch.evaluation.measures import CHANNEL_MEASURES, MEASURES
 from gfd_torch.evaluation.sums import Summed
 from gfd_torch.methods.returned import Found
@@ -16,6 +17,7 @@ from gfd_torch.priors import InterferencePrior
 from gfd_torch.receiver.arguments import Arguments
 from gfd_torch.receiver.chain import Chain, Received
 from gfd_torch.reporting.tables import COLUMNS
+from gfd_torch.signals import Beams, ImpulsiveNoise
 from gfd_torch.simulation import Batch, Truth
 from gfd_torch.sources.base import Source
 
@@ -162,7 +164,19 @@ class Observed(Mapping[str, Any]):
             lacking = choice.shape[1] - self._found.more["choice"].shape[1]
             choice = torch.nn.functional.pad(self._found.more["choice"], (0, lacking))
         data = batch.y_data if source.payload else None
-        given = Arguments(batch[:4], data, source.cooperative, known_interference(source), choice)
+        further = {name: getattr(batch, name) for name in source.signal.inputs}
+        prior, parts = known_interference(source), source.signal.parts()
+        kinds = {type(part) for part in parts}
+        if ImpulsiveNoise in kinds and kinds <= {ImpulsiveNoise, Beams} and source.known_gains:
+            active = self._received.bool()
+            level = None if prior is None else prior.mean[..., None].expand(batch.y.shape[1:-1])
+            channels = estimate_channels(
+                *batch[:4], active, level, cooperative=source.cooperative, signal=parts, **further
+            )
+            return Received(active, channels, None, None)
+        given = Arguments(
+            batch[:4], data, source.cooperative, prior, choice, source.signal, further
+        )
         return Chain(source.payload)(given, self._received.double())
 
 

@@ -13,6 +13,7 @@ from gfd_torch.methods import DetectorError
 from gfd_torch.methods.returned import Found
 from gfd_torch.receiver import Receiver
 from gfd_torch.reporting.description import TRUE_ACTIVITY, Description
+from gfd_torch.signals import Combined
 from gfd_torch.simulation import Batch, Truth
 from gfd_torch.sources.base import Source
 from gfd_torch.studies.entries import Entry, Genie
@@ -61,6 +62,7 @@ class Receiving(Entry):
         has_no_scale = start is None and not isinstance(call, Detector)
         if settings["correct"] is None and (has_no_scale or isinstance(inner, TrueActivity)):
             settings["correct"] = False
+        follows_blocks = given.signal is None and not isinstance(call, Detector)
         self._receiver = receiver = Receiver(
             call,
             payload,
@@ -68,6 +70,7 @@ class Receiving(Entry):
             threshold=start,
             interference_prior=given.interference_prior or known_interference(source),
             cooperative=source.cooperative,
+            signal=source.signal.parts() if follows_blocks else given.signal,
         )
         corrects, about = receiver.corrects(source.known_gains), inner.description
         title = about.title + (", data-aided" if given.rounds else ", plain receiver")
@@ -84,6 +87,7 @@ class Receiving(Entry):
             payload.modulation,
         ]
         self._settings += [prior and prior.mean.tolist()]
+        self._settings += [] if given.signal is None else [Combined.of(given.signal).keys()]
         self.known_as = "own" if inner.known_as == "own" else [inner.known_as, self._settings]
         self.threshold = inner.threshold if inner.threshold is not None else given.given_threshold
         self._deciding = self.threshold
@@ -122,10 +126,11 @@ class Receiving(Entry):
         fields: dict[str, Tensor] = {"activity": _padded(found.scores, lacking, -torch.inf)}
         if batch.choice is not None and "choice" in found.more:
             fields["choice"] = _padded(found.more["choice"], lacking, 0)
+        further = {name: getattr(batch, name) for name in self.source.signal.inputs}
         start = time.perf_counter()
         try:
             made = self._receiver.receive(
-                fields, *batch[:4], y_data=batch.y_data, threshold=self._deciding
+                fields, *batch[:4], y_data=batch.y_data, threshold=self._deciding, **further
             )
         except ValueError as error:
             raise DetectorError(f"The receiver {self.label!r} failed: {error}") from error

@@ -246,3 +246,43 @@ def test_wrong_powers_are_refused(change, message):
 def test_what_cannot_be_is_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_joint_ml_judges_the_interference_from_the_whole_ap():
+    batch = cell(pilot_length=16, num_antennas=24, snr_db=-7).sample(30)
+    found = gfd.JointML(signal=gfd.Beams())(*batch[:4], beam_powers=batch.beam_powers).activity
+    beams = torch.fft.fft(batch.y, norm="ortho").mT[..., None]
+    gains = batch.beam_powers.mT * batch.gains[:, None]
+    alone = gfd.JointML(True)(beams, batch.pilots, gains, batch.noise_power).activity
+    errors = [(scores - batch.activity.double()).square().sum() for scores in (found, alone)]
+    assert errors[0] < 0.8 * errors[1]
+
+
+@pytest.mark.parametrize("aps", [1, 2])
+def test_the_receiver_estimates_beam_by_beam(aps):
+    signal, payload = gfd.Beams(3, UNITARY), gfd.Payload(6)
+    layout = gfd.CellFree(aps, 100) if aps > 1 else None
+    batch = cell(signal=signal, payload=payload, layout=layout).sample(3)
+    further = {"beam_powers": batch.beam_powers}
+    receiver = gfd.Receiver(
+        lambda y, pilots, gains, noise_power: batch.activity.double(),
+        payload,
+        interference_prior=QUIET,
+        cooperative=aps > 1,
+        signal=signal,
+    )
+    found = receiver(*batch[:4], y_data=batch.y_data, **further).channels
+    expected = gfd.estimate_channels(*batch, cooperative=aps > 1, signal=signal, **further)
+    assert (found - expected).norm() < 1e-6 * expected.norm()
+
+
+def test_a_study_receives_better_with_the_beams():
+    scenario, options = cell(payload=gfd.Payload(10), snr_db=0), {"realizations": 10}
+    detectors = {"plain": "covariance_ml", "aided": gfd.Receiver("covariance_ml", None, rounds=3)}
+    aware, unaware = (
+        gfd.compare(detectors, source, channels=True, progress=False, **options).rows[:2]
+        for source in (scenario, replace(scenario, signal=None))
+    )
+    for told, untold in zip(aware, unaware, strict=True):
+        assert told["ber"] < untold["ber"]
+        assert told["nmse_db"] < untold["nmse_db"] - 1.5

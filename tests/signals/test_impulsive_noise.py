@@ -125,3 +125,9 @@ def test_a_removed_spike_has_no_gradient():
 def test_what_cannot_be_is_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_study_estimates_channels_without_the_spikes():
+    options = {"realizations": 6, "channels": True, "progress": False}
+    for row in gfd.compare(["joint_ml"], replace(CELL, snr_db=10), **options).rows:
+        assert row["nmse_db"] < -17
