@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from gfd_torch._checks import DataWarning, require_integer
-from gfd_torch.detectors import causes, padding
+from gfd_torch.detectors import causes, padding, wrong_model
 from gfd_torch.detectors.descent import JointML
 from gfd_torch.detectors.inputs import Inputs
 from gfd_torch.priors import InterferencePrior
-from gfd_torch.signals import PLAIN, Combined
+from gfd_torch.signals import PLAIN, Beams, Combined, ImpulsiveNoise
 from gfd_torch.solvers.linalg import column_energies, diagonal, energy, inverse_root, weighted_gram
 
 CHECKED_BLOCKS = 5
@@ -26,6 +26,11 @@ _CHECKED_VALUES = 2**19
 # A sweep over one block takes L²(N + L) products. Beyond this many, a fit takes seconds, so it is
 # made only if matched filters give cause for doubt.
 _CHEAP_SWEEP = 2**25
+_NO_FIT = (
+    "No set of active devices fits the signal well, so the result may be wrong. The pilots may not "
+    "be the ones that were sent, the devices may not be synchronous, a strong transmitter may be "
+    "missing from `pilots`, or the antennas may be correlated."
+)
 
 
 class Sample(NamedTuple):
@@ -44,6 +49,7 @@ class Fit(NamedTuple):
     share: Tensor  # [B, N], its share of all the power that is received on its pilot
     cost: Tensor  # [B], the negative log-likelihood for each entry of y
     misfit: Tensor  # [B], how far the whitened covariance is from I, beyond sampling error
+    precision: Tensor  # [B, L, L], the inverse of the fitted covariance
 
 
 def check_data(
@@ -59,8 +65,9 @@ def check_data(
     """Warns if the first few blocks contradict their description, and names the likely cause.
 
     It finds noise or gains in the wrong unit, a scaled, conjugated or transposed signal, padding
-    with zeros, and a signal that the pilots do not explain. The commands, `compare` and `fit` run
-    it on your data.
+    with zeros, and a signal that the pilots do not explain. In `y` it also finds correlated
+    antennas and spikes in the noise, and names the signal model for each. The commands, `compare`
+    and `fit` run it on your data.
 
     Args:
         y: The received signal, `[..., L, M]` or `[..., J, L, M]`. With `num_antennas`, the sample
@@ -70,7 +77,7 @@ def check_data(
         noise_power: A linear power: a float, `[...]` or `[..., J]`.
         cooperative: Whether the inputs have an axis of J access points.
         num_antennas: M, to be given only if `y` is a covariance.
-        signal: The blocks' signal model. With one, only the noise power is checked.
+        signal: The blocks' signal model. With one, the pilots and the gains are not checked.
 
     Returns:
         The text of each `DataWarning` that it gave. It is empty if nothing was found.
@@ -101,7 +108,7 @@ def check_sample(
     if len(sample.covariance):
         findings += _padding_findings(sample, rows_are_handled=unpadded and model.is_plain)
         if not findings:
-            findings += _findings(_without_blank_rows(sample), model.is_plain, decibels)
+            findings += _findings(_without_blank_rows(sample), model, decibels)
         findings += _pilot_findings(sample)
     for finding in findings:
         warnings.warn(finding, DataWarning, stacklevel=3)
@@ -174,6 +181,7 @@ def fit_sample(sample: Sample) -> Fit:
         power * energy(pilots.mT @ root.mT),
         (diagonal(whitened) - 2 * diagonal(root).log()).mean(-1),
         energy(whitened - torch.eye(length)).mean(-1) - length / antennas,
+        root.mH @ root,
     )
 
 
@@ -250,7 +258,7 @@ def _without_blank_rows(sample: Sample) -> Sample:
     )
 
 
-def _findings(sample: Sample, can_fit: bool, decibels: Collection[str]) -> list[str]:
+def _findings(sample: Sample, model: Combined, decibels: Collection[str]) -> list[str]:
     length, antennas = sample.covariance.shape[-1], sample.num_antennas
     if length * antennas < 32:  # too few numbers to rule anything out
         return []
@@ -268,20 +276,45 @@ def _findings(sample: Sample, can_fit: bool, decibels: Collection[str]) -> list[
     if not sample.covariance.imag.any() and sample.pilots.imag.any():
         lost = "The pilots are complex, but the signal is real. Its imaginary part was likely lost."
         return [*about_noise, lost]
-    is_cheap = length**2 * (length + sample.pilots.shape[-1]) <= _CHEAP_SWEEP
-    if not can_fit or not (is_cheap or about_noise or _gives_doubt(sample)):
-        return about_noise
+    if not model.is_plain or not (_is_cheap(sample) or about_noise or _gives_doubt(sample)):
+        return [*about_noise, *map(str, denials(sample, model))]
     free_fit = fit_sample(sample._replace(gains=None))
-    if mismatch := _mismatch(sample._replace(gains=None), free_fit):
-        return [*about_noise, mismatch]
+    if turned := _wrong_orientation(sample._replace(gains=None), free_fit):
+        return [*about_noise, turned]
+    denied = [*map(str, denials(sample, model, free_fit))]
+    if _majority(free_fit.misfit > _most_misfit(sample)):
+        return [*about_noise, *(denied or [_NO_FIT])]
     if not (powers := _contradicted_gains(sample, free_fit)):
-        return about_noise
+        return [*about_noise, *denied]
     cause, explains_noise = causes.gain_causes(*powers, sizes, "gains" in decibels, excess)
     about_gains = (
         f"The active devices arrive with {(powers[1] / powers[0]).median():.3g} times the power "
         f"that `gains` gives them. {cause}"
     )
-    return [about_gains] if explains_noise else [*about_noise, about_gains]
+    return [*([] if explains_noise else about_noise), about_gains, *denied]
+
+
+def denials(sample: Sample, model: Combined, fit: Fit | None = None) -> list[wrong_model.Denial]:
+    """Of independent antennas and of Gaussian noise, unless the signal model gives them up."""
+    kinds = {type(part) for part in model.parts()}
+    if sample.y is None or not len(sample.y) or kinds - {Beams, ImpulsiveNoise}:
+        return []
+    if fit is None and _is_cheap(sample):
+        fit = fit_sample(sample._replace(gains=None))
+    if fit is None:
+        whitened, strength = sample.y, _matched_filters(sample)
+    else:
+        whitened, strength = fit.precision @ sample.y, fit.share * (fit.share > 0.4)
+    found = (
+        None if Beams in kinds else wrong_model.correlation(whitened, sample.pilots, strength),
+        None if ImpulsiveNoise in kinds else wrong_model.spikes(whitened),
+    )
+    return [denial for denial in found if denial]
+
+
+def _is_cheap(sample: Sample) -> bool:
+    length, devices = sample.pilots.shape[-2:]
+    return length**2 * (length + devices) <= _CHEAP_SWEEP
 
 
 def _matched_filters(sample: Sample) -> Tensor:
@@ -325,8 +358,8 @@ def _most_misfit(sample: Sample) -> float:
     return 1.5 + sample.covariance.shape[-1] / sample.num_antennas / 2
 
 
-def _mismatch(sample: Sample, free_fit: Fit) -> str | None:
-    """Whether the pilots explain the signal at all, with every device's power left free."""
+def _wrong_orientation(sample: Sample, free_fit: Fit) -> str | None:
+    """Whether another orientation fits far better, with every device's power left free."""
     length, antennas = sample.covariance.shape[-1], sample.num_antennas
     if _majority(free_fit.misfit > 0.1) or antennas < length:
         for mistake, other in _other_orientations(sample):
@@ -334,12 +367,6 @@ def _mismatch(sample: Sample, free_fit: Fit) -> str | None:
                 return (
                     f"The pilots explain the signal far better if {mistake}. The model is Y = P X."
                 )
-    if _majority(free_fit.misfit > _most_misfit(sample)):
-        return (
-            "No set of active devices fits the signal well, so the result may be wrong. The "
-            "pilots may not be the ones that were sent, the devices may not be synchronous, a "
-            "strong transmitter may be missing from `pilots`, or the antennas may be correlated."
-        )
     return None
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from gfd_torch._fingerprint import fingerprint
+from gfd_torch.detectors.plausibility import CHECKED_BLOCKS, denials, sample_of
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.records import ACTIVITY_KEYS, activity_from_keys
 from gfd_torch.signals import Combined
@@ -52,6 +53,14 @@ class Simulated(Source):
         if "devices" in record.get("layout", {}):
             record["layout"] = fingerprint(record["layout"])
         return {"scenario": record}
+
+    def notes(self) -> list[str]:
+        """What `check_data` would say of its fading, without the figures, which vary in a sweep."""
+        if self.scenario.fading is None:
+            return []
+        batch = self.scenario.sample(CHECKED_BLOCKS, split="tune")
+        sample = sample_of(*batch[:4], self.cooperative, None, self.signal)
+        return [f"{denial.fact}. {denial.cure}" for denial in denials(sample, self.signal)]
 
     def has_genie(self) -> bool:
         scenario = self.scenario

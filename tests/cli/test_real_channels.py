@@ -57,3 +57,21 @@ def test_flags_and_keys_give_a_users_file_both_models(gfd):
     assert "ImpulsiveNoise" in str(
         gfd_torch.compare(["joint_ml"], gfd_torch.Data("b.mat", signal=gfd_torch.ImpulsiveNoise()))
     )
+
+
+def test_detect_names_the_flag_that_helps_in_place_of_gibbs(gfd):
+    assert gfd("simulate", "b.npz", "--blocks", 5, *CELL, *SPIKES)[0] == 0
+    arrays = np.load("b.npz")
+    np.savez("own.npz", **{k: arrays[k] for k in ("y", "pilots", "gains", "noise_power")})
+    _, output, errors = gfd("detect", "own.npz")
+    assert "--impulsive-noise" in errors and "gibbs" not in output
+    _, output, errors = gfd("detect", "own.npz", "--impulsive-noise")
+    assert "warning" not in errors and "gibbs" in output
+
+
+def test_detect_receives_the_data_under_beams(gfd):
+    words = "fading.spread_deg=5", "signal.beam_width=2", "payload.symbols=4"
+    assert gfd("simulate", "b.mat", "--blocks", 3, *CELL, *words)[0] == 0
+    status, _, errors = gfd("detect", "b.mat", "-o", "found.npz")
+    assert status == 0, errors
+    assert np.load("found.npz")["channels"].shape == (3, 30, 16)
