@@ -23,6 +23,7 @@ import large
 import learned
 import lineup
 import pages
+import real_channels
 import signals
 import study_tables
 import torch
@@ -105,6 +106,8 @@ MEASUREMENTS: dict[str, Callable[[], Iterable[dict[str, str]]]] = {
     "trained_detectors": trained_detectors,
     "learned_pilots": learned_pilots,
     "signal_errors": signals.errors,
+    "wrong_models": real_channels.wrong,
+    "told_models": real_channels.told,
     "other_papers": signals.published,
     "operations": speed.operations,
     "time_signals": signals.time,
