@@ -180,4 +180,4 @@ def time() -> Table:
 if __name__ == "__main__":
     every = {part.__name__: part for part in (wrong, told, needless, alarms, time)}
     for chosen in sys.argv[1:] or every:
-        print(aligned(every[chosen]()), end="\n\n")  # type: ignore[operator]
+        print(aligned(every[chosen]()), end="\n\n")

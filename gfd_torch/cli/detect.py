@@ -199,7 +199,7 @@ class _Job:
                 return found
             given = {role: tensor.to(self.device) for role, tensor in chunk.items()}
             blocks = given["y"], given["pilots"], given.get("gains"), given["noise_power"]
-            further = {name: given[name] for name in self.file.model.inputs}
+            further: Any = {name: given[name] for name in self.file.model.inputs}
             return receiver.receive(found, *blocks, y_data=given["y_data"], **further)
 
         return receive

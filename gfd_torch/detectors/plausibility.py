@@ -26,10 +26,10 @@ _CHECKED_VALUES = 2**19
 # A sweep over one block takes L²(N + L) products. Beyond this many, a fit takes seconds, so it is
 # made only if matched filters give cause for doubt.
 _CHEAP_SWEEP = 2**25
-_NO_FIT = (
-    "No set of active devices fits the signal well, so the result may be wrong. The pilots may not "
-    "be the ones that were sent, the devices may not be synchronous, a strong transmitter may be "
-    "missing from `pilots`, or the antennas may be correlated."
+_NO_FIT = "No set of active devices fits the signal well, so the result may be wrong."
+_OTHER_CAUSES = (
+    "The pilots may not be the ones that were sent, the devices may not be synchronous, or a "
+    "strong transmitter may be missing from `pilots`"
 )
 
 
@@ -283,7 +283,9 @@ def _findings(sample: Sample, model: Combined, decibels: Collection[str]) -> lis
         return [*about_noise, turned]
     denied = [*map(str, denials(sample, model, free_fit))]
     if _majority(free_fit.misfit > _most_misfit(sample)):
-        return [*about_noise, *(denied or [_NO_FIT])]
+        if not denied:
+            return [*about_noise, f"{_NO_FIT} {_OTHER_CAUSES}. Or the antennas may be correlated."]
+        return [*about_noise, *denied[:-1], f"{denied[-1]} {_NO_FIT} {_OTHER_CAUSES}."]
     if not (powers := _contradicted_gains(sample, free_fit)):
         return [*about_noise, *denied]
     cause, explains_noise = causes.gain_causes(*powers, sizes, "gains" in decibels, excess)
