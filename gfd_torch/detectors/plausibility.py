@@ -77,7 +77,8 @@ def check_data(
         noise_power: A linear power: a float, `[...]` or `[..., J]`.
         cooperative: Whether the inputs have an axis of J access points.
         num_antennas: M, to be given only if `y` is a covariance.
-        signal: The blocks' signal model. With one, the pilots and the gains are not checked.
+        signal: The blocks' signal model. Under any but `Beams` and `ImpulsiveNoise`, only the noise
+            power is checked.
 
     Returns:
         The text of each `DataWarning` that it gave. It is empty if nothing was found.
@@ -276,18 +277,22 @@ def _findings(sample: Sample, model: Combined, decibels: Collection[str]) -> lis
     if not sample.covariance.imag.any() and sample.pilots.imag.any():
         lost = "The pilots are complex, but the signal is real. Its imaginary part was likely lost."
         return [*about_noise, lost]
-    if not model.is_plain or not (_is_cheap(sample) or about_noise or _gives_doubt(sample)):
+    if not _can_fit(model) or not (_is_cheap(sample) or about_noise or _gives_doubt(sample)):
         return [*about_noise, *map(str, denials(sample, model))]
     free_fit = fit_sample(sample._replace(gains=None))
     if turned := _wrong_orientation(sample._replace(gains=None), free_fit):
         return [*about_noise, turned]
     denied = [*map(str, denials(sample, model, free_fit))]
     if _majority(free_fit.misfit > _most_misfit(sample)):
+        if not denied and not model.is_plain:  # what the model stands for spoils the plain fit
+            return about_noise
         if not denied:
             return [*about_noise, f"{_NO_FIT} {_OTHER_CAUSES}. Or the antennas may be correlated."]
         return [*about_noise, *denied[:-1], f"{denied[-1]} {_NO_FIT} {_OTHER_CAUSES}."]
     if not (powers := _contradicted_gains(sample, free_fit)):
         return [*about_noise, *denied]
+    if (denied or not model.is_plain) and 1 / 5 < (powers[1] / powers[0]).median() < 5:
+        return [*about_noise, *denied]  # correlated fading and spikes scatter the estimates so far
     cause, explains_noise = causes.gain_causes(*powers, sizes, "gains" in decibels, excess)
     about_gains = (
         f"The active devices arrive with {(powers[1] / powers[0]).median():.3g} times the power "
@@ -299,7 +304,7 @@ def _findings(sample: Sample, model: Combined, decibels: Collection[str]) -> lis
 def denials(sample: Sample, model: Combined, fit: Fit | None = None) -> list[wrong_model.Denial]:
     """Of independent antennas and of Gaussian noise, unless the signal model gives them up."""
     kinds = {type(part) for part in model.parts()}
-    if sample.y is None or not len(sample.y) or kinds - {Beams, ImpulsiveNoise}:
+    if sample.y is None or not len(sample.y) or not _can_fit(model):
         return []
     if fit is None and _is_cheap(sample):
         fit = fit_sample(sample._replace(gains=None))
@@ -312,6 +317,11 @@ def denials(sample: Sample, model: Combined, fit: Fit | None = None) -> list[wro
         None if ImpulsiveNoise in kinds else wrong_model.spikes(whitened),
     )
     return [denial for denial in found if denial]
+
+
+def _can_fit(model: Combined) -> bool:
+    """Whether each device's pilot arrives unchanged, as the fit takes it to."""
+    return all(type(part) in (Beams, ImpulsiveNoise) for part in model.parts())
 
 
 def _is_cheap(sample: Sample) -> bool:

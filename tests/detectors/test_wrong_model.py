@@ -76,6 +76,7 @@ def test_a_wrong_unit_is_still_named_beside_the_model():
     first, second = named(y, pilots, gains / 1000, noise)
     assert "multiply it by 1000" in first
     assert second == "Beams"
+    assert named(y, pilots, gains / 1000, noise, signal=gfd.Beams()) == [first]
 
 
 def test_a_study_of_a_scenario_says_so_once_unless_it_has_the_model():
