@@ -93,7 +93,8 @@ def _small_cell(method: Method) -> Scenario:
         num_antennas=24,
         power_control=0.9,
         neighbour_devices=2,
-        signal=method.detector.signal_model.parts()
+        # A model with a switch may lack the settings to be simulated, and serves plain blocks.
+        signal=[part for part in method.detector.signal_model.parts() if not part.switch]
         if isinstance(method.detector, Detector)
         else None,
         cooperative=bool(method.cooperative or getattr(method.detector, "cooperative", False)),

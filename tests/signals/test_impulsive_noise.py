@@ -131,3 +131,7 @@ def test_a_study_estimates_channels_without_the_spikes():
     options = {"realizations": 6, "channels": True, "progress": False}
     for row in gfd.compare(["joint_ml"], replace(CELL, snr_db=10), **options).rows:
         assert row["nmse_db"] < -17
+
+
+def test_a_detector_that_was_given_no_numbers_passes_the_public_checks():
+    assert "batches" in gfd.check_detector(gfd.CovarianceML(signal=gfd.ImpulsiveNoise()))
