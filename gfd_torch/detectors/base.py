@@ -1,16 +1,25 @@
 """The one call that every detector answers."""
 
 import copy
-import math
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
+from torch.utils import _pytree
 
-from gfd_torch._checks import is_finite, require_flag, require_integer, require_scores, require_type
+from gfd_torch._checks import (
+    as_tensor,
+    is_finite,
+    require_flag,
+    require_integer,
+    require_scores,
+    require_type,
+)
 from gfd_torch._records import WithExtras
-from gfd_torch.detectors import transforms
+from gfd_torch.detectors import mapping, transforms
+from gfd_torch.detectors import operator as operator  # an exported program needs it registered
+from gfd_torch.detectors.calls import DETECTORS, Call, state_of
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.detectors.recasting import recast
 from gfd_torch.priors import ActivityPrior, InterferencePrior
@@ -20,6 +29,10 @@ from gfd_torch.solvers.problem import Solution
 # Chunks that stay near the cache run fastest on a CPU; a GPU wants as much as it can get.
 _CPU_BUDGET, _ACCELERATOR_BUDGET = 16 * 2**20, 2 * 2**30
 _MAX_CANDIDATE_VALUES = 2**28
+_NOT_FINITE = (
+    "{} gave NaN or ran out of floating-point range. Check that `y`, `gains` and `noise_power` are "
+    "in the same linear units."
+)
 
 
 class _DetectionFields(NamedTuple):
@@ -65,6 +78,39 @@ class Detection(WithExtras, _DetectionFields):
     offset: Tensor | None = None
     candidate: Tensor | None = None
 
+    @property
+    def _asdict(self) -> Any:
+        """As a property it hides from torch that this is a named tuple, which torch would take
+        apart by its four fields, whatever is registered below."""
+        return super()._asdict
+
+    def __init_subclass__(cls) -> None:
+        _register_as_tree(cls)
+
+
+def _from_fields(fields: dict[str, Any], kind: type[Detection] = Detection) -> Detection:
+    return kind(**{"interference": None, **fields})
+
+
+def _register_as_tree(kind: type[Detection]) -> None:
+    """So that vmap and export can return one whole: with its further fields, and no None."""
+
+    def flatten(found: Detection, keyed: bool = False) -> tuple[list[Any], list[str]]:
+        fields = {name: v for name, v in sorted(found.as_dict().items()) if v is not None}
+        pairs = [(_pytree.GetAttrKey(name), value) for name, value in fields.items()]
+        return pairs if keyed else list(fields.values()), list(fields)
+
+    _pytree._private_register_pytree_node(
+        kind,
+        flatten,
+        lambda values, names: _from_fields(dict(zip(names, values, strict=True)), kind),
+        serialized_type_name=f"{kind.__module__}.{kind.__qualname__}",
+        flatten_with_keys_fn=lambda found: flatten(found, keyed=True),
+    )
+
+
+_register_as_tree(Detection)
+
 
 class Detector(nn.Module):
     """The base class of every detector: an `nn.Module` from received pilots to device activities.
@@ -81,7 +127,8 @@ class Detector(nn.Module):
     | Under | A detector |
     |---|---|
     | Forward-mode AD; `torch.func.grad`, `jvp`, `jacrev` | Uses torch, with autograd's derivative |
-    | `torch.vmap` | Refuses. It is batched already, so pass the blocks along a leading axis. |
+    | `torch.compile`, `torch.export` | Is one custom operator, or plain ones if `traceable` |
+    | `torch.vmap` | Takes the mapped axis as one more axis of blocks |
     | `torch.jit.trace` | Needs `tol=0` or a learned detector, and serves only the traced shapes |
     | `DataParallel`, `inference_mode`, autocast | Works as usual |
     | `NUMBA_DISABLE_JIT=1` | Takes the torch backend |
@@ -113,6 +160,9 @@ class Detector(nn.Module):
         memory_budget: Roughly the bytes of working memory that one chunk of blocks may use. None
             means 16 MiB a thread on a CPU (96 with a compiled kernel, or when it searches delays,
             offsets or pilots), and 2 GiB on a GPU. Autograd keeps every chunk's graph regardless.
+        traceable: Whether `torch.compile` and `torch.export` record the tensor operations of
+            `solve`, as they do for a learned detector. It must then take the same steps whatever
+            the values. Otherwise they call it as it is, through a custom operator.
 
     Examples:
         >>> import gfd_torch as gfd
@@ -145,6 +195,8 @@ class Detector(nn.Module):
     estimates_channels = False
     threshold: float = 0.5
     memory_budget: int | None = None
+    traceable = False
+    _wants_plain_numbers = False  # whether a float for `noise_power` must stay one when traced
 
     signal_models: tuple[type, ...] = ()
     refused_signal_models: tuple[type, ...] = ()
@@ -153,6 +205,7 @@ class Detector(nn.Module):
 
     def __init__(self, cooperative: bool = False, *, signal: Any = None) -> None:
         super().__init__()
+        DETECTORS[id(self)] = self
         self.cooperative = require_flag("cooperative", cooperative)
         self._take_signal(signal)
 
@@ -225,18 +278,8 @@ class Detector(nn.Module):
         Returns:
             A `Detection`, whose `activity` is `[..., N]`.
         """
-        further["line_of_sight"] = line_of_sight
-        for name, value in further.items():
-            if value is not None and name not in input_names(self):
-                takers = [kind.__name__ for kind in BUILT_IN if name in kind.inputs]
-                raise ValueError(
-                    f"`{name}` would be ignored, as this detector's `signal` does not take it. "
-                    f"Build it with signal={takers[0] if takers else 'YourModel'}(...), or leave "
-                    "the argument out."
-                )
-        inputs = self._inputs(y, pilots, gains, noise_power, "y", further)
-        inputs.wants_channels = require_flag("channels", channels) and not self._recasts()
-        return self._detect(inputs, inputs.signal.shape[-1])
+        given = {"y": y, "pilots": pilots, "gains": gains, "noise_power": noise_power}
+        return self._dispatch({**given, "line_of_sight": line_of_sight, **further}, channels, None)
 
     def from_covariance(
         self,
@@ -272,8 +315,47 @@ class Detector(nn.Module):
             >>> (found.activity >= 0.5).equal(batch.activity)
             True
         """
-        inputs = self._inputs(covariance, pilots, gains, noise_power, "covariance", {})
-        return self._detect(inputs, require_integer("num_antennas", num_antennas))
+        given = {"y": covariance, "pilots": pilots, "gains": gains, "noise_power": noise_power}
+        return self._dispatch(given, False, require_integer("num_antennas", num_antennas))
+
+    def _dispatch(self, given: dict[str, Any], channels: bool, antennas: int | None) -> Detection:
+        """Every call passes here, and is handed to whichever of torch's transforms needs it."""
+        if torch.compiler.is_compiling():
+            from gfd_torch.detectors import tracing
+
+            return _from_fields(tracing.apply(self, given, channels, antennas))
+        if transforms.is_under_torch_func():
+            state = state_of(self)
+            if any(map(transforms.is_mapped, (*given.values(), *state))):
+                for name, value in given.items():
+                    if value is not None and not isinstance(value, float):
+                        given[name] = as_tensor(name, value)
+                call, tensors = Call.of(self, given, state, channels, antennas)
+                return _from_fields(mapping.apply(Call.run, call, tensors))
+        return self._answer(given, channels, antennas)
+
+    def _answer(self, given: dict[str, Any], channels: bool, antennas: int | None) -> Detection:
+        """The eager call. With `antennas`, "y" is a covariance."""
+        further = dict(given)
+        y, pilots, gains, noise_power = map(further.pop, ("y", "pilots", "gains", "noise_power"))
+        if antennas is not None:
+            inputs = self._inputs(y, pilots, gains, noise_power, "covariance", {})
+            return self._detect(inputs, antennas)
+        for name, value in further.items():
+            if value is not None and name not in input_names(self):
+                takers = [kind.__name__ for kind in BUILT_IN if name in kind.inputs]
+                raise ValueError(
+                    f"`{name}` would be ignored, as this detector's `signal` does not take it. "
+                    f"Build it with signal={takers[0] if takers else 'YourModel'}(...), or leave "
+                    "the argument out."
+                )
+        inputs = self._inputs(y, pilots, gains, noise_power, "y", further)
+        inputs.wants_channels = require_flag("channels", channels) and not self._recasts()
+        return self._detect(inputs, inputs.signal.shape[-1])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        DETECTORS[id(self)] = self
 
     def get_extra_state(self) -> Tensor:
         """The threshold, which `state_dict` carries with the weights that it was validated on."""
@@ -305,7 +387,7 @@ class Detector(nn.Module):
         scores, shape = found[0] if isinstance(found, tuple) else found, blocks.gains[:, 0].shape
         require_scores(f"{type(self).__name__}.solve", scores, shape, "score")
         if isinstance(found, Tensor):
-            once = torch.ones(len(found), dtype=torch.long, device=found.device)
+            once = torch.ones(shape[0], dtype=torch.long, device=found.device)
             found = Solution(found, None, once, once.bool())
         if self.estimates_interference and found.interference is None:
             raise ValueError(
@@ -313,6 +395,16 @@ class Detector(nn.Module):
                 "Solution that holds the interference, [B, J, L]."
             )
         return found
+
+    def _chunk_size(self, inputs: Inputs, num_antennas: int) -> int | None:
+        """None for a traced program, which serves any number of blocks and so takes them all."""
+        if inputs.is_traced:
+            return None
+        block_bytes = self._block_bytes(inputs) * self.signal_model.groups(num_antennas)
+        block_bytes += 32 * inputs.signal.shape[-3:].numel()
+        if inputs.wants_channels and self.estimates_channels:
+            block_bytes += 48 * inputs.aps * inputs.devices * num_antennas
+        return max(1, (self.memory_budget or self._usual_budget(inputs)) // block_bytes)
 
     def _usual_budget(self, inputs: Inputs) -> int:
         return (
@@ -342,21 +434,15 @@ class Detector(nn.Module):
                 "`gains`. Without them, use a detector that estimates them at one AP, such as "
                 "JointML."
             )
-        transforms.refuse_vmap(
-            signal, pilots, gains, noise_power, *further.values(), *self.parameters()
-        )
         return Inputs(
             signal, pilots, gains, noise_power, self.cooperative, name, self.signal_model, further
         )
 
     def _detect(self, inputs: Inputs, num_antennas: int) -> Detection:
         device, dtype = inputs.signal.device, inputs.signal.dtype.to_real()
-        block_bytes = self._block_bytes(inputs) * self.signal_model.groups(num_antennas)
-        block_bytes += 32 * inputs.signal.shape[-3:].numel()
         per_ap = (inputs.aps,) if self.cooperative else ()
         estimates, channel_shape = [], (inputs.aps, inputs.devices, num_antennas)
         if inputs.wants_channels and self.estimates_channels:
-            block_bytes += 48 * math.prod(channel_shape)
             estimates.append(inputs.signal.new_empty(0, *channel_shape))
         activity = torch.empty(inputs.count, inputs.devices, dtype=dtype, device=device)
         powers = activity.new_empty(inputs.count, inputs.aps, inputs.length)
@@ -365,12 +451,9 @@ class Detector(nn.Module):
         rows, model = slice(0, 0), self.signal_model
         chosen = torch.zeros_like(activity, dtype=torch.long) if model.has_candidates else None
         with _no_autocast(device):
-            for blocks in inputs.chunks(
-                max(1, (self.memory_budget or self._usual_budget(inputs)) // block_bytes),
-                num_antennas,
-            ):
+            for blocks in inputs.chunks(self._chunk_size(inputs, num_antennas), num_antennas):
                 found = self._solve_recast(blocks)
-                rows = slice(rows.stop, rows.stop + len(found.activity))
+                rows = slice(rows.stop, rows.stop + found.activity.shape[0])
                 activity[rows] = (
                     found.activity if inputs.known_gains else found.activity * blocks.noise_power
                 )
@@ -384,13 +467,12 @@ class Detector(nn.Module):
                     powers[rows] = by_ap * blocks.noise_power[..., None]
                 if found.channels is not None and not self._recasts():
                     estimates.append(self._channels_of(found.channels, blocks))
-        if not all(map(is_finite, (activity, *estimates))):
-            raise ValueError(
-                f"{type(self).__name__} gave NaN or ran out of floating-point range. Check that "
-                "`y`, `gains` and `noise_power` are in the same linear units."
-            )
+        if inputs.is_traced:
+            transforms.require_later(activity.isfinite(), _NOT_FINITE.format(type(self).__name__))
+        elif not all(map(is_finite, (activity, *estimates))):
+            raise ValueError(_NOT_FINITE.format(type(self).__name__))
         sent = {}
-        if estimates and sum(map(len, estimates)) == inputs.count:
+        if estimates and sum(part.shape[0] for part in estimates) == inputs.count:
             shape = (*inputs.leading, *per_ap, *channel_shape[1:])
             sent["channels"] = torch.cat(estimates).view(shape)
         if chosen is not None:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gfd_torch._checks import DataWarning, as_power, as_real, as_tensor, has_values, require_finite
+from gfd_torch.detectors import transforms
 from gfd_torch.signals import PLAIN, Combined
 from gfd_torch.signals import Blocks as Blocks
 from gfd_torch.solvers.linalg import add_diagonal, diagonal, gram, typical_level
@@ -74,6 +75,9 @@ class Inputs:
                 )
         require_finite(name, signal)
         require_finite("pilots", pilots)
+        self.is_traced = transforms.is_traced(signal)
+        if self.is_traced:
+            _check_later({name: signal, "pilots": pilots, **own}, gains, noise)
         if not cooperative:
             signal, gains, noise = signal.unsqueeze(-3), gains.unsqueeze(-2), noise.unsqueeze(-1)
             own = {key: part.unsqueeze(-1 - len(self._kinds[key][0])) for key, part in own.items()}
@@ -89,8 +93,10 @@ class Inputs:
             *(part.shape[: -1 - len(self._kinds[key][0])] for key, part in own.items()),
         )
         try:
-            self.leading = np.broadcast_shapes(*leading)
-        except ValueError:
+            # NumPy's is the faster, but would fix the sizes of a traced program.
+            broadcast: Any = torch.broadcast_shapes if self.is_traced else np.broadcast_shapes
+            self.leading = tuple(broadcast(*leading))
+        except (ValueError, RuntimeError):
             hint = "" if cooperative else " If one of them is an AP axis, pass cooperative=True."
             raise ValueError(
                 f"The leading axes of `{name}`, `pilots`, `gains` and `noise_power` are "
@@ -99,9 +105,10 @@ class Inputs:
             ) from None
         self.count = math.prod(self.leading)
 
-    def chunks(self, size: int, num_antennas: int) -> Iterator[Blocks]:
-        for start in range(0, self.count, size):
-            rows = slice(start, min(start + size, self.count))
+    def chunks(self, size: int | None, num_antennas: int) -> Iterator[Blocks]:
+        """Of that many blocks each. None gives all in one."""
+        for start in [0] if size is None else range(0, self.count, size):
+            rows = slice(start, self.count if size is None else min(start + size, self.count))
             signal, pilots, gains, noise = self.raw(rows)
             if self.name == "y":
                 covariance, divisor = gram(signal), num_antennas
@@ -143,9 +150,11 @@ class Inputs:
     def _take(self, tensor: Tensor, rank: int, rows: slice, dtype: torch.dtype) -> Tensor:
         """Some blocks of a broadcast argument, without copying the others."""
         core = tensor.shape[-rank:]
-        if tensor.numel() == core.numel():
+        if all(size == 1 for size in tensor.shape[:-rank]):
             shared = tensor if tensor.dim() <= rank + 1 else tensor.reshape(core)
             return shared.to(dtype).expand(rows.stop - rows.start, *core)
+        if self.is_traced:
+            return tensor.expand(*self.leading, *core).reshape(self.count, *core).to(dtype)
         if len(self.leading) == 1:
             return tensor[rows].to(dtype)
         index = np.unravel_index(np.arange(rows.start, rows.stop), self.leading)
@@ -214,12 +223,19 @@ def _own_inputs(
 def _refuse_blocks_last(name: str, signal: Tensor, pilots: Tensor, cooperative: bool) -> None:
     """As MATLAB has them."""
     if signal.dim() == 3 + cooperative and pilots.dim() == 2:
-        length = len(pilots)
-        if signal.shape[0] == length and signal.shape[-2] not in pilots.shape:
+        length = pilots.shape[0]
+        if signal.shape[-2] not in pilots.shape and signal.shape[0] == length:
             raise ValueError(
                 f"`{name}` is {list(signal.shape)}, and `pilots` have L = {length}. Its blocks "
                 f"must come first: move that axis with {name}.movedim(-1, 0)."
             )
+
+
+def _check_later(finite: Mapping[str, Tensor], gains: Tensor, noise: Tensor) -> None:
+    for name, tensor in finite.items():
+        transforms.require_later(tensor.isfinite(), f"`{name}` holds NaN or infinite values.")
+    for name, valid in (("gains", gains >= 0), ("noise_power", noise > 0)):
+        transforms.require_later(valid, f"Expected `{name}` to be a linear power, not one in dB.")
 
 
 def _resolvable(noise: Tensor, peak: Tensor) -> Tensor:

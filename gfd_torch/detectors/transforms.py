@@ -1,6 +1,8 @@
-"""Which of torch's transforms are watching a call. Compiled code is invisible to all of them."""
+"""Which of torch's transforms are watching a call. A CPU kernel is invisible to all of them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -8,25 +10,59 @@ from torch import Tensor
 from torch._C import _functorch
 from torch.autograd import forward_ad
 
+from gfd_torch._checks import has_values
+
+_derivative_follows = ContextVar("derivative_follows", default=False)
+
 
 def is_watched(tensors: Iterable[Tensor]) -> bool:
     """Whether autograd, forward-mode AD, `torch.func` or a tracer must see each operation."""
-    if torch.jit.is_tracing() or torch._C._are_functorch_transforms_active():
+    if torch.jit.is_tracing() or is_under_torch_func() or _derivative_follows.get():
         return True
-    return any(
-        (tensor.requires_grad and torch.is_grad_enabled())
-        or forward_ad.unpack_dual(tensor).tangent is not None
-        for tensor in tensors
-    )
+    return any(map(wants_derivative, tensors))
 
 
-def refuse_vmap(*values: Any) -> None:
-    for value in values:
-        while isinstance(value, Tensor) and _functorch.is_functorch_wrapped_tensor(value):
-            if _functorch.is_batchedtensor(value):
-                raise ValueError(
-                    "A detector cannot run under vmap, because it checks its inputs' values and "
-                    "stops each block on its own. It is batched already: pass the blocks along a "
-                    "leading axis, and loop over sets of parameters."
-                )
-            value = _functorch.get_unwrapped(value)
+def wants_derivative(tensor: Tensor) -> bool:
+    if tensor.requires_grad and torch.is_grad_enabled():
+        return True
+    return forward_ad.unpack_dual(tensor).tangent is not None
+
+
+@contextmanager
+def derivative_follows(follows: bool) -> Iterator[None]:
+    """Gives the answer that a watched call would give, which is the one to be differentiated."""
+    token = _derivative_follows.set(follows)
+    try:
+        yield
+    finally:
+        _derivative_follows.reset(token)
+
+
+def is_under_torch_func() -> bool:
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_differentiating() -> bool:
+    """Whether the innermost transform of `torch.func` is a derivative."""
+    innermost = _functorch.peek_interpreter_stack()
+    kinds = _functorch.TransformType.Grad, _functorch.TransformType.Jvp
+    return innermost is not None and innermost.key() in kinds
+
+
+def is_mapped(value: Any) -> bool:
+    """Whether it has a hidden axis of `torch.vmap`, beneath whatever other transforms."""
+    while isinstance(value, Tensor) and _functorch.is_functorch_wrapped_tensor(value):
+        if _functorch.is_batchedtensor(value):
+            return True
+        value = _functorch.get_unwrapped(value)
+    return False
+
+
+def is_traced(tensor: Tensor) -> bool:
+    """Whether it stands for future tensors, as it does for `torch.compile` and `torch.export`."""
+    return not (has_values(tensor) or tensor.is_meta)
+
+
+def require_later(holds: Tensor, message: str) -> None:
+    """Puts a check into a traced program, which raises a RuntimeError when it runs."""
+    torch._assert_async(holds.all(), message)

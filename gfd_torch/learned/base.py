@@ -11,7 +11,8 @@ from torch import Tensor, nn
 
 from gfd_torch._checks import require_flag
 from gfd_torch.detectors.base import Detector, own_activity_prior, own_interference_prior
-from gfd_torch.priors import ActivityPrior, InterferencePrior
+from gfd_torch.priors import ActivityPrior, InterferencePrior, MVBPrior
+from gfd_torch.signals.base import overrides
 from gfd_torch.simulation import Scenario
 from gfd_torch.solvers.problem import Solution
 
@@ -46,6 +47,13 @@ class LearnedDetector(Detector):
         super().__init__(cooperative, signal=signal)
         self.scenario: Scenario | None = None
         self.training_record: dict[str, Any] = {}
+
+    @property
+    def traceable(self) -> bool:  # type: ignore[override]
+        """A network has a fixed depth. But an `MVBPrior` makes its tables from its values, and a
+        signal model that recasts the blocks may branch on theirs."""
+        recasts = any(overrides(part, "recast") for part in self.signal_model.parts())
+        return not (recasts or any(isinstance(part, MVBPrior) for part in self.modules()))
 
     @classmethod
     def for_scenario(cls, scenario: Scenario, **options: Any) -> Self:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from gfd_torch._checks import has_values, require_integer, require_number
+from gfd_torch.detectors import transforms
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.learned import base
 from gfd_torch.simulation import Scenario
@@ -113,15 +114,20 @@ class CovarianceMLP(base.LearnedDetector):
 
     def _require_own_deployment(self, blocks: Blocks, stored: Tensor) -> None:
         rows, log_snr = _deployment(blocks)
-        if rows.shape[1:] != stored.shape or (
-            has_values(rows)
-            and ((rows - stored).abs().max() > 1e-2 or (log_snr - self.log_snr).abs().max() > 5e-2)
-        ):
-            raise ValueError(
-                f"This CovarianceMLP serves one deployment of {len(stored)} devices, and `pilots`, "
-                "or `gains` over `noise_power`, differ from it. Train one for yours, or use a "
-                "detector that takes any pilots, such as UnrolledCD."
-            )
+        message = (
+            f"This CovarianceMLP serves one deployment of {len(stored)} devices, and `pilots`, or "
+            "`gains` over `noise_power`, differ from it. Train one for yours, or use a detector "
+            "that takes any pilots, such as UnrolledCD."
+        )
+        if rows.shape[1:] != stored.shape:
+            raise ValueError(message)
+        is_own = ((rows - stored).abs().max() <= 1e-2) & (
+            (log_snr - self.log_snr).abs().max() <= 5e-2
+        )
+        if transforms.is_traced(is_own):
+            transforms.require_later(is_own, message)
+        elif has_values(is_own) and not is_own:
+            raise ValueError(message)
 
 
 def _deployment(blocks: Blocks) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from gfd_torch._checks import has_values, require_scores
+from gfd_torch.detectors import transforms
 from gfd_torch.detectors.base import Detection
 from gfd_torch.detectors.inputs import Inputs
 from gfd_torch.learned.base import LearnedDetector
@@ -27,6 +28,7 @@ class OwnNetwork(LearnedDetector):
     """
 
     needs_gains = False
+    _wants_plain_numbers = True
     signal_models = (Asynchronous, PilotChoice)
 
     def __init__(self, network: nn.Module, cooperative: bool = False, signal: Any = None) -> None:
@@ -50,8 +52,16 @@ class OwnNetwork(LearnedDetector):
         channels: bool = False,
         **further: Tensor | None,
     ) -> Detection:
-        """It gives whatever channels the network returns, whether asked for or not."""
-        for name, value in (further | {"line_of_sight": line_of_sight}).items():
+        """It gives whatever channels the network returns, whether asked for or not. Studies take a
+        `forward` of its own as the sign that it has no `solve`, and that the code is a user's."""
+        return super().forward(
+            y, pilots, gains, noise_power, line_of_sight, channels=channels, **further
+        )
+
+    def _answer(self, given: dict[str, Any], channels: bool, antennas: int | None) -> Detection:
+        further = dict(given)
+        y, pilots, gains, noise_power = map(further.pop, _ARGUMENTS)
+        for name, value in further.items():
             if value is not None:
                 raise ValueError(f"{self.label} takes four arguments, so leave `{name}` out.")
         inputs = Inputs(y, pilots, gains, noise_power, self.cooperative, model=self.signal_model)
@@ -86,8 +96,11 @@ def as_detection(label: str, found: Any, y: Tensor, devices: int) -> Detection:
         for name in ("activity", "channels")
     )
     scores = found if scores is None else scores
-    require_scores(label, scores, (len(y), devices), "probability")
-    if has_values(scores) and not ((scores >= 0) & (scores <= 1)).all():
+    require_scores(label, scores, (y.shape[0], devices), "probability")
+    is_probability = (scores >= 0) & (scores <= 1)
+    if transforms.is_traced(scores):
+        transforms.require_later(is_probability, f"{label} must return probabilities, and no NaN.")
+    elif has_values(scores) and not is_probability.all():
         raise ValueError(
             f"{label} returned NaN. Divide its inputs by the noise power, or lower the learning "
             "rate."
@@ -101,7 +114,7 @@ def as_detection(label: str, found: Any, y: Tensor, devices: int) -> Detection:
             f"{label} must return `channels` as a complex tensor of shape {shape}, a row for each "
             f"device, but it returned {[*getattr(channels, 'shape', [type(channels)])]}."
         )
-    once = torch.ones(len(y), dtype=torch.long, device=scores.device)
+    once = torch.ones(y.shape[0], dtype=torch.long, device=scores.device)
     further: dict[str, Any] = {"channels": channels}
     return Detection(scores, None, once, once.bool(), **further)
 

@@ -133,7 +133,7 @@ class UnrolledCD(LearnedDetector):
         base, criterion = self._model(blocks), Likelihood()
         start = parallel.first_guess(base, START_MARGIN * self.start.double().exp())
         state = parallel.begin(criterion, base, start)
-        memory = start.new_zeros(len(start), base.devices, _MEMORY if self.correction else 0)
+        memory = start.new_zeros(start.shape[0], base.devices, _MEMORY if self.correction else 0)
         for layer, (step, momentum, activity_weight, interference_weight) in enumerate(
             self.tuning.double().exp()
         ):

@@ -79,7 +79,7 @@ def test_a_trace_of_fixed_depth_serves_other_blocks(name):
         (lambda: torch.jit.trace(of_signal(gfd.EP(*PRIORS)), Y), "tol=0"),
         (lambda: torch.jit.trace(of_signal(gfd.JointML(backend="numba")), Y), "traced"),
         (lambda: torch.func.jvp(of_signal(gfd.JointML(backend="numba")), (Y,), (Y,)), "tangent"),
-        (lambda: torch.vmap(of_signal(gfd.JointML()))(Y), "leading axis"),
+        (lambda: torch.vmap(of_signal(gfd.JointML()))(Y[0]), "leading axis"),
     ],
 )
 def test_what_cannot_be_served_is_refused(call, message):

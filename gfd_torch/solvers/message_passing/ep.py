@@ -69,7 +69,7 @@ def begin(
     power = links.power.minimum(100 * received)
     variance = power * marginals[links.device]
     return State(
-        belief=marginals.expand(len(power), -1),
+        belief=marginals.expand(power.shape[0], -1),
         mean=links.zeros(),
         variance=variance,
         variance_step=variance * 0,

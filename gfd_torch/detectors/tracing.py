@@ -1,0 +1,63 @@
+"""A detector under `torch.compile` and `torch.export`. Importing this imports torch's compiler."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gfd_torch.detectors import mapping, operator, transforms
+from gfd_torch.detectors.calls import DETECTORS, Call, parts_of, state_of
+from gfd_torch.signals.combined import CANDIDATE_LABELS
+
+_FIELDS = ("activity", "interference", "iterations", "converged", "channels", *CANDIDATE_LABELS)
+
+
+def apply(
+    detector: Any, given: Mapping[str, Any], channels: bool, num_antennas: int | None
+) -> dict[str, Tensor | None]:
+    """The fields of the `Detection`. Dynamo reads this function, and none beneath it."""
+    values = [_as_input(value, detector._wants_plain_numbers) for value in given.values()]
+    # Reading the settings makes the program depend on them, so that a change compiles it again.
+    settings = [
+        f"{value}"
+        for module in parts_of(detector)
+        for value in vars(module).values()
+        if isinstance(value, (int, float, str))
+    ]
+    state = state_of(detector)
+    found = _in_graph(id(detector), list(given), values, state, channels, num_antennas, settings)
+    return {name: found[k] for k, name in enumerate(_FIELDS)}
+
+
+def _as_input(value: Any, keeps_numbers: bool) -> Any:
+    if value is None or isinstance(value, Tensor):
+        return value
+    if isinstance(value, (int, float)):
+        # As a product, a number can stay an input of the program, and not become a constant.
+        return value if keeps_numbers else torch.ones((), dtype=torch.float64, device="cpu") * value
+    return torch.from_numpy(np.asarray(value))
+
+
+@torch.compiler.allow_in_graph
+def _in_graph(
+    identity: int,
+    names: list[str],
+    values: list[Any],
+    state: list[Tensor],
+    channels: bool,
+    num_antennas: int | None,
+    settings: list[str],
+) -> list[Tensor | None]:
+    plain = [float(value) if isinstance(value, torch.SymFloat) else value for value in values]
+    given = dict(zip(names, plain, strict=True))
+    antennas = None if num_antennas is None else int(num_antennas)
+    found = mapping.apply(_run, *Call.of(DETECTORS[identity], given, state, channels, antennas))
+    return [found.get(name) for name in _FIELDS]
+
+
+def _run(call: Call, tensors: list[Tensor], *, watched: bool) -> dict[str, Tensor]:
+    if call.skeleton.traceable or not any(map(transforms.is_traced, tensors)):
+        return call.run(tensors, watched=watched)
+    return operator.apply(call, tensors, watched=watched)
