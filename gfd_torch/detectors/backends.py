@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from gfd_torch._checks import has_values, require_choice
 from gfd_torch.detectors import transforms
@@ -48,6 +49,14 @@ def kernels_of(detectors: Iterable[Any]) -> list[str]:
     """Those that they will probably call on a CPU, in order."""
     compiled = (one for one in detectors if isinstance(one, TwoBackends) and one.backend != "torch")
     return [kernel for detector in compiled for kernel in detector._kernels()]
+
+
+def has_kernels() -> bool:
+    """Whether backend="auto" can take a kernel."""
+    try:
+        return not _has_failed_to_compile and _has_numba()
+    except CompileError:
+        return False
 
 
 class TwoBackends(Detector):
@@ -97,11 +106,15 @@ class TwoBackends(Detector):
         )
 
     def _is_watched(self, given: Inputs | Blocks) -> bool:
+        return transforms.is_watched(self._tensors(given))
+
+    def _tensors(self, given: Inputs | Blocks) -> list[Tensor]:
+        """All that the answer depends on."""
         signal = given.signal if isinstance(given, Inputs) else given.covariance
         tensors: tuple[Any, ...] = (signal, given.pilots, given.gains, given.noise_power)
         further = given.further if isinstance(given, Inputs) else {"": given.line_of_sight}
         tensors += tuple(part for part in further.values() if part is not None)
-        return transforms.is_watched([*tensors, *self.buffers()])
+        return [*tensors, *self.buffers()]
 
     def _uses_kernel(self, given: Inputs | Blocks) -> bool:
         signal = given.signal if isinstance(given, Inputs) else given.covariance

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 
 from gfd_torch._checks import require_choice, require_integer, require_number
+from gfd_torch.detectors import transforms
 from gfd_torch.detectors.backends import TwoBackends
 from gfd_torch.detectors.base import (
     own_activity_prior,
@@ -16,11 +17,15 @@ from gfd_torch.detectors.interference import prior_moments
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.polynomial import LogPrior
 from gfd_torch.signals import SignalModel, Structure
-from gfd_torch.solvers.descent import candidates, cyclic, precision
+from gfd_torch.solvers.descent import candidates, cyclic, implicit, precision
 from gfd_torch.solvers.descent.problem import Arrivals, Problem
+from gfd_torch.solvers.iteration import SINGLE_PRECISION_TOL
 from gfd_torch.solvers.problem import Solution
 
-_MAX_SWEEPS, _TOL = 100, 1e-2
+_MAX_SWEEPS = 100
+# By `gradient`. An implicit one is that of the exact minimum, so the answer must be nearer to it:
+# as near as single precision, which takes half the time, can bring it.
+_TOL = {"unrolled": 1e-2, "implicit": SINGLE_PRECISION_TOL}
 
 
 def ml_problem(blocks: Blocks, joint: bool) -> Problem:
@@ -65,11 +70,18 @@ class Descent(NamedTuple):
     max_sweeps: int
     tol: float
     tries_single: bool = False  # on torch
+    adds_derivative: bool = False  # the implicit one
 
     def solve(self, problem: Problem, blocks: Blocks, signal: Structure) -> Solution:
         if not signal.is_plain:
             problem = _with_signal_model(signal, problem, blocks)
-        if self.in_kernel and not signal.own_taps:  # its taps are shifts of one pilot
+        if self.adds_derivative:
+            return implicit.solve(self._descend, problem)
+        return self._descend(problem)
+
+    def _descend(self, problem: Problem) -> Solution:
+        has_own_taps = problem.arrivals is not None and problem.arrivals.model.own_taps
+        if self.in_kernel and not has_own_taps:  # its taps are shifts of one pilot
             from gfd_torch.solvers.descent.kernel import launch
 
             return launch.solve(problem, self.fast, self.max_sweeps, self.tol)
@@ -82,6 +94,7 @@ class Descent(NamedTuple):
 
 class _CoordinateDescent(TwoBackends):
     signal_models = (SignalModel,)
+    gradient = "unrolled"
 
     def __init__(
         self,
@@ -91,13 +104,23 @@ class _CoordinateDescent(TwoBackends):
         schedule: str = "fast",
         backend: str = "auto",
         max_sweeps: int = _MAX_SWEEPS,
-        tol: float = _TOL,
+        tol: float | None = None,
+        gradient: str = "unrolled",
     ) -> None:
         super().__init__(cooperative, signal, backend)
         require_choice("schedule", schedule, ("fast", "cyclic"))
         self.schedule = schedule
         self.max_sweeps = require_integer("max_sweeps", max_sweeps)
-        self.tol = require_number("tol", tol, 0)
+        require_choice("gradient", gradient, _TOL)
+        self.tol = _TOL[gradient] if tol is None else require_number("tol", tol, 0)
+        if gradient != self.gradient:  # otherwise it keeps the digest that stored studies know
+            self.gradient = gradient
+        model = self.signal_model
+        if gradient == "implicit" and model.rician_factor and model.rician_phase == "unknown":
+            raise ValueError(
+                'gradient="implicit" does not serve Rician fading with an unknown phase. Use '
+                'gradient="unrolled".'
+            )
 
     def extra_repr(self) -> str:
         names = (
@@ -106,6 +129,7 @@ class _CoordinateDescent(TwoBackends):
             "backend",
             "max_sweeps",
             "tol",
+            *["gradient"] * (self.gradient == "implicit"),
             *["signal"] * bool(self.signal),
         )
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
@@ -121,8 +145,17 @@ class _CoordinateDescent(TwoBackends):
                 'backend="numba" does not serve a signal model with taps of its own. Use '
                 'backend="auto" or "torch".'
             )
-        descent = Descent(kernel, self.schedule == "fast", self.max_sweeps, self.tol, single)
+        adds_derivative = self.gradient == "implicit" and (
+            transforms.is_under_torch_func()
+            or any(map(transforms.wants_derivative, self._tensors(blocks)))
+        )
+        fast = self.schedule == "fast"
+        descent = Descent(kernel, fast, self.max_sweeps, self.tol, single, adds_derivative)
         return descent.solve(self._problem(blocks), blocks, structure)
+
+    def _is_watched(self, given: Inputs | Blocks) -> bool:
+        """No derivative looks at the sweeps of an implicit one."""
+        return torch.jit.is_tracing() if self.gradient == "implicit" else super()._is_watched(given)
 
     def _tries_single(self, given: Inputs | Blocks) -> bool:
         """On torch. The bound on rounding covers the answer, and not its derivatives."""
@@ -184,12 +217,17 @@ class CovarianceML(_CoordinateDescent):
             objective far sooner, from its own start and in its own order. The objective is not
             convex, so the two can end at different stationary points.
         backend: "numba" is the compiled CPU kernel. "torch" runs on a CPU or a GPU, and is
-            differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or a
-            gradient is wanted.
+            differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or an
+            unrolled gradient is wanted.
         max_sweeps: The most sweeps over all devices.
         tol: A block stops once a sweep changes no activity by this much; 0 runs every sweep.
             An unknown gain has no upper bound, so a change in one is compared with the total power
             received on its pilot, 1 / pᴴΣ⁻¹p.
+            None means 0.01, or 0.0005 with an implicit gradient.
+        gradient: "unrolled" differentiates every sweep, on torch. "implicit" solves on the fastest
+            backend and differentiates the conditions of the minimum, which takes far less time
+            and memory. It gives first derivatives only, and holds each device's candidate fixed.
+            Where the minimum is not strict, it warns and leaves out the flat directions.
 
     Examples:
         >>> import gfd_torch as gfd
@@ -232,12 +270,17 @@ class JointML(_CoordinateDescent):
             objective far sooner, from its own start and in its own order. The objective is not
             convex, so the two can end at different stationary points.
         backend: "numba" is the compiled CPU kernel. "torch" runs on a CPU or a GPU, and is
-            differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or a
-            gradient is wanted.
+            differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or an
+            unrolled gradient is wanted.
         max_sweeps: The most sweeps over all devices.
         tol: A block stops once a sweep changes no activity by this much; 0 runs every sweep.
             The fast schedule also waits for the interference. Powers have no upper bound, so a
             change in one is compared with the total power received on its pilot, 1 / pᴴΣ⁻¹p.
+            None means 0.01, or 0.0005 with an implicit gradient.
+        gradient: "unrolled" differentiates every sweep, on torch. "implicit" solves on the fastest
+            backend and differentiates the conditions of the minimum, which takes far less time
+            and memory. It gives first derivatives only, and holds each device's candidate fixed.
+            Where the minimum is not strict, it warns and leaves out the flat directions.
 
     Examples:
         >>> import gfd_torch as gfd
@@ -301,12 +344,17 @@ class JointMAP(_CoordinateDescent):
             objective far sooner, from its own start and in its own order. The objective is not
             convex, so the two can end at different stationary points.
         backend: "numba" is the compiled CPU kernel. "torch" runs on a CPU or a GPU, and is
-            differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or a
-            gradient is wanted.
+            differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or an
+            unrolled gradient is wanted.
         max_sweeps: The most sweeps over all devices.
         tol: A block stops once a sweep changes no activity by this much; 0 runs every sweep.
             The fast schedule also waits for the interference. Powers have no upper bound, so a
             change in one is compared with the total power received on its pilot, 1 / pᴴΣ⁻¹p.
+            None means 0.01, or 0.0005 with an implicit gradient.
+        gradient: "unrolled" differentiates every sweep, on torch. "implicit" solves on the fastest
+            backend and differentiates the conditions of the minimum, which takes far less time
+            and memory. It gives first derivatives only, and holds each device's candidate fixed.
+            Where the minimum is not strict, it warns and leaves out the flat directions.
 
     Examples:
         >>> import gfd_torch as gfd
@@ -332,7 +380,8 @@ class JointMAP(_CoordinateDescent):
         schedule: str = "fast",
         backend: str = "auto",
         max_sweeps: int = _MAX_SWEEPS,
-        tol: float = _TOL,
+        tol: float | None = None,
+        gradient: str = "unrolled",
     ) -> None:
         super().__init__(
             cooperative,
@@ -341,6 +390,7 @@ class JointMAP(_CoordinateDescent):
             backend=backend,
             max_sweeps=max_sweeps,
             tol=tol,
+            gradient=gradient,
         )
         self.activity_prior = own_activity_prior(activity_prior)
         self.interference_prior = own_interference_prior(interference_prior)
