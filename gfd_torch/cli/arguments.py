@@ -69,6 +69,12 @@ def _parser() -> argparse.ArgumentParser:
         action="store_true",
         help="also compile those for delays, frequency offsets and the other signal models",
     )
+    send = "Nothing has run on a GPU yet, so please send us the table that it prints."
+    command("check", "test whether a GPU gives the CPU's answers", send).add_argument(
+        "--device",
+        default="cuda",
+        help="such as cuda:1; cpu compares torch with the CPU kernels; default: cuda",
+    )
     return parser
 
 

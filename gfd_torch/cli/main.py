@@ -87,6 +87,10 @@ def _run(words: list[str]) -> None:
         from gfd_torch.cli.compile import compile_kernels
 
         compile_kernels(arguments.signals)
+    elif arguments.command == "check":
+        from gfd_torch.cli.check import check
+
+        check(arguments.device)
     elif arguments.command == "detectors":
         from gfd_torch.cli.listing import list_detectors
 
