@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from gfd_torch import IndependentPrior, JointMAP, Scenario, UnrolledCD
+from gfd_torch import IndependentPrior, JointMAP, Scenario, dataset
 
 SCENARIO = Scenario(
     cell_radius=1,
@@ -27,19 +27,16 @@ def learn(steps: int, batch_size: int = 32) -> Tensor:
     torch.manual_seed(0)
     # Real pairs, as a complex parameter would not survive a model's .double() or .to().
     parts = torch.randn(SCENARIO.pilot_length, SCENARIO.num_devices, 2, requires_grad=True)
-    detector = UnrolledCD.for_scenario(SCENARIO, layers=4, readout=1.0)
-    optimiser = torch.optim.Adam([parts, *detector.parameters()], lr=0.03)
+    detector = JointMAP(SCENARIO.activity, SCENARIO.interference_prior(), gradient="implicit")
+    optimiser = torch.optim.Adam([parts], lr=0.03)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
-    for step in range(steps):
-        batch, truth = SCENARIO.sample_with_truth(
-            batch_size, start=step * batch_size, split="train", dtype=torch.complex64, channels=True
-        )
-        assert truth.channels is not None
+    for batch in dataset(SCENARIO, batch_size, steps_per_epoch=steps, channels=True):
         pilots = with_unit_power(torch.view_as_complex(parts))
-        y = batch.y + (pilots - batch.pilots) @ truth.channels  # the same block, on our pilots
+        sent = batch.as_dict()["true_channels"]
+        y = batch.y + (pilots - batch.pilots) @ sent  # the same block, on our pilots
         scores = detector(y, pilots, batch.gains, batch.noise_power).activity
         optimiser.zero_grad()
-        torch.nn.functional.binary_cross_entropy(scores, batch.activity.float()).backward()
+        (scores - batch.activity.float()).square().mean().backward()
         optimiser.step()
         schedule.step()
     return with_unit_power(torch.view_as_complex(parts.detach()))
