@@ -46,6 +46,7 @@ nav:
       - tutorials/detector.md
       - tutorials/data.md
       - tutorials/network.md
+      - tutorials/pilots.md
       - tutorials/figures.md
   - Reference:
       - terms.md
@@ -60,6 +61,7 @@ nav:
       - rare.md
       - figures.md
       - columns.md
+      - layers.md
       - training.md
   - Measurements:
       - results.md
