@@ -38,7 +38,7 @@ def test_planted_faults_fail_their_rows_alone(gfd, monkeypatch, capsys):
         found = solve(*arguments)
         return found._replace(activity=0.95 * found.activity)
 
-    def broken(*_):
+    def broken(*_, **__):
         raise RuntimeError("no kernel image")
 
     keep_only(monkeypatch, "joint_map", "ep", "amp", "implicit gradient")
