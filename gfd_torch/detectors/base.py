@@ -320,7 +320,7 @@ class Detector(nn.Module):
 
     def _dispatch(self, given: dict[str, Any], channels: bool, antennas: int | None) -> Detection:
         """Every call passes here, and is handed to whichever of torch's transforms needs it."""
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_compiling() or transforms.inside_trace.get():
             from gfd_torch.detectors import tracing
 
             return _from_fields(tracing.apply(self, given, channels, antennas))

@@ -110,4 +110,6 @@ def _with_state(module: _Module, replace: Callable[[Any], Any]) -> _Module:
     made = object.__new__(type(module))
     vars(made).update(vars(module) | {kind: each(vars(module)[kind], replace) for kind in _STATE})
     vars(made)["_modules"] = each(module._modules, lambda child: _with_state(child, replace))
+    if id(module) in DETECTORS:
+        DETECTORS[id(made)] = made
     return made

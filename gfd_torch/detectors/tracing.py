@@ -58,6 +58,12 @@ def _in_graph(
 
 
 def _run(call: Call, tensors: list[Tensor], *, watched: bool) -> dict[str, Tensor]:
-    if call.skeleton.traceable or not any(map(transforms.is_traced, tensors)):
+    if not any(map(transforms.is_traced, tensors)):  # Dynamo's "eager" backend
         return call.run(tensors, watched=watched)
-    return operator.apply(call, tensors, watched=watched)
+    if not call.skeleton.traceable:
+        return operator.apply(call, tensors, watched=watched)
+    token = transforms.inside_trace.set(True)
+    try:
+        return call.run(tensors, watched=watched)
+    finally:
+        transforms.inside_trace.reset(token)

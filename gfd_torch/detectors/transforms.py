@@ -13,6 +13,8 @@ from torch.autograd import forward_ad
 from gfd_torch._checks import has_values
 
 _derivative_follows = ContextVar("derivative_follows", default=False)
+# Set while a network is traced, for any detector that it holds. Torch need not say so there.
+inside_trace = ContextVar("inside_trace", default=False)
 
 
 def is_watched(tensors: Iterable[Tensor]) -> bool:

@@ -144,6 +144,20 @@ def test_a_network_whose_prior_needs_its_values_is_an_operator():
     assert_close(program(*given(2, seed=1)), model(*given(2, seed=1)))
 
 
+def test_a_solver_inside_a_traced_network_is_still_an_operator():
+    class Refiner(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.solver = gfd.CovarianceML()
+
+        def forward(self, *arguments):
+            return self.solver(*arguments).activity / 2
+
+    detector = OwnNetwork(Refiner())
+    for form in (compiled(detector), torch.export.export(detector, given(2)).module()):
+        assert form(*given(2, seed=1)).activity.equal(detector(*given(2, seed=1)).activity)
+
+
 def test_a_compiled_detector_keeps_its_checks_and_follows_its_settings():
     detector, (y, pilots, gains, noise) = classical("joint_map", backend="numba"), given(2)
     call = compiled(detector)
