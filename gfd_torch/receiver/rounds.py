@@ -31,6 +31,9 @@ _LEAST_VARIANCE = 1e-6
 # The most of a posterior's precision that is put down to the equaliser, whose part is removed.
 _MOST_SHARE = 0.8
 _CALIBRATING_STEPS = 3
+# Below this mean variance a block has settled. Its equaliser then still doubts each symbol by the
+# first of these, or by the second times the noise after the matched filter if that is less.
+_SETTLED, _LINGERING_DOUBT = 0.02, (0.2, 5.0)
 
 
 class Beliefs(NamedTuple):
@@ -69,7 +72,7 @@ class Pass:
     ) -> None:
         self._heard, self._payload, self.beliefs = heard, payload, beliefs
         gram, matched = self._products = products or pilot_products(heard)
-        doubt = None
+        doubt, self._surprise = None, gram.real.new_ones(())
         if beliefs is not None:
             # What is uncertain of a symbol counts as noise on it.
             self._trust = (1 + beliefs.variance[:, None] @ heard.gains[..., None]).reciprocal()
@@ -86,7 +89,7 @@ class Pass:
     def final(self) -> Evidence:
         """With less confidence in a device whose symbols scatter more than they should, as they
         do beside an interferer or a device that was missed."""
-        evidence = self._equalise()[0]
+        evidence = self._equalise(is_last=True)[0]
         excess = torch.ones_like(evidence.precision)
         for _ in range(_CALIBRATING_STEPS):
             weaker = evidence.weakened(excess)
@@ -96,7 +99,8 @@ class Pass:
 
     def _update(self) -> Beliefs:
         evidence, covariance = self._equalise()
-        mean, variance = moments(evidence, self._payload)
+        # A symbol that leaves more unexplained than it should has an error, so it is less sure.
+        mean, variance = moments(evidence.weakened(self._surprise**1.5), self._payload)
         typical = variance.mean(1, keepdim=True).clamp(min=_LEAST_VARIANCE)
         # Expectation propagation's division of the posterior by the evidence.
         per_part = 2 / self._payload.axes
@@ -117,7 +121,7 @@ class Pass:
         covariance = covariance * (scale[:, None] * scale[..., None])
         return Beliefs(mean, variance, *prior, covariance)
 
-    def _equalise(self) -> tuple[Evidence, Tensor]:
+    def _equalise(self, is_last: bool = False) -> tuple[Evidence, Tensor]:
         """Linear MMSE detection over all APs, and its error covariance [B, K, K]."""
         (channels, covariance), beliefs = self.estimate, self.beliefs
         adjoint = channels.mH.resolve_conj()
@@ -147,7 +151,13 @@ class Pass:
             own = kept * size - _inner(change[:, None], projected)
             return _over_aps(torch.addcmul(kept * projected, -own, leverage)) - change @ gram
 
-        solver = _Equaliser(gram, beliefs.prior_variance, self._payload)
+        doubted = (beliefs.variance.mean(1) * diagonal(gram)).sum(-1)[:, None, None]
+        usual = channels.shape[1] * channels.shape[-1] + doubted
+        self._surprise = (_over_aps(size) / usual).clamp(min=1)
+        variance = beliefs.prior_variance
+        if not is_last:
+            variance = variance.maximum(_lingering_doubt(beliefs, diagonal(gram)[:, None]))
+        solver = _Equaliser(gram, variance, self._payload)
         start = beliefs.prior_mean - beliefs.mean
         found = solver(unexplained(start))
         # The shared equaliser is only nearly each symbol's own, so refine its answer once.
@@ -178,6 +188,15 @@ class _Equaliser:
         scale = diagonal(self._inverse)[:, None].clamp(min=1e-15).reciprocal()
         evidence = Evidence((found + own * prior_mean) * scale, own * scale)
         return evidence, self._covariance
+
+
+def _lingering_doubt(beliefs: Beliefs, snr: Tensor) -> Tensor:
+    """Once nearly all symbols are sure, their mean variance would lock in the wrong ones."""
+    is_heard = snr > 0
+    doubt = (beliefs.variance.mean(1, keepdim=True) * is_heard).sum(-1, keepdim=True)
+    has_settled = doubt < _SETTLED * is_heard.sum(-1, keepdim=True)
+    most, in_noise = _LINGERING_DOUBT
+    return has_settled * in_noise / snr.clamp(min=in_noise / most)
 
 
 def _inner(left: Tensor, right: Tensor) -> Tensor:

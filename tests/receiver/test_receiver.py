@@ -245,3 +245,22 @@ def test_blocks_with_next_to_no_noise(modulation):
     for rounds in (0, 5):
         found = told(scenario, batch, rounds, correct=None)
         assert found.bits.equal(batch.bits) and found.llr.isfinite().all()
+
+
+def test_sionnas_decoder_takes_the_ratios_as_they_are():
+    ldpc = pytest.importorskip("sionna.phy.fec.ldpc")
+    scenario = crowded("16qam", snr_db=6, pilot_length=12, payload=gfd.Payload(100, "16qam"))
+    batch = scenario.sample(4)
+    llr, sent = told(scenario, batch, 6).llr[batch.activity], batch.bits[batch.activity]
+    messages = torch.randint(2, (len(llr), 200), generator=torch.Generator().manual_seed(0)).float()
+    encoder = ldpc.LDPC5GEncoder(200, 400)
+    descrambled = llr.where(sent == encoder(messages).bool(), -llr).float()
+    assert ((llr > 0) != sent).sum() > 20
+    assert ldpc.LDPC5GDecoder(encoder)(descrambled).equal(messages)
+
+
+def test_rounds_leave_no_floor_of_errors_where_nearly_all_symbols_are_sure():
+    keys = {"num_devices": 30, "activity": gfd.FixedCountPrior(28), "pilot_length": 30}
+    scenario = crowded(**keys, num_antennas=32, payload=gfd.Payload(50))
+    batch = scenario.sample(30)
+    assert (told(scenario, batch, 12).bits != batch.bits).sum() <= 8
