@@ -187,6 +187,7 @@ class _Job:
             cooperative=self.cooperative,
             signal=self.file.model.parts() or None,
         )
+        place = len(self.told)
         may_correct = ", which may add and drop devices" * receiver.corrects(
             not arguments.unknown_gains
         )
@@ -195,7 +196,8 @@ class _Job:
         )
 
         def receive(found: Detection, chunk: Mapping[str, Tensor]) -> Detection:
-            if "bits" in vars(found):  # the user's detector has its own
+            if "bits" in vars(found):
+                self.told[place] = "The detector returns its own bits, so no receiver follows it."
                 return found
             given = {role: tensor.to(self.device) for role, tensor in chunk.items()}
             blocks = given["y"], given["pilots"], given.get("gains"), given["noise_power"]
