@@ -47,6 +47,7 @@ nav:
       - tutorials/data.md
       - tutorials/network.md
       - tutorials/pilots.md
+      - tutorials/receiver.md
       - tutorials/figures.md
   - Reference:
       - terms.md
@@ -55,6 +56,7 @@ nav:
       - posterior.md
       - scenarios.md
       - signals.md
+      - receiver.md
       - your_own.md
       - files.md
       - studies.md

@@ -12,7 +12,7 @@ from mkdocs.structure.files import File, Files
 
 # Each page of the API reference, with its title and the modules whose public names it shows.
 API = {
-    "detectors": ("Detectors", ["detectors"]),
+    "detectors": ("Detectors and the receiver", ["detectors", "receiver"]),
     "learned": ("Learned detectors and training", ["learned", "training.fit", "training"]),
     "priors": ("Priors and signal models", ["priors", "signals"]),
     "simulation": ("The simulator", ["simulation"]),

@@ -21,6 +21,7 @@ def example(name):
     [
         ("own_detector", {"blocks": 8}),
         ("own_network", {"steps": 15, "blocks": 16}),
+        ("own_receiver", {"blocks": 8, "lengths": (14, 22)}),
         ("own_data", {"blocks": 10}),
         ("paper_figure", {"blocks": 8, "antennas": [8], "lengths": [10, 12]}),
     ],

@@ -1,7 +1,7 @@
 # @package _global_
 # gfd evaluate: activity error, channel NMSE and bit error rate against pilot length.
 name: receiver
-realizations: 500
+realizations: 200
 channels: true
 detectors:
   - somp
