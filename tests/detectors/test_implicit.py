@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 import gfd_torch as gfd
 from gfd_torch import catalogue
+from gfd_torch.detectors.descent import Descent
 
 TIGHT = {"gradient": "implicit", "tol": 1e-11, "max_sweeps": 5000}
 SCENARIO = small(num_devices=8, pilot_length=6, activity=gfd.PairPrior(0.3, 0.5))
@@ -117,6 +118,26 @@ def test_twins_get_the_gradient_of_their_sum_and_a_warning():
     with pytest.warns(RuntimeWarning, match="not a strict minimum"):
         found = gradient(twice, [device, 8])
     assert_close(found, gradient(PILOTS[0], [device]), atol=1e-6, rtol=1e-5)
+
+
+def test_a_score_that_stopped_short_of_its_bound_is_taken_to_be_on_it(monkeypatch):
+    def gradient():
+        y = Y.clone().requires_grad_()
+        found = gfd.JointML(**TIGHT)(y, PILOTS, GAINS, NOISE).activity
+        return torch.autograd.grad(found.sum(), y)[0]
+
+    def stopping_short(self, problem):
+        found = descend(self, problem)
+        is_idle = found.activity == 0
+        assert is_idle.any()
+        is_first = is_idle & (is_idle.cumsum(1) == 1)
+        return found._replace(activity=found.activity.masked_fill(is_first, 1e-8))
+
+    expected, descend = gradient(), Descent._descend
+    monkeypatch.setattr(Descent, "_descend", stopping_short)
+    assert (gradient() - expected).norm() < 1e-3 * expected.norm()
+    monkeypatch.setattr("gfd_torch.solvers.descent.implicit._NEAR", 0.0)
+    assert (gradient() - expected).norm() > 1e-2 * expected.norm()
 
 
 def test_a_silent_block_has_a_zero_gradient():

@@ -26,6 +26,8 @@ from gfd_torch.solvers.problem import Solution
 
 # With a unit diagonal, a Hessian has no curvature along an eigenvalue below this.
 _FLAT = 1e-9
+# In the same units, a coordinate is near a bound within this.
+_NEAR = 1e-2
 # The entries of s that are worked on at once: on a CPU, few enough to stay in the cache.
 _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**16, 2**24
 
@@ -59,8 +61,18 @@ def _with_derivative(problem: Problem, found: Solution) -> Solution:
     with torch.no_grad():
         fixed = tree_map_only(Tensor, Tensor.detach, support)
         hessian, is_free = _hessian(problem, fixed)
-    step = _FirstOrder.apply(-_solve_where_curved(hessian, slope, is_free))
-    count = support.is_free.shape[1]
+    step, count = -_solve_where_curved(hessian, slope, is_free), support.is_free.shape[1]
+    # The step's value is Newton's. What is near a bound and would pass it is on it at the minimum.
+    here = found.activity.gather(1, support.devices[:, :count])
+    here = torch.cat([here, support.powers.flatten(1)], 1)
+    near, target = _NEAR * diagonal(hessian).abs().rsqrt(), here + step.detach()
+    leaves = (here < near) & (target <= 0)
+    if problem.known_gains:
+        leaves[:, :count] |= ((here > 1 - near) & (target >= 1))[:, :count]
+    if has_values(target) and (rows := (is_free & leaves).any(1)).any():
+        again = _solve_where_curved(hessian[rows], slope[rows], (is_free & ~leaves)[rows])
+        step = step.index_put((rows,), -again)
+    step = _FirstOrder.apply(step)
     activity = found.activity.scatter_add(1, support.devices[:, :count], step[:, :count])
     if not problem.joint:
         return found._replace(activity=activity)
@@ -200,9 +212,10 @@ def _likelihood_hessian(support: _Support) -> Tensor:
 
 
 def _solve_where_curved(hessian: Tensor, slope: Tensor, is_free: Tensor) -> Tensor:
-    """H⁻¹ slope on the free coordinates, and zero on the others. It overwrites `hessian`."""
+    """H⁻¹ slope on the free coordinates, and zero on the others."""
     scale = diagonal(hessian).abs().clamp(min=1e-200).rsqrt() * is_free
-    hessian.mul_(scale[:, None]).mul_(scale[..., None]).diagonal(0, 1, 2).add_(~is_free)
+    hessian = (hessian * scale[:, None]).mul_(scale[..., None])
+    hessian.diagonal(0, 1, 2).add_(~is_free)
     factor, failed = torch.linalg.cholesky_ex(hessian)
     is_flat = (failed > 0) | (diagonal(factor).amin(1) < _FLAT**0.5)
     slope = (scale * slope)[..., None]
