@@ -21,7 +21,7 @@ import gfd_torch as gfd
 
 DEVICES, ACTIVE, LENGTH, GAIN = 100, 10, 16, 0.2
 # The paper's scenario, and then each preset, where errors are rare.
-QUIET_PAPER: dict[str, Any] = {"num_antennas": 30, "interferer_density": 2e-5}
+QUIET_PAPER: dict[str, Any] = {"num_antennas": 55, "interferer_density": 2e-5}
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": QUIET_PAPER,
     "short_pilots": {"pilot_length": 14},
