@@ -202,6 +202,7 @@ MEASURES: tuple[Column, ...] = (
             else None
         ),
     ),
+    BIT_ERROR_RATE,
     *CHANNEL_MEASURES,
     _bounded(
         "forecast",
