@@ -49,7 +49,7 @@ def shifted_ml(y: Tensor, pilots: Tensor, gains: Tensor, noise_power: float) -> 
 
 def _rows(*arguments: Any, **settings: Any) -> tuple[list[dict[str, Any]], float]:
     start = time.process_time()
-    results = gfd.compare(*arguments, progress=False, **{"genie": False} | settings)
+    results = gfd.compare(*arguments, progress=False, genie=False, **settings)
     return results.rows, time.process_time() - start
 
 
