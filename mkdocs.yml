@@ -56,6 +56,7 @@ nav:
       - posterior.md
       - scenarios.md
       - signals.md
+      - real_channels.md
       - receiver.md
       - your_own.md
       - files.md
