@@ -35,7 +35,7 @@ def measure(name: str) -> dict[str, str]:
     few, many = timed(name, 2_000), timed(name, 20_000)
     return {
         "Detector": (catalogue.CLASSICAL.get(name) or gfd.Universal).label,
-        "Seconds a block": f"{many:.2f}",
+        "Seconds per block": f"{many:.2f}",
         "Over 2,000 devices": f"{many / few:.1f}",
         "Peak of the process, MB": f"{peak_megabytes():.0f}",
     }

@@ -62,7 +62,7 @@ def rows(name: str, device: torch.device, factor: float) -> Iterator[dict[str, s
     place = {"Set-up": name, "Blocks": str(blocks)}
     yield place | {
         "Detector": "(simulating)",
-        "ms a block": milliseconds(draw, device, blocks),
+        "ms per block": milliseconds(draw, device, blocks),
         "Error": "",
     }
     for label, detector in detectors(name, device):
@@ -71,7 +71,7 @@ def rows(name: str, device: torch.device, factor: float) -> Iterator[dict[str, s
         error = f"{curve.wrong(curve.best().middle()).mean():.5f}"
         yield place | {
             "Detector": label,
-            "ms a block": milliseconds(call, device, blocks),
+            "ms per block": milliseconds(call, device, blocks),
             "Error": error,
         }
 

@@ -97,8 +97,8 @@ def every_time() -> Iterable[dict[str, str]]:
     table: dict[str, dict[str, str]] = {}
     for name in lineup.SETUPS:
         for row in lineup.rows(name, torch.device("cpu"), 1.0):
-            cells = table.setdefault(row["Detector"], {"ms a block": row["Detector"]})
-            cells[f"`{name}`"] = row["ms a block"]
+            cells = table.setdefault(row["Detector"], {"ms per block": row["Detector"]})
+            cells[f"`{name}`"] = row["ms per block"]
     return table.values()
 
 

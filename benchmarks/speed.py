@@ -63,7 +63,7 @@ def looped(scenario: Scenario, batch: Batch) -> torch.Tensor:
 
 
 def run_way(way: str, cooperative: bool, blocks: int) -> tuple[float, float, float]:
-    """Seconds a block, error and megabytes. It has a process to itself."""
+    """Seconds per block, error and megabytes. It has a process to itself."""
     torch.set_num_threads(1)
     scenario = Scenario(cooperative=cooperative)
     found: list[Any] = []

@@ -160,12 +160,12 @@ def interference() -> Iterator[dict[str, str]]:
 
 def headline(times: Table) -> Iterator[dict[str, str]]:
     for label in ("covariance_ml", "amp", "joint_ml", "joint_map", "ep", "universal", "gibbs"):
-        (took,) = (one for one in times if one["ms a block"] == TITLES[label])
+        (took,) = (one for one in times if one["ms per block"] == TITLES[label])
         one, seven = row("baselines", label), row("baselines", f"{label}_coop")
         yield {
             "Detector": TITLES[label],
             "Error, one AP": f"{one['error_probability']:.4f}",
-            "ms a block, one AP": took["`paper`"],
+            "ms per block, one AP": took["`paper`"],
             "Error, seven APs": f"{seven['error_probability']:.4f}" if seven else "",
-            "ms a block, seven APs": took["`seven_aps`"] if seven else "",
+            "ms per block, seven APs": took["`seven_aps`"] if seven else "",
         }

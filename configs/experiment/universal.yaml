@@ -19,7 +19,7 @@ trainer:
   gradient_clip_val: 0.01
 # With a radius of 1, the paper's density of interferers is 10, and its noise power 0.1.
 mixture:
-  - weight: 5  # the paper's network at a quarter of its size
+  - weight: 5  # the paper's scenario at a quarter of its size
     scenario: {cell_radius: 1, num_devices: 120}
     vary:
       pilot_length: [6, 9, 12, 16]

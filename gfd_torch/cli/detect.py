@@ -84,7 +84,7 @@ def detect(arguments: Namespace) -> None:
     suits_gibbs = all(Gibbs.supports(type(part)) for part in job.file.model.parts())
     # Where the blocks deny its model, Gibbs may do no better, and the warning has the better cure.
     if is_default and suits_gibbs and not (arguments.unknown_gains or job.has_warned):
-        print("For fewer errors, add --detector gibbs. It needs no priors or tuned threshold.")
+        print("--detector gibbs usually errs less, and needs no priors or tuned threshold.")
     if arguments.output:
         print(f"Wrote {arguments.output}")
 

@@ -146,7 +146,7 @@ class Detector(nn.Module):
             come before them, and those with None follow in the study's order.
         returns_probabilities: Whether its scores are meant as posterior probabilities.
         forecasts: Whether they are so nearly the exact posterior that the mean of min(p, 1 - p)
-            forecasts the least error that any detector could have. Studies then report it.
+            estimates its own error. Studies then report it.
         revision: Raised when a built-in one's answers change, so that studies run it again.
         needs_gains: Whether it refuses `gains=None`.
         infers_priors: Whether a study may build it without a prior that the blocks' source lacks.
