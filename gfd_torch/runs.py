@@ -8,6 +8,7 @@ import signal
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -134,6 +135,7 @@ def _is_retired_digest(key: str, value: Any) -> bool:
     return of_code and bool(re.fullmatch("[0-9a-f]{16}", str(value)))
 
 
+@cache
 def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version(), "gfd_torch": __version__}
     for package in ("torch", "numpy", "scipy", "numba", "lightning"):
