@@ -56,7 +56,8 @@ def resume() -> None:
         detectors = ["covariance_ml", "joint_map"]
         with tempfile.TemporaryDirectory() as warm, tempfile.TemporaryDirectory() as folder:
             _timed(detectors, scenario, realizations=4, output_dir=warm)
-            first, again = (_timed(detectors, scenario, output_dir=folder) for _ in range(2))
+            first, *later = (_timed(detectors, scenario, output_dir=folder) for _ in range(4))
+        again = sorted(later)[1]  # the median
         print(f"{name}: resuming 2,000 blocks takes {again / first:.3f} of their {first:.1f} s")
 
 

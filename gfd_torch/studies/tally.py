@@ -54,6 +54,7 @@ class Tally:
         self._reached: int | None = None  # the blocks in which the target was first met
         self._candidate = 0  # the next number of blocks at which to look at the errors' spread
         self._enough: int | None = None
+        self._curve: ErrorCurve | None = None
         # Some threshold and its errors, which the best one cannot exceed.
         self._bound: tuple[float, float] | None = None
 
@@ -75,6 +76,7 @@ class Tally:
         """`piece` has some blocks' scores, which devices were active, and the `FACTS` it knows."""
         scores, active = piece["scores"], piece["active"]
         unknown, self.is_saved = np.full(len(scores), np.nan), False
+        self._curve = None
         self.scores.add(scores, active, piece.get("weights"))
         self.facts.add({name: piece.get(name, unknown).astype(t) for name, t in FACTS.items()})
         if self._bound and self._reached is None:
@@ -98,11 +100,16 @@ class Tally:
         return self.scores.per_block(name, blocks)
 
     def curve(self, blocks: int | None = None) -> ErrorCurve:
+        """The last one is kept, since replay and the summary ask for the same."""
         blocks = self.blocks if blocks is None else blocks
-        if self.page:
-            arrays = self.scores.parts["whole"].arrays(slice(blocks))
-            return WeightedCurve(**arrays, page=self.page, plain_share=1 / PLAIN_EVERY)
-        return self.scores.curve(blocks)
+        if self._curve is None or self._curve.blocks != blocks:
+            self._curve = None  # frees its memory first
+            if self.page:
+                arrays = self.scores.parts["whole"].arrays(slice(blocks))
+                self._curve = WeightedCurve(**arrays, page=self.page, plain_share=1 / PLAIN_EVERY)
+            else:
+                self._curve = self.scores.curve(blocks)
+        return self._curve
 
     def plain(self, blocks: int, name: str) -> np.ndarray:
         """As `per_block`, for the blocks that were drawn plainly."""
