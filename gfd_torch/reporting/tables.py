@@ -90,9 +90,9 @@ def read_table(path: Path) -> list[Row]:
             return None
         if key in _TEXT_COLUMNS:
             return re.sub(r"^'(?= *[-=+@\t\r])", "", text)
-        if key in _NUMBER_COLUMNS and key not in _WHOLE_COLUMNS:
-            return float(text)
-        return int(text) if key in _WHOLE_COLUMNS else literal(text)
+        if key in _WHOLE_COLUMNS and text.isdigit():  # a weighted count need not be whole
+            return int(text)
+        return float(text) if key in _NUMBER_COLUMNS or key in _WHOLE_COLUMNS else literal(text)
 
     with path.open(newline="", encoding="utf-8-sig") as file:
         try:

@@ -109,6 +109,14 @@ def test_it_stops_on_effective_errors_whatever_the_batch_and_resumes():
     assert min(row["false_alarm_rate"] for row in whole.roc) < 1 / whole.rows[0]["blocks"] / 12
 
 
+def test_a_weighted_study_opens_again_and_draws_every_figure():
+    results = compare(["ep"], realizations=128, output_dir="out")
+    stored = gfd.load_results("out")
+    assert stored.curves[60] == pytest.approx(results.curves[60])
+    assert stored.rows[0] == pytest.approx(results.rows[0])
+    assert all(stored.plot(kind).axes for kind in ("roc", "threshold", "time", "reliability"))
+
+
 def test_common_errors_are_counted_plainly():
     sweep = {"num_antennas": [1, 150]}
     results = compare(["ep"], sweep=sweep, realizations=64, genie=False)
