@@ -58,11 +58,6 @@ _WHOLE_COLUMNS = (
 _NUMBER_COLUMNS = {name for names in COLUMNS.values() for name in names} - {"value"}
 
 
-def released_columns(table: str) -> list[str]:
-    """The columns that every "results", "differences", "curves" or "roc" table starts with."""
-    return list(COLUMNS[table])
-
-
 def all_columns(table: str, rows: Sequence[Row]) -> list[str]:
     """The released columns, and then the rows' others in the order met."""
     return list(dict.fromkeys(chain(COLUMNS[table], *rows)))

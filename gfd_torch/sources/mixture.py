@@ -12,7 +12,7 @@ from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.simulation import Batch, Scenario, Truth
 from gfd_torch.simulation.sampling import SPLITS
 from gfd_torch.sources.base import Drawing, Source
-from gfd_torch.sources.simulated import Simulated, scenario_with
+from gfd_torch.sources.simulated import Simulated, changed_scenario
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ class Mixture:
         part = self.scenarios[rng.choice(len(weights), p=weights)]
         scenario = part.choose(rng) if isinstance(part, Mixture) else part
         for key, values in self.vary.items():
-            scenario = scenario_with(scenario, key, values[int(rng.integers(len(values)))])
+            scenario = changed_scenario(scenario, {key: values[int(rng.integers(len(values)))]})
         return scenario
 
     def _shares(self) -> np.ndarray:
@@ -93,7 +93,7 @@ class Mixture:
                 for k in range(max(map(len, self.vary.values()), default=1)):
                     varied = scenario
                     for key, values in self.vary.items():
-                        varied = scenario_with(varied, key, values[k % len(values)])
+                        varied = changed_scenario(varied, {key: values[k % len(values)]})
                     examples.append(varied)
         return examples
 

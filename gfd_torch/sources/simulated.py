@@ -83,10 +83,6 @@ class Simulated(Source):
         return Simulated(replace(self.scenario, cooperative=cooperative, pilots=pilots))
 
 
-def scenario_with(scenario: Scenario, field: str, value: Any) -> Scenario:
-    return changed_scenario(scenario, {field: value})
-
-
 def changed_scenario(
     scenario: Scenario, values: Mapping[str, Any], labels: Collection[str] = ()
 ) -> Scenario:

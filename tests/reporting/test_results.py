@@ -12,7 +12,7 @@ from made_up import curves, study
 import gfd_torch as gfd
 from gfd_torch.evaluation.columns import Column
 from gfd_torch.evaluation.measures import MEASURES
-from gfd_torch.reporting.tables import read_table, released_columns
+from gfd_torch.reporting.tables import COLUMNS, read_table
 from gfd_torch.runs import RunFolder
 
 METRICS = {one.name: one.bounds for one in MEASURES}
@@ -92,7 +92,7 @@ def test_swept_values_of_any_type_and_further_columns_read_back_exactly(tmp_path
     results.rows[-1]["late"] = 3
     results.write_tables(tmp_path)
     stored = read_table(tmp_path / "results.csv")
-    assert list(stored[0]) == [*released_columns("results"), "n", "k", "exact", "late"]
+    assert list(stored[0]) == [*COLUMNS["results"], "n", "k", "exact", "late"]
     assert [(type(row["k"]), row["k"]) for row in stored] == [(type(v), v) for v in values]
 
 
@@ -142,9 +142,9 @@ def test_pandas_gets_the_columns_of_the_csv():
     pytest.importorskip("pandas")
     results = study(["ep", "amp"], {"m": [1, 2]})
     frame = results.to_pandas()
-    assert list(frame.columns) == [*released_columns("results"), "m"]
+    assert list(frame.columns) == [*COLUMNS["results"], "m"]
     assert list(frame["m"]) == [1, 1, 2, 2] and len(results.to_pandas("roc")) == len(results.roc)
-    assert list(results.to_pandas("differences").columns) == released_columns("differences")
+    assert list(results.to_pandas("differences").columns) == COLUMNS["differences"]
 
 
 def test_without_pandas_it_says_what_to_install(monkeypatch):
