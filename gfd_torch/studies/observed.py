@@ -20,6 +20,7 @@ from gfd_torch.reporting.tables import COLUMNS
 from gfd_torch.signals import Beams, ImpulsiveNoise
 from gfd_torch.simulation import Batch, Truth
 from gfd_torch.sources.base import Source
+from gfd_torch.studies.tally import FACTS
 
 # The inputs that are estimated from the decisions on all devices, scored or not.
 ESTIMATED = {"channels", "linear_channels", "found_bits", "llr"}
@@ -43,7 +44,7 @@ def require_free_names(keys: Collection[str], measures: Collection[Summed]) -> N
     taken |= {name for m in MEASURES for name in (m.name, *(m.bounds or ()))}
     own = [name for m in measures if m not in MEASURES for name in (m.name, *(m.bounds or ()))]
     for name in (*keys, *own):
-        if name in taken:
+        if name in taken or (name in own and name in FACTS):
             raise ValueError(
                 f"The results already have a column `{name}`, so no swept key or measure may be "
                 "called that. Give it another name."

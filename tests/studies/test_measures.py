@@ -71,6 +71,12 @@ def test_a_wrong_measure_is_named_before_the_study_runs(measure, message):
         compare([matched], measures={"bad": measure}, realizations=10**6, target_errors=10**9)
 
 
+@pytest.mark.parametrize("name", ["seconds", "checksum", "iterations"])
+def test_a_measure_cannot_take_the_name_of_what_a_study_notes_of_each_block(name):
+    with pytest.raises(ValueError, match=f"`{name}`.*another name"):
+        compare([matched], measures={name: exact})
+
+
 def test_channels_are_estimated_at_the_held_out_threshold():
     cell = {"activity": gfd.FixedCountPrior(10), "interferer_density": 0, "snr_db": 20}
     scenario = gfd.Scenario(num_devices=100, pilot_length=16, num_antennas=8, **cell)
