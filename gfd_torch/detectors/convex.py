@@ -58,8 +58,7 @@ class NNLS(_Convex):
     Haghighatshoar, Jung and Caire, "Improved scaling law for activity detection in massive MIMO
     systems".
 
-    Call it with `y` `[..., L, M]`, `pilots` `[..., L, N]`, `gains` `[..., N]` and `noise_power`,
-    for L pilot symbols, M antennas and N devices; see `Detector.forward`. It returns a `Detection`.
+    `Detector.forward` explains the call, for L pilot symbols, M antennas and N devices.
     With `gains=None`, `activity` is each device's estimated gain times its activity, unclipped.
 
     Args:
@@ -67,9 +66,7 @@ class NNLS(_Convex):
         tol: A block stops once a sweep changes no device's estimate by this much; 0 runs every
             sweep.
         signal: None, or a signal model that suits any detector, such as `ImpulsiveNoise`.
-        backend: "numba" is the compiled CPU kernel. "torch" runs on a CPU or a GPU, and is
-            differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or a
-            gradient is wanted.
+        backend: "numba" is the compiled CPU kernel. "torch" and "auto" are as for `JointML`.
 
     Examples:
         >>> import gfd_torch as gfd
@@ -105,8 +102,7 @@ class GroupLasso(_Convex):
     Haghighatshoar, Jung and Caire, "Improved scaling law for activity detection in massive MIMO
     systems".
 
-    Call it with `y` `[..., L, M]`, `pilots` `[..., L, N]`, `gains` `[..., N]` and `noise_power`,
-    for L pilot symbols, M antennas and N devices; see `Detector.forward`. It returns a `Detection`.
+    `Detector.forward` explains the call, for L pilot symbols, M antennas and N devices.
     With `gains=None`, the score is the squared amplitude over ‖pilot‖², unclipped.
 
     Args:
@@ -118,9 +114,7 @@ class GroupLasso(_Convex):
         tol: A block stops once a sweep changes no device's estimate by this much; 0 runs every
             sweep.
         signal: None, or a signal model that suits any detector, such as `ImpulsiveNoise`.
-        backend: "numba" is the compiled CPU kernel. "torch" runs on a CPU or a GPU, and is
-            differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or a
-            gradient is wanted.
+        backend: "numba" is the compiled CPU kernel. "torch" and "auto" are as for `JointML`.
 
     Examples:
         >>> import gfd_torch as gfd

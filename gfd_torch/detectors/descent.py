@@ -204,30 +204,18 @@ class CovarianceML(_CoordinateDescent):
     Haghighatshoar, Jung and Caire, "Improved scaling law for activity detection in massive MIMO
     systems".
 
-    Call it with `y` `[..., L, M]`, `pilots` `[..., L, N]`, `gains` `[..., N]` and `noise_power`,
-    for L pilot symbols, M antennas and N devices; see `Detector.forward`. It returns a `Detection`.
+    `Detector.forward` explains the call, for L pilot symbols, M antennas and N devices.
     At one AP, `gains` may be None. `activity` is then each device's estimated gain times its
     activity, with no upper bound.
 
     Args:
-        cooperative: Whether J APs detect jointly. `y`, `gains` and `noise_power`
-            then have an axis of APs after their leading axes.
+        cooperative: Whether J APs detect jointly. The inputs then have an axis of APs.
         signal: A `SignalModel` or a list of them. None means synchronous devices in flat fading.
-        schedule: "cyclic" is the paper's Algorithms 1 and 2 to the letter. "fast" descends the same
-            objective far sooner, from its own start and in its own order. The objective is not
-            convex, so the two can end at different stationary points.
-        backend: "numba" is the compiled CPU kernel. "torch" runs on a CPU or a GPU, and is
-            differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or an
-            unrolled gradient is wanted.
+        schedule: "fast", or the paper's "cyclic". `JointML` says more of this and of those below.
+        backend: "numba" is the compiled CPU kernel, "torch" runs anywhere, and "auto" chooses.
         max_sweeps: The most sweeps over all devices.
         tol: A block stops once a sweep changes no activity by this much; 0 runs every sweep.
-            An unknown gain has no upper bound, so a change in one is compared with the total power
-            received on its pilot, 1 / pᴴΣ⁻¹p.
-            None means 0.01, or 0.0005 with an implicit gradient.
-        gradient: "unrolled" differentiates every sweep, on torch. "implicit" solves on the fastest
-            backend and differentiates the conditions of the minimum, which takes far less time
-            and memory. It gives first derivatives only, and holds each device's candidate fixed.
-            Where the minimum is not strict, it warns and leaves out the flat directions.
+        gradient: "unrolled" differentiates every sweep, and "implicit" the minimum alone.
 
     Examples:
         >>> import gfd_torch as gfd
@@ -257,14 +245,12 @@ class JointML(_CoordinateDescent):
     Jiang and Cui, "ML and MAP Device Activity Detections for Grant-Free Massive Access in
     Multi-Cell Networks".
 
-    Call it with `y` `[..., L, M]`, `pilots` `[..., L, N]`, `gains` `[..., N]` and `noise_power`,
-    for L pilot symbols, M antennas and N devices; see `Detector.forward`. It returns a `Detection`.
+    `Detector.forward` explains the call, for L pilot symbols, M antennas and N devices.
     At one AP, `gains` may be None. `activity` is then each device's estimated gain times its
     activity, with no upper bound.
 
     Args:
-        cooperative: Whether J APs detect jointly. `y`, `gains` and `noise_power`
-            then have an axis of APs after their leading axes.
+        cooperative: Whether J APs detect jointly. The inputs then have an axis of APs.
         signal: A `SignalModel` or a list of them. None means synchronous devices in flat fading.
         schedule: "cyclic" is the paper's Algorithms 1 and 2 to the letter. "fast" descends the same
             objective far sooner, from its own start and in its own order. The objective is not
@@ -274,9 +260,9 @@ class JointML(_CoordinateDescent):
             unrolled gradient is wanted.
         max_sweeps: The most sweeps over all devices.
         tol: A block stops once a sweep changes no activity by this much; 0 runs every sweep.
-            The fast schedule also waits for the interference. Powers have no upper bound, so a
-            change in one is compared with the total power received on its pilot, 1 / pᴴΣ⁻¹p.
-            None means 0.01, or 0.0005 with an implicit gradient.
+            The fast schedule also waits for the interference. Such powers and unknown gains have
+            no upper bound, so a change in one is compared with the total power received on its
+            pilot, 1 / pᴴΣ⁻¹p. None means 0.01, or 0.0005 with an implicit gradient.
         gradient: "unrolled" differentiates every sweep, on torch. "implicit" solves on the fastest
             backend and differentiates the conditions of the minimum, which takes far less time
             and memory. It gives first derivatives only, and holds each device's candidate fixed.
@@ -329,32 +315,20 @@ class JointMAP(_CoordinateDescent):
     Jiang and Cui, "ML and MAP Device Activity Detections for Grant-Free Massive Access in
     Multi-Cell Networks".
 
-    Call it with `y` `[..., L, M]`, `pilots` `[..., L, N]`, `gains` `[..., N]` and `noise_power`,
-    for L pilot symbols, M antennas and N devices; see `Detector.forward`. It returns a `Detection`.
+    `Detector.forward` explains the call, for L pilot symbols, M antennas and N devices.
     It needs the gains, since its prior is on activities.
 
     Args:
         activity_prior: p(a), over all N devices, such as `IndependentPrior(0.05)`.
         interference_prior: p(x), in the units of `noise_power`, such as
             `scenario.interference_prior()`.
-        cooperative: Whether J APs detect jointly. `y`, `gains` and `noise_power`
-            then have an axis of APs after their leading axes.
+        cooperative: Whether J APs detect jointly. The inputs then have an axis of APs.
         signal: A `SignalModel` or a list of them. None means synchronous devices in flat fading.
-        schedule: "cyclic" is the paper's Algorithms 1 and 2 to the letter. "fast" descends the same
-            objective far sooner, from its own start and in its own order. The objective is not
-            convex, so the two can end at different stationary points.
-        backend: "numba" is the compiled CPU kernel. "torch" runs on a CPU or a GPU, and is
-            differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or an
-            unrolled gradient is wanted.
+        schedule: "fast", or the paper's "cyclic". `JointML` says more of this and of those below.
+        backend: "numba" is the compiled CPU kernel, "torch" runs anywhere, and "auto" chooses.
         max_sweeps: The most sweeps over all devices.
         tol: A block stops once a sweep changes no activity by this much; 0 runs every sweep.
-            The fast schedule also waits for the interference. Powers have no upper bound, so a
-            change in one is compared with the total power received on its pilot, 1 / pᴴΣ⁻¹p.
-            None means 0.01, or 0.0005 with an implicit gradient.
-        gradient: "unrolled" differentiates every sweep, on torch. "implicit" solves on the fastest
-            backend and differentiates the conditions of the minimum, which takes far less time
-            and memory. It gives first derivatives only, and holds each device's candidate fixed.
-            Where the minimum is not strict, it warns and leaves out the flat directions.
+        gradient: "unrolled" differentiates every sweep, and "implicit" the minimum alone.
 
     Examples:
         >>> import gfd_torch as gfd

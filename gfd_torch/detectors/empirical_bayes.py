@@ -34,8 +34,7 @@ class SBL(Detector):
 
     A device's score is γ over its gain, clipped to 1. Its channel estimate is the posterior mean.
 
-    Call it with `y` `[..., L, M]`, `pilots` `[..., L, N]`, `gains` `[..., N]` and `noise_power`,
-    for L pilot symbols, M antennas and N devices; see `Detector.forward`. It returns a `Detection`.
+    `Detector.forward` explains the call, for L pilot symbols, M antennas and N devices.
     With `gains=None`, the score is γ, unclipped.
 
     Args:
@@ -102,10 +101,9 @@ class VAMP(Detector):
     variance follows the residual's power. And where a few devices dominate the residual, a row
     counts as fewer than M samples.
 
-    Call it with `y` `[..., L, M]`, `pilots` `[..., L, N]`, `gains` `[..., N]` and `noise_power`,
-    for L pilot symbols, M antennas and N devices; see `Detector.forward`. It returns a `Detection`,
-    whose `activity` holds posterior probabilities. With `gains=None`, it holds the posterior mean
-    of each device's received power.
+    `Detector.forward` explains the call, for L pilot symbols, M antennas and N devices.
+    `activity` holds posterior probabilities, or with `gains=None` the posterior mean of each
+    device's received power.
 
     Args:
         gain_levels: With `gains=None`, how many levels of gain it learns. 1 is the Bernoulli-

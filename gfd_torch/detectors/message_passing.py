@@ -137,14 +137,12 @@ class AMP(_MessagePassing):
     With cooperation, each access point (AP) recovers only its strongest devices, and the APs sum
     their log-likelihood ratios in every iteration.
 
-    Call it with `y` `[..., L, M]`, `pilots` `[..., L, N]`, `gains` `[..., N]` and `noise_power`,
-    for L pilot symbols, M antennas and N devices; see `Detector.forward`. It returns a `Detection`.
+    `Detector.forward` explains the call, for L pilot symbols, M antennas and N devices.
     It needs the gains.
 
     Args:
         activity_prior: The prior of all N devices, such as `IndependentPrior(0.05)`.
-        cooperative: Whether J APs detect jointly. `y`, `gains` and `noise_power`
-            then have an axis of APs after their leading axes.
+        cooperative: Whether J APs detect jointly. The inputs then have an axis of APs.
         damping: The share of each update that is taken, above 0 and up to 1. Undamped AMP diverges
             with short pilots.
         max_iterations: The most iterations for a block.
@@ -153,10 +151,8 @@ class AMP(_MessagePassing):
         aps_per_device: How many APs recover a device, on average. None means all, which costs more
             time for no gain in hexagonal cells.
         signal: None, or a signal model that suits any detector, such as `ImpulsiveNoise`.
-        backend: "numba" is the compiled CPU kernel. "torch" runs on a CPU or a GPU, and is
-            differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or a
-            gradient is wanted. It also takes torch if `tol` is below 5e-4, since the kernel works
-            in single precision.
+        backend: "numba" is the compiled CPU kernel. "torch" and "auto" are as for `JointML`, but
+            "auto" takes torch if `tol` is below 5e-4, since the kernel works in single precision.
 
     Examples:
         >>> import gfd_torch as gfd
@@ -219,16 +215,14 @@ class EP(_MessagePassing):
     Independent, pair and group priors enter exactly, as do an `MVBPrior`'s clusters of up to 12
     devices. Larger clusters are approximated by mean field.
 
-    Call it with `y` `[..., L, M]`, `pilots` `[..., L, N]`, `gains` `[..., N]` and `noise_power`,
-    for L pilot symbols, M antennas and N devices; see `Detector.forward`. It returns a `Detection`.
+    `Detector.forward` explains the call, for L pilot symbols, M antennas and N devices.
     It needs the gains.
 
     Args:
         activity_prior: The prior of all N devices, such as `IndependentPrior(0.05)`.
         interference_prior: The prior from which it estimates each block's interference: its level
             as it iterates, and its covariance at the end. None means that there is none.
-        cooperative: Whether J APs detect jointly. `y`, `gains` and `noise_power`
-            then have an axis of APs after their leading axes.
+        cooperative: Whether J APs detect jointly. The inputs then have an axis of APs.
         damping: The share of each update that is taken, above 0 and up to 1. A block that
             oscillates lowers its own.
         max_iterations: The most iterations for a block.
@@ -239,10 +233,8 @@ class EP(_MessagePassing):
             whose power is above 0.3 of the noise and interference, as cell-free networks need.
         signal: Any `SignalModel` but `Rician`, or a list of them. None means synchronous devices
             in flat fading.
-        backend: "numba" is the compiled CPU kernel. "torch" runs on a CPU or a GPU, and is
-            differentiable. "auto" takes the kernel for CPU tensors, unless numba is missing or a
-            gradient is wanted. It also takes torch if `tol` is below 5e-4, since the kernel works
-            in single precision.
+        backend: "numba" is the compiled CPU kernel. "torch" and "auto" are as for `JointML`, but
+            "auto" takes torch if `tol` is below 5e-4, since the kernel works in single precision.
 
     Examples:
         >>> import gfd_torch as gfd

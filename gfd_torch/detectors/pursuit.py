@@ -83,9 +83,8 @@ class SOMP(_Pursuit):
     below, so the default `threshold` gives its own decisions. Within each group, the score rises
     with a device's estimated power over its gain, so other thresholds trace a whole ROC.
 
-    Call it with `y` `[..., L, M]`, `pilots` `[..., L, N]`, `gains` `[..., N]` and `noise_power`,
-    for L pilot symbols, M antennas and N devices; see `Detector.forward`. It returns a `Detection`,
-    whose `iterations` are the picks. With `gains=None`, a pick's score is its estimated gain. The
+    `Detector.forward` explains the call, for L pilot symbols, M antennas and N devices.
+    `iterations` counts the picks. With `gains=None`, a pick's score is its estimated gain. The
     others then score less than any pick, and under a millionth of the noise.
 
     Args:
@@ -124,10 +123,9 @@ class CLMP(_Pursuit):
     Marata, Ollila and Alves, "Activity detection for massive random access using covariance-based
     matching pursuit".
 
-    Call it with `y` `[..., L, M]`, `pilots` `[..., L, N]`, `gains` `[..., N]` or None, and
-    `noise_power`, for L pilot symbols, M antennas and N devices; see `Detector.forward`. It returns
-    a `Detection`, whose `iterations` are the picks. Its scores are as `SOMP`'s: above 0.5 for a
-    pick, or with `gains=None` a pick's estimated gain.
+    `Detector.forward` explains the call, for L pilot symbols, M antennas and N devices.
+    `iterations` counts the picks. Its scores are as `SOMP`'s: above 0.5 for a pick, or with
+    `gains=None` a pick's estimated gain.
 
     Args:
         count: How many devices to pick. None stops at the first device that would gain less than

@@ -31,8 +31,7 @@ class Gibbs(TwoBackends):
     is a full inverse-Wishart matrix that is sampled along with a. It refuses to give a gradient;
     for one, use expectation propagation, `EP`.
 
-    Call it with `y` `[..., L, M]`, `pilots` `[..., L, N]`, `gains` `[..., N]` and `noise_power`,
-    for L pilot symbols, M antennas and N devices; see `Detector.forward`. It returns a `Detection`.
+    `Detector.forward` explains the call, for L pilot symbols, M antennas and N devices.
     It needs the gains. `interference` in the result is the posterior mean.
 
     Args:
@@ -40,8 +39,7 @@ class Gibbs(TwoBackends):
             rate that it infers from each block.
         interference_prior: None infers the interference from each block, and whether there is any.
             `InterferencePrior(0, 0)` says that there is none.
-        cooperative: Whether J APs detect jointly. `y`, `gains` and `noise_power`
-            then have an axis of APs after their leading axes.
+        cooperative: Whether J APs detect jointly. The inputs then have an axis of APs.
         effort: Trades time for accuracy. At 1 it stops once sampling adds 1 to 2% to the errors,
             and at 4 a quarter of that, in about four times as long. `converged` says whether a
             block got there, and `iterations` counts epochs, each of nine draws of X.
