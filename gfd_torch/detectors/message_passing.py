@@ -58,7 +58,6 @@ class _MessagePassing(TwoBackends):
         damping: float,
         max_iterations: int,
         tol: float,
-        aps_per_device: Any,
         signal: Any,
         backend: str,
     ) -> None:
@@ -67,12 +66,6 @@ class _MessagePassing(TwoBackends):
         self.damping = require_number("damping", damping, 0, 1, above=True)
         self.max_iterations = require_integer("max_iterations", max_iterations)
         self.tol = require_number("tol", tol, 0)
-        self._check_aps_per_device(aps_per_device)
-        self.aps_per_device = aps_per_device
-
-    def _check_aps_per_device(self, aps_per_device: Any) -> None:
-        if aps_per_device is not None:
-            require_integer("aps_per_device", aps_per_device)
 
     def _kernels(self) -> list[str]:
         return ["AMP and EP"]
@@ -178,16 +171,10 @@ class AMP(_MessagePassing):
         signal: Any = None,
         backend: str = "auto",
     ) -> None:
-        super().__init__(
-            activity_prior,
-            cooperative,
-            damping,
-            max_iterations,
-            tol,
-            aps_per_device,
-            signal,
-            backend,
-        )
+        super().__init__(activity_prior, cooperative, damping, max_iterations, tol, signal, backend)
+        if aps_per_device is not None:
+            require_integer("aps_per_device", aps_per_device)
+        self.aps_per_device = aps_per_device
 
     def solve(self, blocks: Blocks) -> Solution:
         if self._uses_kernel(blocks):
@@ -263,23 +250,13 @@ class EP(_MessagePassing):
         signal: Any = None,
         backend: str = "auto",
     ) -> None:
-        super().__init__(
-            activity_prior,
-            cooperative,
-            damping,
-            max_iterations,
-            tol,
-            aps_per_device,
-            signal,
-            backend,
-        )
+        super().__init__(activity_prior, cooperative, damping, max_iterations, tol, signal, backend)
+        if aps_per_device not in (None, "auto"):
+            require_integer("aps_per_device", aps_per_device)
+        self.aps_per_device: Any = aps_per_device
         self.interference_prior = own_interference_prior(
             InterferencePrior(0.0, 0.0) if interference_prior is None else interference_prior
         )
-
-    def _check_aps_per_device(self, aps_per_device: Any) -> None:
-        if aps_per_device != "auto":
-            super()._check_aps_per_device(aps_per_device)
 
     def solve(self, blocks: Blocks) -> Solution:
         prior, (model, blocks) = self.activity_prior, self.signal_model.expand_blocks(blocks)
