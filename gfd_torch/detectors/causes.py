@@ -13,8 +13,8 @@ class Slip(NamedTuple):
     unit has no words for it."""
 
     undo: Callable[[Tensor], Tensor]
-    linear: str | None
-    decibels: str | None
+    linear: str | None = None
+    decibels: str | None = None
 
     def words(self, in_decibels: bool) -> str | None:
         return self.decibels if in_decibels else self.linear
@@ -50,17 +50,14 @@ _GAIN_SLIPS = (
     Slip(
         lambda stated: 10 ** (-stated / 10),
         "Each gain is likely a positive path loss in dB: pass 10 ** (-value / 10).",
-        None,
     ),
     Slip(
         lambda stated: 10 ** (stated / 10),
         "Each gain is likely in dB: pass 10 ** (value / 10).",
-        None,
     ),
     Slip(
         lambda stated: 10 * stated.log10(),
-        None,
-        "The gains are likely linear already: leave out the option that says dB.",
+        decibels="The gains are likely linear already: leave out the option that says dB.",
     ),
 )
 # Path losses from which the transmit power is missing too. `undo` is right but for a factor.
@@ -75,7 +72,6 @@ _SLIPS_WITH_A_FACTOR = (
         lambda stated: 10 ** (-stated / 10),
         "The gains are likely path losses in dB, without the transmit power: pass "
         "10 ** (({decibels:.1f} - value) / 10).",
-        None,
     ),
 )
 _NOISE_SLIPS = (
@@ -95,12 +91,10 @@ _NOISE_SLIPS = (
     Slip(
         lambda stated: 10 ** (-stated / 10),
         "a signal-to-noise ratio in dB (pass 10 ** (-value / 10))",
-        None,
     ),
     Slip(
         lambda stated: 10 * stated.log10(),
-        None,
-        "linear already (leave out the option that says dB)",
+        decibels="linear already (leave out the option that says dB)",
     ),
 )
 
