@@ -13,7 +13,7 @@ from torch import Tensor
 
 from gfd_torch._checks import has_values, require_choice
 from gfd_torch.detectors import transforms
-from gfd_torch.detectors.base import Detector
+from gfd_torch.detectors.base import Detection, Detector
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.solvers import ahead
 from gfd_torch.solvers.vector import CompileError
@@ -74,18 +74,18 @@ class TwoBackends(Detector):
             )
         self.backend = backend
 
-    def _detect(self, *arguments: Any, **options: Any) -> Any:
+    def _detect(self, inputs: Inputs) -> Detection:
         global _has_failed_to_compile
         try:
             with compiling_side_by_side(kernels_of([self])):
-                return super()._detect(*arguments, **options)
+                return super()._detect(inputs)
         except CompileError as error:
             if self.backend == "numba":
                 raise
             _has_failed_to_compile = True
             message = f"{error} Until then detectors run on torch, several times more slowly."
             warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return super()._detect(*arguments, **options)
+        return super()._detect(inputs)
 
     def _kernels(self) -> list[str]:
         model = self.signal_model

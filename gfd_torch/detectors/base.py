@@ -338,9 +338,6 @@ class Detector(nn.Module):
         """The eager call. With `antennas`, "y" is a covariance."""
         further = dict(given)
         y, pilots, gains, noise_power = map(further.pop, ("y", "pilots", "gains", "noise_power"))
-        if antennas is not None:
-            inputs = self._inputs(y, pilots, gains, noise_power, "covariance", {})
-            return self._detect(inputs, antennas)
         for name, value in further.items():
             if value is not None and name not in input_names(self):
                 takers = [kind.__name__ for kind in BUILT_IN if name in kind.inputs]
@@ -349,9 +346,13 @@ class Detector(nn.Module):
                     f"Build it with signal={takers[0] if takers else 'YourModel'}(...), or leave "
                     "the argument out."
                 )
-        inputs = self._inputs(y, pilots, gains, noise_power, "y", further)
+        if gains is None:
+            self._check_without_gains()
+        inputs = Inputs(
+            y, pilots, gains, noise_power, self.cooperative, self.signal_model, further, antennas
+        )
         inputs.wants_channels = require_flag("channels", channels) and not self._recasts()
-        return self._detect(inputs, inputs.signal.shape[-1])
+        return self._detect(inputs)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -396,14 +397,14 @@ class Detector(nn.Module):
             )
         return found
 
-    def _chunk_size(self, inputs: Inputs, num_antennas: int) -> int | None:
+    def _chunk_size(self, inputs: Inputs) -> int | None:
         """None for a traced program, which serves any number of blocks and so takes them all."""
         if inputs.is_traced:
             return None
-        block_bytes = self._block_bytes(inputs) * self.signal_model.groups(num_antennas)
+        block_bytes = self._block_bytes(inputs) * self.signal_model.groups(inputs.antennas)
         block_bytes += 32 * inputs.signal.shape[-3:].numel()
         if inputs.wants_channels and self.estimates_channels:
-            block_bytes += 48 * inputs.aps * inputs.devices * num_antennas
+            block_bytes += 48 * inputs.aps * inputs.devices * inputs.antennas
         return max(1, (self.memory_budget or self._usual_budget(inputs)) // block_bytes)
 
     def _usual_budget(self, inputs: Inputs) -> int:
@@ -415,33 +416,22 @@ class Detector(nn.Module):
         """The working memory of one block, beyond its signal."""
         return 64 * inputs.aps * inputs.length * (inputs.devices + 3 * inputs.length)
 
-    def _inputs(
-        self,
-        signal: Any,
-        pilots: Any,
-        gains: Any,
-        noise_power: Any,
-        name: str,
-        further: dict[str, Any],
-    ) -> Inputs:
+    def _check_without_gains(self) -> None:
         for part in self.signal_model.parts():
-            if gains is None and part.needs_gains:
+            if part.needs_gains:
                 title = part.title or type(part).__name__
                 raise ValueError(f"{title} and `gains=None` cannot go together. Pass the gains.")
-        if gains is None and (self.needs_gains or self.cooperative):
+        if self.needs_gains or self.cooperative:
             raise ValueError(
                 f"{'Cooperative detection' if self.cooperative else type(self).__name__} needs "
                 "`gains`. Without them, use a detector that estimates them at one AP, such as "
                 "JointML."
             )
-        return Inputs(
-            signal, pilots, gains, noise_power, self.cooperative, name, self.signal_model, further
-        )
 
-    def _detect(self, inputs: Inputs, num_antennas: int) -> Detection:
+    def _detect(self, inputs: Inputs) -> Detection:
         device, dtype = inputs.signal.device, inputs.signal.dtype.to_real()
         per_ap = (inputs.aps,) if self.cooperative else ()
-        estimates, channel_shape = [], (inputs.aps, inputs.devices, num_antennas)
+        estimates, channel_shape = [], (inputs.aps, inputs.devices, inputs.antennas)
         if inputs.wants_channels and self.estimates_channels:
             estimates.append(inputs.signal.new_empty(0, *channel_shape))
         activity = torch.empty(inputs.count, inputs.devices, dtype=dtype, device=device)
@@ -451,7 +441,7 @@ class Detector(nn.Module):
         rows, model = slice(0, 0), self.signal_model
         chosen = torch.zeros_like(activity, dtype=torch.long) if model.has_candidates else None
         with _no_autocast(device):
-            for blocks in inputs.chunks(self._chunk_size(inputs, num_antennas), num_antennas):
+            for blocks in inputs.chunks(self._chunk_size(inputs)):
                 found = self._solve_recast(blocks)
                 rows = slice(rows.stop, rows.stop + found.activity.shape[0])
                 activity[rows] = (

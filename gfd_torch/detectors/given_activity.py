@@ -67,7 +67,7 @@ def estimate_channels(
         True
     """
     model = _for_channels(signal, further)
-    inputs = Inputs(y, pilots, gains, noise_power, cooperative, "y", model, further)
+    inputs = Inputs(y, pilots, gains, noise_power, cooperative, model, further)
     powers = as_power("interference", 0.0 if interference is None else interference)
     if powers.dim():
         _require_fit("interference", powers, inputs, (inputs.aps,) * cooperative + (inputs.length,))
@@ -150,7 +150,7 @@ def genie_posterior(
     q = inputs.gains[..., scored] * q
     flip = 1 - 2 * truth[..., None, scored]
     t = (1 + flip * s).clamp(min=1e-15)
-    llr = (q / t - flip * inputs.signal.shape[-1] * t.log()).sum(-2)
+    llr = (q / t - flip * inputs.antennas * t.log()).sum(-2)
     log_odds = activity_prior.log_prior(inputs.devices, exact=True).to(llr.device).gradient(truth)
     return (llr + log_odds[..., scored]).sigmoid().to(inputs.signal.dtype.to_real())
 
@@ -173,19 +173,12 @@ def _for_channels(signal: Any, further: Mapping[str, Any]) -> Combined:
 
 def _under_model(model: Combined, inputs: Inputs, activity: Tensor, interference: Tensor) -> Tensor:
     """The estimate for the recast blocks, given back at the caller's antennas: [..., J, N, M]."""
-    aps, length, devices, antennas = (
-        inputs.aps,
-        inputs.length,
-        inputs.devices,
-        inputs.signal.shape[-1],
-    )
+    aps, length, devices, antennas = inputs.aps, inputs.length, inputs.devices, inputs.antennas
     activity = activity.expand(*inputs.leading, devices).reshape(-1, devices)
     levels = interference.to(activity).expand(*inputs.leading, aps, length).reshape(-1, aps, length)
     size = max(_CHUNK_VALUES // (aps * model.groups(antennas) * length * (devices + length)), 1)
     parts = [inputs.signal.new_empty(0, aps, devices, antennas)]
-    chunks = zip(
-        inputs.chunks(size, antennas), activity.split(size), levels.split(size), strict=False
-    )
+    chunks = zip(inputs.chunks(size), activity.split(size), levels.split(size), strict=False)
     for blocks, active, level in chunks:
         noise, none = blocks.noise_power[..., None], active.new_zeros(len(active), dtype=torch.long)
         known = Solution(active, level / noise, none, none.bool())

@@ -22,7 +22,8 @@ _DYNAMIC_RANGE = 1e13
 class Inputs:
     """Checked arguments. Each has its leading axes, and then a J axis if it varies by AP.
 
-    `further` has the signal model's own inputs. With None, they are not asked for.
+    `further` has the signal model's own inputs. With None, they are not asked for. `antennas` is
+    given only if `signal` is a covariance.
     """
 
     wants_channels = False
@@ -34,10 +35,11 @@ class Inputs:
         gains: Any,
         noise_power: Any,
         cooperative: bool,
-        name: str = "y",
         model: Combined = PLAIN,
         further: Mapping[str, Any] | None = None,
+        antennas: int | None = None,
     ) -> None:
+        name = "y" if antennas is None else "covariance"
         signal, pilots = as_tensor(name, signal), as_tensor("pilots", pilots)
         if not signal.is_complex():
             raise ValueError(
@@ -85,6 +87,7 @@ class Inputs:
         self.name, self.signal, self.pilots, self.gains = name, signal, pilots, gains
         self.noise_power = torch.atleast_1d(noise.to(signal.device, torch.float64))
         self.aps, self.length, self.devices = sizes["J"], sizes["L"], sizes["N"]
+        self.antennas = signal.shape[-1] if antennas is None else antennas
         leading = (
             signal.shape[:-3],
             pilots.shape[:-2],
@@ -105,13 +108,13 @@ class Inputs:
             ) from None
         self.count = math.prod(self.leading)
 
-    def chunks(self, size: int | None, num_antennas: int) -> Iterator[Blocks]:
+    def chunks(self, size: int | None) -> Iterator[Blocks]:
         """Of that many blocks each. None gives all in one."""
         for start in [0] if size is None else range(0, self.count, size):
             rows = slice(start, self.count if size is None else min(start + size, self.count))
             signal, pilots, gains, noise = self.raw(rows)
             if self.name == "y":
-                covariance, divisor = gram(signal), num_antennas
+                covariance, divisor = gram(signal), self.antennas
             else:
                 covariance, divisor = _checked_covariance(signal, noise, self.signal.dtype), 1
             noise = _resolvable(noise, diagonal(covariance).amax(-1) / divisor)
@@ -120,7 +123,7 @@ class Inputs:
                 pilots,
                 gains / noise[..., None] if self.known_gains else gains,
                 noise,
-                num_antennas,
+                self.antennas,
                 self.known_gains,
                 self.signal.dtype,
                 signal if self.name == "y" else None,

@@ -142,8 +142,7 @@ def sample_of(
     model: Combined = PLAIN,
 ) -> Sample:
     """The first blocks with a power that can be fitted, each at the AP that receives most."""
-    name = "y" if num_antennas is None else "covariance"
-    inputs = Inputs(y, pilots, gains, noise, cooperative, name, model)
+    inputs = Inputs(y, pilots, gains, noise, cooperative, model, antennas=num_antennas)
     count = max(1, _CHECKED_VALUES // (inputs.length * inputs.devices))
     rows = slice(0, min(inputs.count, CHECKED_BLOCKS, count))
     signal, pilots, gains, noise = (part.detach().cpu() for part in inputs.raw(rows))
@@ -152,12 +151,12 @@ def sample_of(
     kept = ((power > 1e-100) & (power < 1e100)).nonzero()[:, 0]
     signal, gains, noise = (part[kept, ap[kept]] for part in (signal, gains, noise))
     return Sample(
-        signal @ signal.mH / antennas if name == "y" else signal,
+        signal @ signal.mH / antennas if num_antennas is None else signal,
         pilots[kept],
         gains if inputs.known_gains else None,
         noise,
         antennas,
-        signal if name == "y" else None,
+        signal if num_antennas is None else None,
     )
 
 

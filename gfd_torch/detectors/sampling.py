@@ -93,13 +93,13 @@ class Gibbs(TwoBackends):
         names = "cooperative", "effort", "seed", "backend", *["signal"] * bool(self.signal)
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
-    def _detect(self, inputs: Inputs, num_antennas: int) -> Any:
+    def _detect(self, inputs: Inputs) -> Any:
         if self._is_watched(inputs):
             raise ValueError(
                 "Gibbs samples, so it has no gradient and cannot be traced. Use EP, which is the "
                 "differentiable posterior, or detach the inputs, or call it under torch.no_grad()."
             )
-        return super()._detect(inputs, num_antennas)
+        return super()._detect(inputs)
 
     def _usual_budget(self, inputs: Inputs) -> int:
         # On torch a chunk costs many small operations, however few blocks it has.

@@ -65,7 +65,7 @@ class CovarianceMLP(base.LearnedDetector):
         )
         if given.leading or not given.known_gains:
             raise ValueError("Expected one deployment: `pilots` [L, N] and `gains` [N].")
-        rows, log_snr = _deployment(next(given.chunks(1, 1)))
+        rows, log_snr = _deployment(next(given.chunks(1)))
         # Real pairs, because .double() skips complex buffers and .to(float64) halves them.
         self.register_buffer("unit_pilots", torch.view_as_real(rows[0]).detach().clone())
         self.register_buffer("log_snr", log_snr[0].detach())

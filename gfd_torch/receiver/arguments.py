@@ -45,7 +45,7 @@ class Arguments:
         model = self._model = Combined.of([m for m in signal.parts() if overrides(m, "split")])
         if gains is None and not model.is_plain:
             raise ValueError(f"{model.parts()[0]} needs `gains`. Pass them.")
-        inputs = Inputs(y, pilots, gains, noise, cooperative, "y", model, further or {})
+        inputs = Inputs(y, pilots, gains, noise, cooperative, model=model, further=further or {})
         self._aps = inputs.aps
         self.leading, self._count = tuple(inputs.leading), inputs.count
         self.cooperative, self.known_gains = cooperative, inputs.known_gains
