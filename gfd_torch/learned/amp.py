@@ -53,9 +53,6 @@ class LearnedAMP(LearnedDetector):
     def _scenario_arguments(cls, scenario: Scenario) -> dict[str, Any]:
         return {"activity_prior": scenario.activity_prior(), "cooperative": scenario.cooperative}
 
-    def arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("activity_prior", "cooperative", "layers")}
-
     def solve(self, blocks: Blocks) -> Solution:
         links = links_of(blocks, AMP_APS_PER_DEVICE)
         state = amp.begin(links)

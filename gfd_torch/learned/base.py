@@ -128,7 +128,7 @@ class LearnedDetector(Detector):
 
     def arguments(self) -> dict[str, Any]:
         """The constructor's arguments: plain values and priors."""
-        raise NotImplementedError
+        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
 
 def fixed_depth(activity: Tensor, interference: Tensor | None, depth: int) -> Solution:

@@ -140,10 +140,6 @@ class ActivityTransformer(base.LearnedDetector):
     def options_of_state(cls, keys: Collection[str]) -> dict[str, Any]:
         return {"coherence": any(key.endswith("coherence_weight") for key in keys)}
 
-    def arguments(self) -> dict[str, Any]:
-        names = ("pilot_length", "width", "layers", "heads", "coherence")
-        return {name: getattr(self, name) for name in names}
-
     def _block_bytes(self, inputs: Inputs) -> int:
         pairs = self.coherence * (4 + self.heads) * inputs.devices
         return super()._block_bytes(inputs) + (16 * self.width + 8 * pairs) * inputs.devices

@@ -144,10 +144,6 @@ class Universal(LearnedDetector):
             "cooperative": scenario.cooperative,
         }
 
-    def arguments(self) -> dict[str, Any]:
-        names = ("activity_prior", "interference_prior", "cooperative", "layers", "width")
-        return {name: getattr(self, name) for name in (*names, *self.added_options)}
-
     def _block_bytes(self, inputs: Inputs) -> int:
         return super()._block_bytes(inputs) + 16 * self.width * inputs.aps * inputs.devices
 
