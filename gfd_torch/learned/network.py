@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from gfd_torch import _naming
 from gfd_torch._checks import has_values, require_scores
 from gfd_torch.detectors import transforms
 from gfd_torch.detectors.base import Detection
@@ -115,16 +116,12 @@ def as_detection(label: str, found: Any, y: Tensor, devices: int) -> Detection:
             f"device, but it returned {[*getattr(channels, 'shape', [type(channels)])]}."
         )
     once = torch.ones(y.shape[0], dtype=torch.long, device=scores.device)
-    further: dict[str, Any] = {"channels": channels}
-    return Detection(scores, None, once, once.bool(), **further)
+    return Detection(scores, None, once, once.bool(), channels=channels)
 
 
 def in_usual_order(call: Any) -> Any:
     """A detector that has the usual four names in another order is given them by name."""
-    try:
-        names = list(inspect.signature(getattr(call, "forward", call)).parameters)[:4]
-    except (TypeError, ValueError):
-        return call
+    names = list(_naming.parameters(call))[:4]
     if names == list(_ARGUMENTS) or set(names) != set(_ARGUMENTS):
         return call
     return lambda *given, **more: call(**dict(zip(_ARGUMENTS, given, strict=True)), **more)
@@ -152,16 +149,16 @@ def constructor_arguments(module: nn.Module) -> dict[str, Any]:
 
 def construct(builder: Any, options: Mapping[str, Any], scenario: Scenario | None) -> Any:
     """Calls a class or function with `options`, and with the scenario if it asks for one."""
-    given = dict(options)
-    if hasattr(builder, "for_scenario") or "scenario" in inspect.signature(builder).parameters:
-        if scenario is None:
-            raise ValueError(
-                f"{getattr(builder, '__name__', builder)} is built from a scenario, and these "
-                "blocks have none. Build it yourself, and pass the result."
-            )
-        if hasattr(builder, "for_scenario"):
-            return _remembering(builder.for_scenario(scenario, **given), options)
-        given["scenario"] = scenario
+    has_factory = hasattr(builder, "for_scenario")
+    takes_scenario = has_factory or "scenario" in inspect.signature(builder).parameters
+    if takes_scenario and scenario is None:
+        raise ValueError(
+            f"{getattr(builder, '__name__', builder)} is built from a scenario, and these blocks "
+            "have none. Build it yourself, and pass the result."
+        )
+    if has_factory:
+        return _remembering(builder.for_scenario(scenario, **options), options)
+    given = {**options, "scenario": scenario} if takes_scenario else options
     return _remembering(builder(**given), options)
 
 
