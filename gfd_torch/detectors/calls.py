@@ -47,7 +47,7 @@ class Call:
         """The fields of the `Detection` that are not None."""
         detector = _with_state(self.skeleton, tensors.__getitem__)
         given = self.constants | dict(zip(self.names, tensors, strict=False))
-        with transforms.derivative_follows(watched):
+        with transforms.setting(transforms.derivative_follows, watched):
             found = detector._answer(given, self.channels, self.num_antennas)
         return {name: value for name, value in found.as_dict().items() if value is not None}
 

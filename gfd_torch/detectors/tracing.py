@@ -62,8 +62,5 @@ def _run(call: Call, tensors: list[Tensor], *, watched: bool) -> dict[str, Tenso
         return call.run(tensors, watched=watched)
     if not call.skeleton.traceable:
         return operator.apply(call, tensors, watched=watched)
-    token = transforms.inside_trace.set(True)
-    try:
+    with transforms.setting(transforms.inside_trace, True):
         return call.run(tensors, watched=watched)
-    finally:
-        transforms.inside_trace.reset(token)

@@ -12,14 +12,15 @@ from torch.autograd import forward_ad
 
 from gfd_torch._checks import has_values
 
-_derivative_follows = ContextVar("derivative_follows", default=False)
+# Set to get the answer that a watched call would give, which is the one to be differentiated.
+derivative_follows = ContextVar("derivative_follows", default=False)
 # Set while a network is traced, for any detector that it holds. Torch need not say so there.
 inside_trace = ContextVar("inside_trace", default=False)
 
 
 def is_watched(tensors: Iterable[Tensor]) -> bool:
     """Whether autograd, forward-mode AD, `torch.func` or a tracer must see each operation."""
-    if torch.jit.is_tracing() or is_under_torch_func() or _derivative_follows.get():
+    if torch.jit.is_tracing() or is_under_torch_func() or derivative_follows.get():
         return True
     return any(map(wants_derivative, tensors))
 
@@ -31,13 +32,12 @@ def wants_derivative(tensor: Tensor) -> bool:
 
 
 @contextmanager
-def derivative_follows(follows: bool) -> Iterator[None]:
-    """Gives the answer that a watched call would give, which is the one to be differentiated."""
-    token = _derivative_follows.set(follows)
+def setting(flag: ContextVar[bool], value: bool) -> Iterator[None]:
+    token = flag.set(value)
     try:
         yield
     finally:
-        _derivative_follows.reset(token)
+        flag.reset(token)
 
 
 def is_under_torch_func() -> bool:
