@@ -28,7 +28,6 @@ from gfd_torch.solvers.problem import Solution
 
 # Chunks that stay near the cache run fastest on a CPU; a GPU wants as much as it can get.
 _CPU_BUDGET, _ACCELERATOR_BUDGET = 16 * 2**20, 2 * 2**30
-_MAX_CANDIDATE_VALUES = 2**28
 _NOT_FINITE = (
     "{} gave NaN or ran out of floating-point range. Check that `y`, `gains` and `noise_power` are "
     "in the same linear units."
@@ -509,16 +508,6 @@ class Detector(nn.Module):
 def input_names(detector: Detector) -> list[str]:
     """The keywords that its signal models add to its call. An idle model's are ignored."""
     return [name for model in detector.signal_model.models for name in model.inputs]
-
-
-def require_room(inputs: Inputs, values: int) -> None:
-    """Refuses a grid of candidates that would take `values` complex numbers for one block."""
-    if values > _MAX_CANDIDATE_VALUES:
-        raise ValueError(
-            f"{inputs.devices:,} devices with {inputs.structure.num_candidates(inputs.length):,} "
-            f"candidates each would take {16 * values / 2**30:,.0f} GiB for one block. Lower "
-            "`offset_points`, `max_delay` or `choices`."
-        )
 
 
 def own_activity_prior(prior: ActivityPrior) -> ActivityPrior:

@@ -7,11 +7,7 @@ import torch
 from gfd_torch._checks import require_choice, require_integer, require_number
 from gfd_torch.detectors import transforms
 from gfd_torch.detectors.backends import TwoBackends
-from gfd_torch.detectors.base import (
-    own_activity_prior,
-    own_interference_prior,
-    require_room,
-)
+from gfd_torch.detectors.base import own_activity_prior, own_interference_prior
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.detectors.interference import prior_moments
 from gfd_torch.priors import ActivityPrior, InterferencePrior
@@ -182,7 +178,7 @@ class _CoordinateDescent(TwoBackends):
             values += inputs.length * offsets
             if not kernel:
                 values = 4 * values + 8 * links * columns * model.taps * offsets
-            require_room(inputs, values)
+            inputs.require_room(values)
             if not kernel and self._tries_single(inputs):
                 values = links * (3 * columns * offsets + 2 * model.taps) * inputs.length
                 values += 2 * links * inputs.signal.shape[-1] * bool(model.rician_factor)

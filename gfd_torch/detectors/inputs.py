@@ -17,6 +17,7 @@ from gfd_torch.solvers.linalg import add_diagonal, diagonal, gram, typical_level
 
 # Double precision cannot hold a covariance whose noise is further than this below its peak.
 _DYNAMIC_RANGE = 1e13
+_MAX_CANDIDATE_VALUES = 2**28
 
 
 class Inputs:
@@ -142,6 +143,15 @@ class Inputs:
             self._take(self.gains, 2, rows, torch.float64),
             self._take(self.noise_power, 1, rows, torch.float64).expand(-1, self.aps),
         )
+
+    def require_room(self, values: int) -> None:
+        """Refuses a grid of candidates that would take `values` complex numbers for one block."""
+        if values > _MAX_CANDIDATE_VALUES:
+            raise ValueError(
+                f"{self.devices:,} devices with {self.structure.num_candidates(self.length):,} "
+                f"candidates each would take {16 * values / 2**30:,.0f} GiB for one block. Lower "
+                "`offset_points`, `max_delay` or `choices`."
+            )
 
     def _take_further(self, rows: slice) -> dict[str, Tensor]:
         types = {complex: torch.complex128, float: torch.float64}

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gfd_torch._checks import require_integer, require_number
 from gfd_torch.detectors.backends import TwoBackends
-from gfd_torch.detectors.base import own_activity_prior, own_interference_prior, require_room
+from gfd_torch.detectors.base import own_activity_prior, own_interference_prior
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.detectors.interference import prior_moments
 from gfd_torch.priors import ActivityPrior, InterferencePrior
@@ -78,7 +78,7 @@ class _MessagePassing(TwoBackends):
         model = inputs.structure
         columns = model.num_candidates(inputs.length) * model.taps
         if columns > 1:
-            require_room(inputs, 8 * inputs.aps * inputs.length * inputs.devices * columns)
+            inputs.require_room(8 * inputs.aps * inputs.length * inputs.devices * columns)
         if self._uses_kernel(inputs):
             return columns * self._kernel_bytes(inputs, copies_pilots=True)
         return 2 * columns * super()._block_bytes(inputs)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from gfd_torch._checks import require_integer, require_number
 from gfd_torch.detectors.backends import TwoBackends
-from gfd_torch.detectors.base import own_activity_prior, own_interference_prior, require_room
+from gfd_torch.detectors.base import own_activity_prior, own_interference_prior
 from gfd_torch.detectors.descent import Descent, map_problem, ml_problem
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.detectors.interference import mean_interference, prior_moments
@@ -114,7 +114,7 @@ class Gibbs(TwoBackends):
         each = model.num_candidates(inputs.length) * model.taps
         values = each * inputs.length * inputs.devices * (3 if kernel else 12)
         if each > 1:
-            require_room(inputs, values)
+            inputs.require_room(values)
         if kernel:
             return self._kernel_bytes(inputs) + (16 * values if each > 1 else 0)
         # Each chain has a chunk of columns and a few matrices, with their temporaries.
