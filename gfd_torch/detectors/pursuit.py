@@ -128,11 +128,8 @@ class CLMP(_Pursuit):
     `gains=None` a pick's estimated gain.
 
     Args:
-        count: How many devices to pick. None stops at the first device that would gain less than
-            log N in log-likelihood, as noise alone can, or that lacks `contrast`.
-        contrast: With `count=None`, the power along a pick's pilot must be this many times the mean
-            of what is left in other directions. That keeps it from picking devices to explain
-            interference. Pass 0 if there is none, and L or more devices are active.
+        count: How many devices to pick. None stops by `SOMP`'s rule.
+        contrast: As for `SOMP`. Pass 0 if there is no interference, and L or more are active.
         max_iterations: The most picks for a block. None sets no limit of its own.
         signal: None, or a signal model that suits any detector.
 
