@@ -111,8 +111,15 @@ class _CoordinateDescent(TwoBackends):
         self.tol = _TOL[gradient] if tol is None else require_number("tol", tol, 0)
         if gradient != self.gradient:  # otherwise it keeps the digest that stored studies know
             self.gradient = gradient
+        self._check_gradient()
+
+    def _take_signal(self, signal: Any) -> None:
+        super()._take_signal(signal)
+        self._check_gradient()
+
+    def _check_gradient(self) -> None:
         model = self.signal_model
-        if gradient == "implicit" and model.rician_factor and model.rician_phase == "unknown":
+        if self.gradient == "implicit" and model.rician_factor and model.rician_phase == "unknown":
             raise ValueError(
                 'gradient="implicit" does not serve Rician fading with an unknown phase. Use '
                 'gradient="unrolled".'

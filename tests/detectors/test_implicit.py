@@ -154,6 +154,8 @@ def test_what_it_cannot_give_is_refused():
         first.abs().sum().backward()
     with pytest.raises(ValueError, match="unknown phase"):
         gfd.JointML(gradient="implicit", signal=gfd.Rician(1.0, "unknown"))
+    with pytest.raises(ValueError, match="unknown phase"):
+        gfd.JointML(gradient="implicit").with_signal(gfd.Rician(1.0, "unknown"))
     with pytest.raises(ValueError, match="'unrolled', 'implicit'"):
         gfd.JointML(gradient="exact")
 
