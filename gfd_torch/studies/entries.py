@@ -3,7 +3,8 @@
 import os
 import time
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,9 +22,25 @@ from gfd_torch.priors.base import Prior
 from gfd_torch.reporting.results import Description
 from gfd_torch.simulation import Batch, Truth
 from gfd_torch.simulation.sampling import SPLITS
-from gfd_torch.sources.base import Drawing, Source, block_marks
+from gfd_torch.sources.base import Drawing, Source, block_checksums, block_marks
 from gfd_torch.sources.stored import Stored
 from gfd_torch.studies import grid
+
+
+class Drawn(NamedTuple):
+    """Some blocks of one split, which every entry with their source shares."""
+
+    split: str
+    blocks: range
+    batch: Batch
+    truth: Truth | None
+    checksums: np.ndarray
+
+    @classmethod
+    def of(cls, source: Source, split: str, blocks: range, how: Drawing) -> "Drawn":
+        how = how if split == "test" else replace(how, channels=False)
+        batch, truth = source.draw(split, blocks, how)
+        return cls(split, blocks, batch, truth, block_checksums(batch))
 
 
 class Entry:
@@ -69,9 +86,9 @@ class Entry:
         """Makes it ready to score. Returns what the user should know of how it is called."""
         return None
 
-    def score(self, split: str, first: int, batch: Batch, truth: Truth | None) -> Found:
+    def score(self, drawn: Drawn) -> Found:
         """An active device with the wrong pilot scores -∞, so it is missed at any threshold."""
-        found = self._score(split, first, batch, truth)
+        found, batch = self._score(drawn), drawn.batch
         if batch.choice is None:
             return found
         if "choice" not in found.more:
@@ -93,7 +110,7 @@ class Entry:
     def decide_at(self, threshold: float) -> None:
         """Tells it the threshold at which the study's measures will take its decisions."""
 
-    def _score(self, split: str, first: int, batch: Batch, truth: Truth | None) -> Found:
+    def _score(self, drawn: Drawn) -> Found:
         raise NotImplementedError
 
 
@@ -120,19 +137,18 @@ class Genie(Entry):
     def told(self, batch: Batch) -> Tensor:
         return batch.activity
 
-    def _score(self, split: str, first: int, batch: Batch, truth: Truth | None) -> Found:
-        assert truth is not None
+    def _score(self, drawn: Drawn) -> Found:
+        assert drawn.truth is not None
         start = time.perf_counter()
         posterior = genie_posterior(
-            *batch,
-            truth.interference,
+            *drawn.batch,
+            drawn.truth.interference,
             self._prior,
             cooperative=self.source.cooperative,
             scored_devices=self.source.scored_devices,
         ).cpu()
-        return Found(
-            posterior, time.perf_counter() - start, {"converged": torch.ones(len(posterior))}
-        )
+        seconds = time.perf_counter() - start
+        return Found(posterior, seconds, {"converged": torch.ones(len(posterior))})
 
 
 class StoredScores(Entry):
@@ -165,11 +181,12 @@ class StoredScores(Entry):
             return self.source.available(split)
         return len(self.matrix) if split == "test" else 0
 
-    def _score(self, split: str, first: int, batch: Batch, truth: Truth | None) -> Found:
-        start, count = self.source.origin(split) + first, len(batch.y)
-        by_pilot = torch.tensor(self.matrix[start : start + count])
+    def _score(self, drawn: Drawn) -> Found:
+        first = self.source.origin(drawn.split) + drawn.blocks.start
+        rows = slice(first, first + len(drawn.blocks))
+        by_pilot = torch.tensor(self.matrix[rows])
         chosen, choice = by_pilot.unflatten(1, (-1, self.source.signal.choices)).max(-1)
-        more = {k: v[start : start + count].to(batch.y.device) for k, v in self._estimates.items()}
+        more = {name: own[rows].to(drawn.batch.y.device) for name, own in self._estimates.items()}
         return Found(chosen, np.nan, {"choice": choice} | more)
 
 
@@ -232,16 +249,17 @@ class Called(Entry):
             self.outputs = self.caller.outputs
         return None if isinstance(self.caller.call, Detector) else self.caller.account()
 
-    def _score(self, split: str, first: int, batch: Batch, truth: Truth | None) -> Found:
-        stored = isinstance(self.source, Stored)
-        for k, mark in enumerate(block_marks(batch) if self._trained_blocks else []):
+    def _score(self, drawn: Drawn) -> Found:
+        first = self.source.origin(drawn.split) + drawn.blocks.start
+        marks = block_marks(drawn.batch) if self._trained_blocks else []
+        for block, mark in enumerate(marks, first):
             if mark in self._trained_blocks:
                 raise DetectorError(
-                    f"The detector {self.label!r} was trained on block "
-                    f"{self.source.origin(split) + first + k}. Compare it on other blocks, or on "
-                    "those that `fit` was given, in the same order: only the held-out ones are "
-                    "then used."
+                    f"The detector {self.label!r} was trained on block {block}. Compare it on "
+                    "other blocks, or on those that `fit` was given, in the same order: only the "
+                    "held-out ones are then used."
                 )
-        which = "tuning " * (split == "tune" and not stored)
-        key = self._how.seed, 0 if stored else SPLITS.index(split)
-        return self.caller(batch, self.source.origin(split) + first, key, which)
+        stored = isinstance(self.source, Stored)  # its blocks are numbered across the splits
+        key = self._how.seed, 0 if stored else SPLITS.index(drawn.split)
+        which = "tuning " if drawn.split == "tune" and not stored else ""
+        return self.caller(drawn.batch, first, key, which)

@@ -14,10 +14,9 @@ from gfd_torch.methods import DetectorError
 from gfd_torch.methods.calling import PROBED_BLOCKS
 from gfd_torch.methods.returned import Found
 from gfd_torch.studies import observed, recording, replay, stopping
-from gfd_torch.studies.entries import Called, Entry
+from gfd_torch.studies.entries import Called, Drawn, Entry
 from gfd_torch.studies.plan import Plan, Trial
 from gfd_torch.studies.processes import ProcessGroup
-from gfd_torch.studies.recording import Drawn
 from gfd_torch.studies.tally import SPLITS, Tallies
 
 _SAVE_SECONDS = 2.0
@@ -227,7 +226,7 @@ class TrialRun:
             source.scored_devices < source.total_devices and entry.told(drawn.batch) is None
         )
         if not stored or asked & {*entry.outputs} or (lacks_devices and asked & observed.ESTIMATED):
-            return drawn.score(entry)
+            return entry.score(drawn)
         return Found(torch.tensor(stored[0]), 0.0, {})
 
 

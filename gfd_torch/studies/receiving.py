@@ -14,9 +14,9 @@ from gfd_torch.methods.returned import Found
 from gfd_torch.receiver import Receiver
 from gfd_torch.reporting.description import TRUE_ACTIVITY, Description
 from gfd_torch.signals import Combined
-from gfd_torch.simulation import Batch, Truth
+from gfd_torch.simulation import Batch
 from gfd_torch.sources.base import Source
-from gfd_torch.studies.entries import Entry, Genie
+from gfd_torch.studies.entries import Drawn, Entry, Genie
 from gfd_torch.studies.observed import known_interference
 
 RECEIVER_OPTIONS = ("rounds", "correct")
@@ -30,7 +30,8 @@ class TrueActivity(Genie):
     def __init__(self, label: str, source: Source) -> None:
         Entry.__init__(self, label, source, TRUE_ACTIVITY)
 
-    def _score(self, split: str, first: int, batch: Batch, truth: Truth | None) -> Found:
+    def _score(self, drawn: Drawn) -> Found:
+        batch = drawn.batch
         choice = {} if batch.choice is None else {"choice": batch.choice.cpu()}
         return Found(batch.activity.double().cpu(), torch.nan, choice)
 
@@ -117,9 +118,9 @@ class Receiving(Entry):
     def decide_at(self, threshold: float) -> None:
         self._deciding = threshold
 
-    def _score(self, split: str, first: int, batch: Batch, truth: Truth | None) -> Found:
+    def _score(self, drawn: Drawn) -> Found:
         self._inner.source = self.source
-        found = self._inner._score(split, first, batch, truth)
+        found, batch = self._inner._score(drawn), drawn.batch
         assert batch.y_data is not None
         # Scores from a file may leave out the other cells' devices, which are then taken for idle.
         lacking = self.source.total_devices - found.scores.shape[1]

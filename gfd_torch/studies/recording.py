@@ -1,8 +1,6 @@
 """What a batch of blocks adds to one entry's tally."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,30 +8,9 @@ import torch
 from gfd_torch.evaluation.score_log import Arrays
 from gfd_torch.evaluation.sums import Summed
 from gfd_torch.methods.returned import Found
-from gfd_torch.simulation import Batch, Truth
-from gfd_torch.sources.base import Drawing, Source, block_checksums
 from gfd_torch.sources.rare import Weighted
 from gfd_torch.studies import observed
-from gfd_torch.studies.entries import Entry
-
-
-class Drawn(NamedTuple):
-    """Some blocks of one split, which every entry with their source shares."""
-
-    split: str
-    blocks: range
-    batch: Batch
-    truth: Truth | None
-    checksums: np.ndarray
-
-    @classmethod
-    def of(cls, source: Source, split: str, blocks: range, how: Drawing) -> "Drawn":
-        how = how if split == "test" else replace(how, channels=False)
-        batch, truth = source.draw(split, blocks, how)
-        return cls(split, blocks, batch, truth, block_checksums(batch))
-
-    def score(self, entry: Entry) -> Found:
-        return entry.score(self.split, self.blocks.start, self.batch, self.truth)
+from gfd_torch.studies.entries import Drawn, Entry
 
 
 def piece(entry: Entry, drawn: Drawn, found: Found) -> Arrays:

@@ -12,8 +12,7 @@ import numpy as np
 from gfd_torch.evaluation.sums import Summed
 from gfd_torch.methods import DetectorError
 from gfd_torch.sources.base import CHECKSUM_TOLERANCE
-from gfd_torch.studies.entries import Entry
-from gfd_torch.studies.recording import Drawn
+from gfd_torch.studies.entries import Drawn, Entry
 from gfd_torch.studies.tally import Tally
 
 HARDEST = 2
@@ -51,7 +50,7 @@ def change_in(entry: Entry, tally: Tally, drawn: Drawn) -> str | None:
     if entry.pinned or tally.coarse or tally.is_outdated:
         return None
     try:
-        scores = drawn.score(entry).scores[0, :scored].numpy()
+        scores = entry.score(drawn).scores[0, :scored].numpy()
     except DetectorError:
         return "fails on a block that it had scored"
     return None if _agree(entry, scores, tally, block) else "no longer gives its stored scores"

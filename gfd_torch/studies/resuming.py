@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from gfd_torch.studies import replay
-from gfd_torch.studies.entries import Entry
+from gfd_torch.studies.entries import Drawn, Entry
 from gfd_torch.studies.monte_carlo import TrialRun
-from gfd_torch.studies.recording import Drawn
 from gfd_torch.studies.storage import StudyFolder
 from gfd_torch.studies.tally import SPLITS, Tallies, Tally
 
