@@ -1,6 +1,6 @@
 """Measures that are sums over blocks, as the user's own are."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -67,10 +67,12 @@ class Summed(Column):
         own = given if isinstance(given, Measure) else Measure(given)
         return cls(name, own.label or name, own.scale, bounds_of(name), name, function=own.function)
 
-    def sums(self, offered: Mapping[str, Any], blocks: int) -> np.ndarray:
-        """What each block adds to the numerator and the denominator, [B, 2]."""
+    def sums(self, offered: Collection[str], get: Callable[[str], Any], blocks: int) -> np.ndarray:
+        """What each block adds to the numerator and the denominator, [B, 2].
+
+        `get` gives the input of an `offered` name."""
         who = f"The measure {self.name!r}"
-        given = {name: offered[name] for name in _naming.named(self.function, offered, who)}
+        given = {name: get(name) for name in _naming.named(self.function, offered, who)}
         copies = {k: v.clone() if isinstance(v, torch.Tensor) else v for k, v in given.items()}
         try:
             returned = self.function(**copies)

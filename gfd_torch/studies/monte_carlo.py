@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 
 from gfd_torch._fingerprint import CodeDigest
@@ -13,7 +14,8 @@ from gfd_torch.evaluation.score_log import WHOLE, Arrays
 from gfd_torch.methods import DetectorError
 from gfd_torch.methods.calling import PROBED_BLOCKS
 from gfd_torch.methods.returned import Found
-from gfd_torch.studies import observed, recording, replay, stopping
+from gfd_torch.sources.rare import Weighted
+from gfd_torch.studies import observed, replay, stopping
 from gfd_torch.studies.entries import Called, Drawn, Entry
 from gfd_torch.studies.plan import Plan, Trial
 from gfd_torch.studies.processes import ProcessGroup
@@ -67,7 +69,7 @@ class TrialRun:
             first = range(min(PROBED_BLOCKS, self.trial.limits[entry.key]))
             drawn = Drawn.of(entry.source, "test", first, self.plan.how)
             perfect = Found(drawn.batch.activity.double().cpu(), 0.0, {})
-            recording.sums(entry, drawn, perfect, self.plan.measures, 0.5)
+            observed.sums(entry, drawn, perfect, self.plan.measures, 0.5)
         return {entry.label: accounts[entry.key] for entry in self.entries}
 
     def stops(self) -> dict[str, stopping.Stop]:
@@ -146,7 +148,7 @@ class TrialRun:
         def again(measure: Any, block: int) -> Any:
             drawn = Drawn.of(entry.source, "test", range(block, block + 1), self.plan.how)
             found = self._found(entry, drawn)
-            return recording.sums(entry, drawn, found, [measure], threshold)[measure.name][0]
+            return observed.sums(entry, drawn, found, [measure], threshold)[measure.name][0]
 
         for measure in self.plan.measures:
             at = threshold if observed.depends_on_threshold(measure) else None
@@ -213,8 +215,8 @@ class TrialRun:
         def record(entry: Entry) -> tuple[Arrays, Arrays]:
             found = self._found(entry, drawn)
             measures = [measure for measure in self.plan.measures if measure.name in due[entry]]
-            sums = recording.sums(entry, drawn, found, measures, self.thresholds.get(entry.key, 0))
-            return recording.piece(entry, drawn, found) if "" in due[entry] else {}, sums
+            sums = observed.sums(entry, drawn, found, measures, self.thresholds.get(entry.key, 0))
+            return _piece(entry, drawn, found) if "" in due[entry] else {}, sums
 
         return {entry.key: _caught(partial(record, entry), ValueError) for entry in due}
 
@@ -228,6 +230,17 @@ class TrialRun:
         if not stored or asked & {*entry.outputs} or (lacks_devices and asked & observed.ESTIMATED):
             return entry.score(drawn)
         return Found(torch.tensor(stored[0]), 0.0, {})
+
+
+def _piece(entry: Entry, drawn: Drawn, found: Found) -> Arrays:
+    """For `Tally.add`, on the devices that are scored."""
+    scored, count = slice(entry.source.scored_devices), len(drawn.blocks)
+    tensors = {name: found.more[name] for name in found.more.keys() & {"iterations", "converged"}}
+    tensors |= {"scores": found.scores[:, scored], "active": drawn.batch.activity[:, scored]}
+    if isinstance(drawn.truth, Weighted):
+        tensors["weights"] = drawn.truth.weights
+    arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
+    return arrays | {"checksum": drawn.checksums, "seconds": np.full(count, found.seconds / count)}
 
 
 def _caught(work: Callable[[], Any], kind: type[Exception] = DetectorError) -> Any:

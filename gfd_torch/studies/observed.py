@@ -1,16 +1,17 @@
 """What the measures that are sums over blocks may ask for."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
 from typing import Any
 
-import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gfd_torch import _naming
 from gfd_torch.catalogue import MissingPrior
 from gfd_torch.detectors import estimate_channels
 from gfd_torch.evaluation.measures import CHANNEL_MEASURES, MEASURES
+from gfd_torch.evaluation.score_log import Arrays
 from gfd_torch.evaluation.sums import Summed
 from gfd_torch.methods.returned import Found
 from gfd_torch.priors import InterferencePrior
@@ -18,8 +19,8 @@ from gfd_torch.receiver.arguments import Arguments
 from gfd_torch.receiver.chain import Chain, Received
 from gfd_torch.reporting.tables import COLUMNS
 from gfd_torch.signals import Beams, ImpulsiveNoise
-from gfd_torch.simulation import Batch, Truth
 from gfd_torch.sources.base import Source
+from gfd_torch.studies.entries import Drawn, Entry
 from gfd_torch.studies.tally import FACTS
 
 # The inputs that are estimated from the decisions on all devices, scored or not.
@@ -64,27 +65,29 @@ def depends_on_threshold(measure: Summed) -> bool:
     return bool(names([measure]) & {"decisions", "received", *ESTIMATED})
 
 
-class Observed(Mapping[str, Any]):
+def sums(
+    entry: Entry, drawn: Drawn, found: Found, measures: Collection[Summed], threshold: float
+) -> Arrays:
+    """What each block adds to each of the measures."""
+    if not measures:
+        return {}
+    observed = Observed(entry, drawn, found, threshold)
+    return {one.name: one.sums(observed.names, observed.get, len(drawn.blocks)) for one in measures}
+
+
+class Observed:
     """A batch and a detector's answer to it, by name, cut to the devices that are scored.
 
     Whatever the detector did not return comes from the plain receiver, when it is asked for.
-
-    Args:
-        decisions: For all the devices that `found` has scores for.
-        told: Which devices the receiver takes to be active, if not those.
     """
 
-    def __init__(
-        self,
-        source: Source,
-        batch: Batch,
-        truth: Truth | None,
-        found: Found,
-        decisions: Tensor,
-        told: Tensor | None = None,
-    ) -> None:
+    def __init__(self, entry: Entry, drawn: Drawn, found: Found, threshold: float) -> None:
+        source, batch, truth = entry.source, drawn.batch, drawn.truth
         self._source, self._batch, self._found = source, batch, found
-        self._received = (decisions if told is None else told).to(batch.y.device)
+        decisions, received = found.scores >= threshold, entry.told(batch)
+        if received is None:  # a device with no score is taken for idle
+            received = pad(decisions, (0, source.total_devices - decisions.shape[1]))
+        self._received = received.to(batch.y.device)
         fields = batch.as_dict() | {
             "scores": found.scores.to(batch.y.device),
             "decisions": decisions.to(batch.y.device),
@@ -100,18 +103,10 @@ class Observed(Mapping[str, Any]):
         }
         if source.payload is not None:
             self._later |= {"found_bits": self._found_bits, "llr": self._llr}
+        self.names = [*self._ready | self._later]
 
-    def __getitem__(self, name: str) -> Any:
+    def get(self, name: str) -> Any:
         return self._cut(name, self._later[name]()) if name in self._later else self._ready[name]
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._later or name in self._ready
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._ready | self._later)
-
-    def __len__(self) -> int:
-        return len(self._ready | self._later)
 
     def _cut(self, name: str, field: Any) -> Any:
         scored, devices = slice(self._source.scored_devices), self._batch.activity.shape[1:]
@@ -163,7 +158,7 @@ class Observed(Mapping[str, Any]):
         choice = batch.choice
         if choice is not None and "choice" in self._found.more:
             lacking = choice.shape[1] - self._found.more["choice"].shape[1]
-            choice = torch.nn.functional.pad(self._found.more["choice"], (0, lacking))
+            choice = pad(self._found.more["choice"], (0, lacking))
         data = batch.y_data if source.payload else None
         further = {name: getattr(batch, name) for name in source.signal.inputs}
         prior, parts = known_interference(source), source.signal.parts()
