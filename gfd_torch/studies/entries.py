@@ -50,6 +50,7 @@ class Entry:
         options: Those of its options that are swept.
         known_as: Plain data that identifies a built-in detector, or "own".
         threshold: The one at which it must decide, if it is not to be tuned.
+        decides_at: The one at which the study's measures take its decisions, once that is known.
         has_threshold: Whether it has a usual one, and so scores on a known scale.
         forecasts: Whether its scores forecast its own error.
         revision: That of a built-in detector.
@@ -61,6 +62,7 @@ class Entry:
     options: Mapping[str, grid.Setting] = {}
     known_as: Any = "own"
     threshold: float | None = None
+    decides_at: float | None = None
     has_threshold = forecasts = pinned = False
     revision = 1
     outputs: Collection[str] = ()
@@ -106,9 +108,6 @@ class Entry:
     def told(self, batch: Batch) -> Tensor | None:
         """Which devices its channel estimator takes to be active, if not those that it found."""
         return None
-
-    def decide_at(self, threshold: float) -> None:
-        """Tells it the threshold at which the study's measures will take its decisions."""
 
     def _score(self, drawn: Drawn) -> Found:
         raise NotImplementedError

@@ -10,7 +10,7 @@ import torch
 
 from gfd_torch._fingerprint import CodeDigest
 from gfd_torch.detectors.backends import compiling_side_by_side, kernels_of
-from gfd_torch.evaluation.score_log import WHOLE, Arrays
+from gfd_torch.evaluation.score_log import WHOLE, Arrays, Rows
 from gfd_torch.methods import DetectorError
 from gfd_torch.methods.calling import PROBED_BLOCKS
 from gfd_torch.methods.returned import Found
@@ -37,7 +37,6 @@ class TrialRun:
 
     Attributes:
         tallies: Those of every entry, which are set before it runs.
-        thresholds: The one at which each entry decides, once it is known.
     """
 
     def __init__(
@@ -45,7 +44,6 @@ class TrialRun:
     ) -> None:
         self.plan, self.trial, self.group, self._skipped = plan, trial, group, skipped
         self.tallies: Tallies = {}
-        self.thresholds: dict[str, float] = {}
         self.failures: dict[str, DetectorError] = {}
         threads = min(group.gather(torch.get_num_threads()))  # ranks must agree on the batch size
         on_cpu = plan.how.device.type == "cpu"
@@ -131,14 +129,13 @@ class TrialRun:
             finish("test")
 
     def _fix_thresholds(self) -> None:
-        for entry in [entry for entry in self.entries if entry.key not in self.thresholds]:
+        for entry in [entry for entry in self.entries if entry.decides_at is None]:
             tally, blocks = self.tallies["test", entry.key], self.wanted("test")[entry.key]
             threshold = self.held_out(entry) if entry.threshold is None else entry.threshold
             if threshold is None and tally.blocks >= blocks:
                 threshold = tally.best_threshold(tally.curve(blocks))
             if threshold is not None:
-                self.thresholds[entry.key] = threshold
-                entry.decide_at(threshold)
+                entry.decides_at = threshold
                 self._review_sums(entry, threshold)
 
     def _review_sums(self, entry: Entry, threshold: float) -> None:
@@ -152,16 +149,16 @@ class TrialRun:
 
         for measure in self.plan.measures:
             at = threshold if observed.depends_on_threshold(measure) else None
-            tally.expect_sums(measure.name, stamp := [CodeDigest(measure.function).value, at])
-            same = _caught(partial(replay.same_sums, tally, measure, partial(again, measure)))
-            if not all(self.group.gather(same is True)):
-                tally.expect_sums(measure.name, None)
-                tally.expect_sums(measure.name, stamp)
+            stamp = [CodeDigest(measure.function).value, at]
+            check = partial(replay.same_sums, tally, measure, partial(again, measure))
+            holds = tally.stamps.get(measure.name) == stamp and _caught(check) is True
+            if not all(self.group.gather(holds)):
+                tally.stamps[measure.name], tally.sums[measure.name] = stamp, Rows()
 
     def _lengths(self, entry: Entry, split: str) -> dict[str, int]:
         """The blocks that its tally has, under "", and those of each measure that is due."""
         tally = self.tallies[split, entry.key]
-        due = self.plan.measures if split == "test" and entry.key in self.thresholds else []
+        due = self.plan.measures if split == "test" and entry.decides_at is not None else []
         return {"": tally.blocks} | {m.name: len(tally.sums[m.name]) for m in due}
 
     def _round(self, split: str) -> bool:
@@ -215,7 +212,7 @@ class TrialRun:
         def record(entry: Entry) -> tuple[Arrays, Arrays]:
             found = self._found(entry, drawn)
             measures = [measure for measure in self.plan.measures if measure.name in due[entry]]
-            sums = observed.sums(entry, drawn, found, measures, self.thresholds.get(entry.key, 0))
+            sums = observed.sums(entry, drawn, found, measures, entry.decides_at or 0)
             return _piece(entry, drawn, found) if "" in due[entry] else {}, sums
 
         return {entry.key: _caught(partial(record, entry), ValueError) for entry in due}

@@ -91,7 +91,6 @@ class Receiving(Entry):
         self._settings += [] if given.signal is None else [Combined.of(given.signal).keys()]
         self.known_as = "own" if inner.known_as == "own" else [inner.known_as, self._settings]
         self.threshold = inner.threshold if inner.threshold is not None else given.given_threshold
-        self._deciding = self.threshold
         self.has_threshold, self.forecasts = inner.has_threshold, inner.forecasts and not corrects
         self.pinned, self.revision, self.trained_on = inner.pinned, inner.revision, inner.trained_on
         self.notes = [*inner.notes]
@@ -115,9 +114,6 @@ class Receiving(Entry):
     def told(self, batch: Batch) -> Tensor | None:
         return self._inner.told(batch)
 
-    def decide_at(self, threshold: float) -> None:
-        self._deciding = threshold
-
     def _score(self, drawn: Drawn) -> Found:
         self._inner.source = self.source
         found, batch = self._inner._score(drawn), drawn.batch
@@ -128,10 +124,11 @@ class Receiving(Entry):
         if batch.choice is not None and "choice" in found.more:
             fields["choice"] = _padded(found.more["choice"], lacking, 0)
         further = {name: getattr(batch, name) for name in self.source.signal.inputs}
+        threshold = self.threshold if self.decides_at is None else self.decides_at
         start = time.perf_counter()
         try:
             made = self._receiver.receive(
-                fields, *batch[:4], y_data=batch.y_data, threshold=self._deciding, **further
+                fields, *batch[:4], y_data=batch.y_data, threshold=threshold, **further
             )
         except ValueError as error:
             raise DetectorError(f"The receiver {self.label!r} failed: {error}") from error

@@ -87,11 +87,6 @@ class Tally:
         self.sums[name].add({"sums": sums})
         self.is_saved = False
 
-    def expect_sums(self, name: str, stamp: Any) -> None:
-        """Forgets a measure's sums if they were taken in another way."""
-        if self.stamps.get(name) != stamp:
-            self.stamps[name], self.sums[name] = stamp, Rows()
-
     def per_block(self, blocks: int, name: str) -> np.ndarray:
         if name in self.sums:
             return self.sums[name].arrays(slice(blocks))["sums"]
