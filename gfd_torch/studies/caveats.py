@@ -23,13 +23,11 @@ def caveats(one: Measured) -> Iterator[str]:
         )
     if plan.settings.rare and not one.tally.page:
         yield "Errors are common here, so those of {} were counted plainly, without weights."
-    target, errors = (
-        plan.settings.target_errors,
-        row["effective_errors" if one.tally.page else "errors"],
-    )
-    if target and errors < target and one.stopped != "errors" and not isinstance(entry, Genie):
-        cure = "budget.seconds" if one.stopped == "time" else "realizations"
-        cure = "There are no more blocks." if one.stopped == "data" else f"Raise `{cure}`."
+    target, stopped = plan.settings.target_errors, one.stop.reason
+    errors = row["effective_errors" if one.tally.page else "errors"]
+    if target and errors < target and stopped != "errors" and not isinstance(entry, Genie):
+        cure = "budget.seconds" if stopped == "time" else "realizations"
+        cure = "There are no more blocks." if stopped == "data" else f"Raise `{cure}`."
         yield f"{{}} stopped short of target_errors={target}. {cure}"
     if one.tally.scores.thinned:
         if not one.curve.is_exact(one.seen.best):

@@ -19,7 +19,7 @@ from gfd_torch.studies import observed, replay, stopping
 from gfd_torch.studies.entries import Called, Drawn, Entry
 from gfd_torch.studies.plan import Plan, Trial
 from gfd_torch.studies.processes import ProcessGroup
-from gfd_torch.studies.tally import SPLITS, Tallies
+from gfd_torch.studies.tally import Tallies
 
 _SAVE_SECONDS = 2.0
 # A cap on B·J·L·N, which keeps memory flat whatever `batch_size` is.
@@ -73,33 +73,20 @@ class TrialRun:
     def stops(self) -> dict[str, stopping.Stop]:
         return stopping.stops(self.trial, self.entries, self.tallies, self.plan.settings)
 
-    def wanted(self, split: str) -> dict[str, int]:
-        scored, share = self.stops(), self.plan.settings.tuning_share
-        if split == "test":
-            return {key: stop.blocks for key, stop in scored.items()}
-        return {
-            e.key: stopping.tuning_blocks(e, scored[e.key].blocks, self.tallies, share)
-            for e in self.entries
-        }
-
-    def held_out(self, entry: Entry) -> float | None:
+    def held_out(self, entry: Entry, stop: stopping.Stop) -> float | None:
         """The threshold that the tuning blocks choose, if there are any."""
-        tally = self.tallies["tune", entry.key]
-        if blocks := self.wanted("tune")[entry.key]:
-            return self.tallies["test", entry.key].best_threshold(
-                tally.curve(blocks), to_carry=True
-            )
-        return None
+        if not stop.blocks["tune"]:
+            return None
+        curve = self.tallies["tune", entry.key].curve(stop.blocks["tune"])
+        return self.tallies["test", entry.key].best_threshold(curve, to_carry=True)
 
     def share_done(self) -> float:
         """A detection with seven APs counts as 49, nearly its cost."""
-        done = total = 0
-        for split in SPLITS:
-            wanted = self.wanted(split)
-            for entry in self.entries:
-                weight, blocks = entry.source.num_aps**2, wanted[entry.key]
-                done += weight * min(self.tallies[split, entry.key].blocks, blocks)
-                total += weight * blocks
+        done, total, stops = 0, 0, self.stops()
+        for entry in self.entries:
+            for split, blocks in stops[entry.key].blocks.items():
+                done += entry.source.num_aps**2 * min(self.tallies[split, entry.key].blocks, blocks)
+                total += entry.source.num_aps**2 * blocks
         return done / total if total else 1.0
 
     def run(self, save: Callable[[], None], progress: Callable[[], None]) -> None:
@@ -129,11 +116,12 @@ class TrialRun:
             finish("test")
 
     def _fix_thresholds(self) -> None:
+        stops = self.stops()
         for entry in [entry for entry in self.entries if entry.decides_at is None]:
-            tally, blocks = self.tallies["test", entry.key], self.wanted("test")[entry.key]
-            threshold = self.held_out(entry) if entry.threshold is None else entry.threshold
-            if threshold is None and tally.blocks >= blocks:
-                threshold = tally.best_threshold(tally.curve(blocks))
+            tally, stop = self.tallies["test", entry.key], stops[entry.key]
+            threshold = self.held_out(entry, stop) if entry.threshold is None else entry.threshold
+            if threshold is None and tally.blocks >= stop.blocks["test"]:
+                threshold = tally.best_threshold(tally.curve(stop.blocks["test"]))
             if threshold is not None:
                 entry.decides_at = threshold
                 self._review_sums(entry, threshold)
@@ -163,7 +151,8 @@ class TrialRun:
 
     def _round(self, split: str) -> bool:
         """Gives each rank one batch. Returns False if there was nothing left to do."""
-        start, wanted = time.monotonic(), self.wanted(split)
+        start = time.monotonic()
+        wanted = {key: stop.blocks[split] for key, stop in self.stops().items()}
         lengths = {entry.key: self._lengths(entry, split) for entry in self.entries}
         done = {key: min(own.values()) for key, own in lengths.items()}
         waiting = [entry for entry in self.entries if done[entry.key] < wanted[entry.key]]

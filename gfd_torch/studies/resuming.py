@@ -101,17 +101,16 @@ class Resuming:
         """An earlier revision's figures stand while they are whole, and are never added to."""
         run = self.run
         scored, tuning = (run.tallies[split, entry.key] for split in SPLITS)
-        if (
-            scored.is_outdated
-            and scored.blocks >= run.wanted("test")[entry.key]
-            and not run.plan.measures
-        ):
+        if not (scored.is_outdated or tuning.is_outdated):
+            return
+        is_whole = scored.blocks >= run.stops()[entry.key].blocks["test"]
+        if scored.is_outdated and is_whole and not run.plan.measures:
             self.note(
                 "The figures of {} are those of an earlier release, and it has improved since. For "
                 "today's, give the study a new `output_dir`.",
                 entry.label,
             )
-        elif scored.is_outdated or tuning.is_outdated:
+        else:
             self.note("{} has improved since it last ran, so it was run again.", entry.label)
             run.tallies |= self._fresh(entry)
 

@@ -10,7 +10,7 @@ from gfd_torch.studies.tally import Tallies, Tally
 
 
 class Stop(NamedTuple):
-    blocks: int
+    blocks: dict[str, int]  # by split
     reason: str  # "blocks", "data", "time" or "errors", as in the column `stopped`
 
 
@@ -18,36 +18,32 @@ def stops(
     trial: Trial, entries: list[Entry], tallies: Tallies, settings: Settings
 ) -> dict[str, Stop]:
     """Each entry's, as far as its tally shows yet. A tally may hold more blocks."""
-    found = {e.key: _limit(trial, e, tallies["test", e.key], settings) for e in entries}
-    if settings.target_errors:
-        own = {}
-        for entry in entries:
-            if not isinstance(entry, Genie):
-                reached = tallies["test", entry.key].blocks_to_reach(settings.target_errors)
-                own[entry.key] = min(reached or math.inf, found[entry.key].blocks)
-        last = max(own.values(), default=math.inf)
-        for key, limit in found.items():
-            if (enough := own.get(key, last) if settings.budget.each else last) < limit.blocks:
-                found[key] = Stop(int(enough), "errors")
-    return {
-        key: stop._replace(blocks=tallies["test", key].scores.usable(stop.blocks))
-        for key, stop in found.items()
+    limits = {e: _limit(trial, e, tallies["test", e.key], settings) for e in entries}
+    reached = {
+        entry: min(tallies["test", entry.key].blocks_to_reach(target) or blocks, blocks)
+        for entry, (blocks, _) in limits.items()
+        if (target := settings.target_errors) and not isinstance(entry, Genie)
     }
+    last, found = max(reached.values(), default=math.inf), {}
+    for entry, (blocks, reason) in limits.items():
+        if (enough := reached.get(entry, last) if settings.budget.each else last) < blocks:
+            blocks, reason = int(enough), "errors"
+        scored = tallies["test", entry.key].scores.usable(blocks)
+        tuning = _tuning_blocks(entry, scored, tallies, settings.tuning_share)
+        found[entry.key] = Stop({"test": scored, "tune": tuning}, reason)
+    return found
 
 
-def _limit(trial: Trial, entry: Entry, tally: Tally, settings: Settings) -> Stop:
+def _limit(trial: Trial, entry: Entry, tally: Tally, settings: Settings) -> tuple[int, str]:
     limit, seconds = trial.limits[entry.key], settings.budget.seconds
-    if (
-        seconds
-        and 2 <= tally.blocks < limit
-        and tally.spent * (1 + settings.tuning_share) >= seconds
-    ):
-        return Stop(tally.blocks, "time")
+    is_late = seconds and tally.spent * (1 + settings.tuning_share) >= seconds
+    if is_late and 2 <= tally.blocks < limit:
+        return tally.blocks, "time"
     has_run_out = limit >= entry.available("test") and limit < (settings.realizations or 0)
-    return Stop(limit, "data" if has_run_out else "blocks")
+    return limit, "data" if has_run_out else "blocks"
 
 
-def tuning_blocks(entry: Entry, scored: int, tallies: Tallies, share: float) -> int:
+def _tuning_blocks(entry: Entry, scored: int, tallies: Tallies, share: float) -> int:
     """Today's detector cannot tune a threshold for an earlier revision's scores."""
     tuning, available = tallies["tune", entry.key], entry.available("tune")
     if tallies["test", entry.key].is_outdated:

@@ -116,10 +116,8 @@ class Study:
         return {place: tally for e in run.entries for place, tally in resuming.fresh(e).items()}
 
     def _summarise(self, run: TrialRun) -> None:
-        measured, floor = (
-            {entry: Measured(run, entry) for entry in run.entries},
-            self.plan.settings.budget.floor,
-        )
+        stops, floor = run.stops(), self.plan.settings.budget.floor
+        measured = {entry: Measured(run, entry, stops[entry.key]) for entry in run.entries}
         for entry, one in measured.items():
             warn_of_chance(one)
             if floor and one.result["error_probability"] < floor and not isinstance(entry, Genie):

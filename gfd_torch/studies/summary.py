@@ -14,6 +14,7 @@ from gfd_torch.evaluation.weighted import WeightedCurve
 from gfd_torch.reporting.tables import COLUMNS, Row, Tables
 from gfd_torch.studies.entries import Entry, Genie
 from gfd_torch.studies.monte_carlo import TrialRun
+from gfd_torch.studies.stopping import Stop
 
 
 class Measured:
@@ -24,11 +25,11 @@ class Measured:
         result: Its row of results, without the columns that name the point.
     """
 
-    def __init__(self, run: TrialRun, entry: Entry) -> None:
+    def __init__(self, run: TrialRun, entry: Entry, stop: Stop) -> None:
         self.run, self.entry, self.tally = run, entry, run.tallies["test", entry.key]
-        self.blocks, self.stopped = run.stops()[entry.key]
+        self.stop, self.blocks = stop, stop.blocks["test"]
         self.curve = curve = self.tally.curve(self.blocks)
-        held_out, best = run.held_out(entry), self.tally.best_threshold(curve)
+        held_out, best = run.held_out(entry, stop), self.tally.best_threshold(curve)
         if isinstance(entry, Genie):  # its threshold is known to be the best
             held_out = best = entry.threshold
         deciding = next(t for t in (entry.threshold, held_out, best) if t is not None)
@@ -56,10 +57,10 @@ class Measured:
             if isinstance(self.curve, WeightedCurve)
             else sum(self.curve.counts(seen.best)),
             "blocks": self.blocks,
-            "tuning_blocks": self.run.wanted("tune")[entry.key],
+            "tuning_blocks": self.stop.blocks["tune"],
             "held_out_threshold": seen.held_out,
             "target_false_alarm_rate": seen.false_alarm_rate if seen.has_both_kinds else None,
-            "stopped": self.stopped,
+            "stopped": self.stop.reason,
         }
         for measure in MEASURES:
             row |= _columns(
