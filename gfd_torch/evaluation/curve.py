@@ -128,6 +128,14 @@ class ErrorCurve:
         missed, alarms = self._wrong(threshold)
         return self.on.by_block(missed, self.blocks) + self.off.by_block(alarms, self.blocks)
 
+    def sampled_errors(self, threshold: float) -> np.ndarray:
+        """As `errors`, whatever their weights in importance sampling."""
+        return self.errors(threshold)
+
+    def effective_errors(self, threshold: float) -> float | None:
+        """With importance sampling, the plainly counted errors that would be as precise."""
+        return None
+
     def is_exact(self, threshold: float) -> bool:
         """Whether every wrong decision at this threshold is known, and its block."""
         missed, alarms = self._wrong(threshold)

@@ -15,7 +15,6 @@ from gfd_torch.evaluation.curve import ErrorCurve
 from gfd_torch.evaluation.score_log import PerBlock
 from gfd_torch.evaluation.statistics import Estimate
 from gfd_torch.evaluation.sums import Summed
-from gfd_torch.evaluation.weighted import WeightedCurve
 
 
 @dataclass
@@ -196,11 +195,7 @@ MEASURES: tuple[Column, ...] = (
         "Effective errors",
         heading="effective",
         cure="Run it with rare=true.",
-        estimate=lambda seen: (
-            seen.curve.effective_errors(seen.best)
-            if isinstance(seen.curve, WeightedCurve)
-            else None
-        ),
+        estimate=lambda seen: seen.curve.effective_errors(seen.best),
     ),
     BIT_ERROR_RATE,
     *CHANNEL_MEASURES,

@@ -84,11 +84,14 @@ def residuals(events: np.ndarray, trials: np.ndarray) -> np.ndarray:
     return (events - trials * (events.sum() / trials.sum())) / trials.sum()
 
 
+def variance_of(deviations: np.ndarray) -> float:
+    """That of an estimate, from each block's effect on it."""
+    return deviations @ deviations * len(deviations) / max(len(deviations) - 1, 1)
+
+
 def proportion(rate: float, deviations: np.ndarray, decisions: float) -> Estimate:
     """A rate's interval, from each block's effect on it."""
-    blocks = len(deviations)
-    variance = deviations @ deviations * blocks / max(blocks - 1, 1)
-    return _korn_graubard(rate, variance, blocks, decisions)
+    return _korn_graubard(rate, variance_of(deviations), len(deviations), decisions)
 
 
 def share_of(events: np.ndarray, trials: np.ndarray) -> Estimate:
@@ -105,15 +108,13 @@ def rate_over_blocks(errors: np.ndarray, devices: int) -> Estimate:
 def mean_over_blocks(values: np.ndarray) -> Estimate:
     """Student's interval, for two or more blocks."""
     margin = special.stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / len(values) ** 0.5
-    return Estimate(
-        float(values.mean()), float(values.mean() - margin), float(values.mean() + margin)
-    )
+    mean = values.mean()
+    return Estimate(float(mean), float(mean - margin), float(mean + margin))
 
 
 def margins(deviations: np.ndarray) -> np.ndarray:
     """How far Student's interval reaches down and up, from each block's effect on an estimate."""
-    blocks = len(deviations)
-    variance = deviations @ deviations * blocks / max(blocks - 1, 1)
+    blocks, variance = len(deviations), variance_of(deviations)
     reach = special.stdtrit(blocks - 1, 0.975) * variance**0.5 if blocks > 1 else np.inf
     return np.array([-reach, reach])
 

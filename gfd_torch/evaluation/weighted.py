@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gfd_torch.evaluation.curve import ErrorCurve, Ranked
-from gfd_torch.evaluation.statistics import ENOUGH_BLOCKS, Estimate, proportion
+from gfd_torch.evaluation.statistics import ENOUGH_BLOCKS, Estimate, proportion, variance_of
 
 
 class WeightedCurve(ErrorCurve):
@@ -43,19 +43,17 @@ class WeightedCurve(ErrorCurve):
             missed, alarms = self._wrong(threshold)
             yield self.on.by_block(missed, self.blocks), self.off.by_block(alarms, self.blocks)
 
-    def sampled_errors(self, threshold: float) -> int:
-        """The wrong decisions that have a weight, whatever it is."""
+    def sampled_errors(self, threshold: float) -> np.ndarray:
         missed, alarms = self._wrong(threshold)
-        return len(self.on.scores[missed]) + len(self.off.scores[alarms])
+        erred = np.r_[self.on.blocks[missed], self.off.blocks[alarms]]
+        return np.bincount(erred, minlength=self.blocks)
 
     def effective_errors(self, threshold: float) -> float:
-        """The plainly counted errors that would give the same precision."""
         errors = self.errors(threshold)
         deviations = self.pooled(errors - errors.mean(), threshold)
         if len(deviations) < 2 or not deviations.any():
             return 0.0
-        variance = deviations @ deviations * len(deviations) / (len(deviations) - 1)
-        return float(errors.sum() ** 2 / variance)
+        return float(errors.sum() ** 2 / variance_of(deviations))
 
     def resolves(self, false_alarm_rate: float) -> bool:
         if not (self.on.total and self.off.total):

@@ -10,7 +10,6 @@ import numpy as np
 from gfd_torch.evaluation import statistics
 from gfd_torch.evaluation.columns import Column, bounds_of
 from gfd_torch.evaluation.measures import MEASURES, Evidence, Scored
-from gfd_torch.evaluation.weighted import WeightedCurve
 from gfd_torch.reporting.tables import COLUMNS, Row, Tables
 from gfd_torch.studies.entries import Entry, Genie
 from gfd_torch.studies.monte_carlo import TrialRun
@@ -53,9 +52,7 @@ class Measured:
             "detector": entry.label,
             "aps": entry.source.num_aps,
             "threshold": seen.best,
-            "errors": self.curve.sampled_errors(seen.best)
-            if isinstance(self.curve, WeightedCurve)
-            else sum(self.curve.counts(seen.best)),
+            "errors": int(self.curve.sampled_errors(seen.best).sum()),
             "blocks": self.blocks,
             "tuning_blocks": self.stop.blocks["tune"],
             "held_out_threshold": seen.held_out,

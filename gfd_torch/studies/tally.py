@@ -51,8 +51,7 @@ class Tally:
         self.stamps, self.page, parts = dict(stamps or {}), page, parts or {}
         self.scores, self.facts = ScoreLog(PER_BLOCK, parts), Rows(parts.get("facts"))
         self.sums = {name: Rows(parts.get(f"sums{k}")) for k, name in enumerate(self.stamps)}
-        self._reached: int | None = None  # the blocks in which the target was first met
-        self._candidate = 0  # the next number of blocks at which to look at the errors' spread
+        self._candidate = 0  # once the target is met, the next number of blocks to try stopping at
         self._enough: int | None = None
         self._curve: ErrorCurve | None = None
         # Some threshold and its errors, which the best one cannot exceed.
@@ -79,7 +78,7 @@ class Tally:
         self._curve = None
         self.scores.add(scores, active, piece.get("weights"))
         self.facts.add({name: piece.get(name, unknown).astype(t) for name, t in FACTS.items()})
-        if self._bound and self._reached is None:
+        if self._bound and not self._candidate:
             threshold, errors = self._bound
             self._bound = threshold, errors + Curve(scores, active).errors(threshold).sum()
 
@@ -122,27 +121,28 @@ class Tally:
         While a few bad blocks hold those errors, their rate is not known, and it asks for a tenth
         more blocks at a time. Weighted errors count as their `effective_errors`.
         """
-        if self.page and not self._reached:
-            self._reached = self._candidate = LEAST_BLOCKS * self.page
-        if self._reached is None and self.blocks and (not self._bound or self._bound[1] >= target):
-            threshold, errors = self._least_errors(self.blocks)
-            self._bound = threshold, errors.sum()
-            if errors.sum() >= target:
-                counts = range(1, self.blocks + 1)
-                before = bisect.bisect_left(
-                    counts, target, key=lambda n: self._least_errors(n)[1].sum()
-                )
-                self._reached, self._candidate = before + 1, max(before + 1, LEAST_BLOCKS)
-        while self._reached and self._enough is None and self._candidate <= self.blocks:
+        if not self._candidate:
+            self._candidate = LEAST_BLOCKS * self.page if self.page else self._first_with(target)
+        while self._enough is None and 0 < self._candidate <= self.blocks:
             threshold, errors = self._least_errors(self._candidate)
-            curve = self.curve(self._candidate) if self.page else None
-            is_met = (
-                not isinstance(curve, WeightedCurve) or curve.effective_errors(threshold) >= target
-            )
-            if is_met and effective_blocks(errors) >= min(ENOUGH_BLOCKS, target / 2):
+            effective = self.curve(self._candidate).effective_errors(threshold)
+            is_spread = effective_blocks(errors) >= min(ENOUGH_BLOCKS, target / 2)
+            if is_spread and (effective is None or effective >= target):
                 self._enough = self._candidate
             self._candidate = math.ceil(1.1 * self._candidate)
         return self._enough
+
+    def _first_with(self, target: int) -> int:
+        """The fewest blocks that hold `target` plainly counted errors, or 0 if all do not."""
+        if not self.blocks or (self._bound and self._bound[1] < target):
+            return 0
+        threshold, errors = self._least_errors(self.blocks)
+        self._bound = threshold, errors.sum()
+        if errors.sum() < target:
+            return 0
+        counts = range(self.blocks + 1)
+        first = bisect.bisect_left(counts, target, 1, key=lambda n: self._least_errors(n)[1].sum())
+        return max(first, LEAST_BLOCKS)
 
     def _least_errors(self, blocks: int) -> tuple[float, np.ndarray]:
         threshold = self.best_threshold(curve := self.curve(blocks), to_carry=True)
