@@ -23,6 +23,11 @@ class Column:
     heading: str | None = None
     cure: str = ""
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Its own, and those of its `bounds`."""
+        return self.name, *(self.bounds or ())
+
 
 def bounds_of(name: str) -> tuple[str, str]:
     return f"{name}_low", f"{name}_high"

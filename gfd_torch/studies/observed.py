@@ -42,8 +42,8 @@ def chosen_measures(given: Any, channels: bool) -> list[Summed]:
 def require_free_names(keys: Collection[str], measures: Collection[Summed]) -> None:
     """Swept keys and the user's measures become columns, beside those that every study has."""
     taken = {"stopped", *(name for table in COLUMNS.values() for name in table)}
-    taken |= {name for m in MEASURES for name in (m.name, *(m.bounds or ()))}
-    own = [name for m in measures if m not in MEASURES for name in (m.name, *(m.bounds or ()))]
+    taken |= {name for m in MEASURES for name in m.names}
+    own = [name for m in measures if m not in MEASURES for name in m.names]
     for name in (*keys, *own):
         if name in taken or (name in own and name in FACTS):
             raise ValueError(

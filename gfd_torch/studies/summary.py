@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gfd_torch.evaluation import statistics
-from gfd_torch.evaluation.columns import Column, bounds_of
+from gfd_torch.evaluation.columns import bounds_of
 from gfd_torch.evaluation.measures import MEASURES, Evidence, Scored
 from gfd_torch.reporting.tables import COLUMNS, Row, Tables
 from gfd_torch.studies.entries import Entry, Genie
@@ -60,17 +60,13 @@ class Measured:
             "stopped": self.stop.reason,
         }
         for measure in MEASURES:
-            row |= _columns(
-                measure, measure.estimate(seen) if isinstance(measure, Scored) else None
-            )
+            estimate = measure.estimate(seen) if isinstance(measure, Scored) else None
+            row |= _cells(measure.names, estimate)
         for summed in self.run.plan.measures:
-            row |= _columns(summed, summed.estimate(seen.per_block(summed.name)))
+            row |= _cells(summed.names, summed.estimate(seen.per_block(summed.name)))
         # The user's code is taken at its word only if it counts its iterations or ever fails.
-        is_silent = "converged" not in entry.outputs or (
-            row["iterations_taken"],
-            row["converged"],
-        ) == (1, 1)
-        if entry.known_as == "own" and is_silent:
+        is_trivial = row["iterations_taken"] == 1 and row["converged"] == 1
+        if entry.known_as == "own" and ("converged" not in entry.outputs or is_trivial):
             row["converged"] = None
         return row
 
@@ -85,9 +81,8 @@ class Measured:
         scale = len(mine) / blocks / self.curve.devices
         row = {"detector": self.entry.label, "against": earlier.entry.label, "blocks": blocks}
         if len(mine) > 1:
-            row |= _named(
-                "difference", np.multiply(statistics.difference_over_blocks(mine, theirs), scale)
-            )
+            difference = statistics.difference_over_blocks(mine, theirs)
+            row |= _named("difference", np.multiply(difference, scale))
             row |= _named("ratio", statistics.ratio_over_blocks(mine, theirs))
         for measure in self.run.plan.measures:
             sums = (one.tally.plain(blocks, measure.name) for one in pair)
@@ -97,9 +92,8 @@ class Measured:
     def _curves(self) -> Iterator[Row]:
         curve = self.curve
         thresholds = statistics.GRID if self.seen.on_unit_scale else curve.landmarks()
-        for threshold, (misses, alarms) in zip(
-            thresholds, curve.counts_by_block(thresholds), strict=True
-        ):
+        counts = curve.counts_by_block(thresholds)
+        for threshold, (misses, alarms) in zip(thresholds, counts, strict=True):
             _, low, high = curve.error_rate(threshold, misses + alarms)
             yield {
                 "detector": self.entry.label,
@@ -114,9 +108,8 @@ class Measured:
     def _roc(self) -> Iterator[Row]:
         curve, active = self.curve, self.curve.active_counts
         thresholds = curve.landmarks() if self.seen.has_both_kinds else np.zeros(0)
-        for threshold, (misses, alarms) in zip(
-            thresholds, curve.counts_by_block(thresholds), strict=True
-        ):
+        counts = curve.counts_by_block(thresholds)
+        for threshold, (misses, alarms) in zip(thresholds, counts, strict=True):
             yield (
                 {"detector": self.entry.label, "threshold": threshold}
                 | _named("miss_rate", curve.rate(misses, active, threshold))
@@ -145,34 +138,26 @@ def tables_by_point(run: TrialRun, measured: dict[Entry, Measured]) -> dict[int,
             "curves": [row for one in here for row in one.curves],
             "roc": [row for one in here for row in one.roc],
         }
-        tables[number] = {}
-        for name, rows_of_table in own.items():
-            place = grid.columns(grid.points[number]) | (
-                {"field": grid.field} if "field" in COLUMNS[name] else {}
-            )
-            tables[number][name] = [
-                dict.fromkeys(COLUMNS[name]) | _plain(row) | place for row in rows_of_table
-            ]
+        place = grid.columns(grid.points[number])
+        tables[number] = {
+            name: [_in_table(name, row, grid.field) | place for row in rows]
+            for name, rows in own.items()
+        }
     return tables
 
 
-def _plain(row: Row) -> Row:
-    return {
-        key: value.item() if isinstance(value, np.generic) else value for key, value in row.items()
-    }
+def _in_table(name: str, row: Row, field: str | None) -> Row:
+    """With every column of that table, and Python's numbers for NumPy's."""
+    cells = {column: field if column == "field" else None for column in COLUMNS[name]}
+    return cells | {k: v.item() if isinstance(v, np.generic) else v for k, v in row.items()}
 
 
 def _named(name: str, estimate: Any) -> Row:
-    return _columns(Column(name, "", bounds=bounds_of(name)), estimate)
+    return _cells((name, *bounds_of(name)), estimate)
 
 
-def _columns(measure: Column, estimate: Any) -> Row:
-    if measure.bounds is None:
-        return {measure.name: estimate}
-    return dict(
-        zip(
-            (measure.name, *measure.bounds),
-            (None,) * 3 if estimate is None else estimate,
-            strict=True,
-        )
-    )
+def _cells(names: tuple[str, ...], estimate: Any) -> Row:
+    """A value, or a value and the ends of its interval."""
+    if len(names) == 1 or estimate is None:
+        return dict.fromkeys(names, estimate)
+    return dict(zip(names, estimate, strict=True))
