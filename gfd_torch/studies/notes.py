@@ -1,6 +1,8 @@
 """The sentences under a study's table."""
 
-from collections.abc import Collection
+from collections.abc import Iterable
+
+from gfd_torch.studies import grid
 
 _NAMED_POINTS = 3
 
@@ -8,19 +10,21 @@ _NAMED_POINTS = 3
 class Notes:
     """Says a thing once, for all the detectors and points of which it is true."""
 
-    def __init__(self) -> None:
+    def __init__(self, points: Iterable[grid.Point]) -> None:
+        self._everywhere = set(map(grid.in_words, points))
         self._places: dict[str, dict[str, dict[str, None]]] = {}
 
     def add(self, sentence: str, who: str = "", where: str = "") -> None:
         """`who` takes the place of {} in the sentence, and `where` names the point."""
         self._places.setdefault(sentence, {}).setdefault(who, {})[where] = None
 
-    def sentences(self, everywhere: Collection[str]) -> list[str]:
+    def sentences(self) -> list[str]:
         said = []
         for sentence, places in self._places.items():
             groups: dict[tuple[str, ...], list[str]] = {}
             for who, points in places.items():
-                groups.setdefault(() if {*everywhere} <= {*points} else (*points,), []).append(who)
+                where = () if self._everywhere <= {*points} else tuple(points)
+                groups.setdefault(where, []).append(who)
             for where, names in groups.items():
                 text = sentence.replace("{}", ", ".join(names)) if any(names) else sentence
                 more = len(where) - _NAMED_POINTS

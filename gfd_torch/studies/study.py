@@ -40,8 +40,8 @@ class Study:
         self.columns = [measure for measure in plan.measures if measure not in MEASURES]
         self.tables: dict[int, Tables] = {}  # by the point's number
         self.worst, self.failures = WorstBlocks(plan.how), list[tuple[str, DetectorError]]()
-        self.notes = Notes()  # on the figures, which are stored with them
-        self.news = Notes()  # on what this run did
+        self.notes = Notes(plan.grid.points)  # on the figures, which are stored with them
+        self.news = Notes(trial.settings for trial in plan.trials)  # on what this run did
         for sentence in plan.notes:
             self.notes.add(sentence)
         self._below_floor: set[Any] = set()
@@ -151,19 +151,13 @@ class Study:
             {entry.key for entry in trial.entries} if 0 < len(skipped) == len(rivals) else skipped
         )
 
-    def _sentences(self, notes: Notes) -> list[str]:
-        places = (
-            self.plan.grid.points if notes is self.notes else [t.settings for t in self.plan.trials]
-        )
-        return notes.sentences([*map(grid.in_words, places)])
-
     def _results(self) -> Results:
         in_order = [self.tables[number] for number in sorted(self.tables)]
         return Results(
             {name: [row for tables in in_order for row in tables[name]] for name in COLUMNS},
             self.descriptions,
             self.path,
-            [*self._sentences(self.notes), *self._sentences(self.news)],
+            [*self.notes.sentences(), *self.news.sentences()],
             keys=self.plan.grid.groups,
             columns=self.columns,
             worst=self.worst,
@@ -192,7 +186,7 @@ class Study:
             detectors={label: about._asdict() for label, about in self.descriptions.items()},
             keys=self.plan.grid.groups,
             columns=self._columns(),
-            notes=self._sentences(self.notes),
+            notes=self.notes.sentences(),
             **{"plots": (folder.stored or {}).get("plots", [])} | facts,
         )
 
