@@ -70,10 +70,8 @@ def _of_weights(one: Measured) -> Iterator[str]:
 
 
 def warn_of_chance(one: Measured) -> None:
-    entry, (equal, low, high) = (
-        one.entry,
-        (one.result[f"equal_error_rate{end}"] for end in ("", "_low", "_high")),
-    )
+    entry = one.entry
+    equal, low, high = (one.result[f"equal_error_rate{end}"] for end in ("", "_low", "_high"))
     if equal is None:
         return
     if low > 0.55:

@@ -52,11 +52,8 @@ def measure_interference(
             bins += [{"receiver": row["receiver"], "value": value} | one for one in histogram]
     write_csv(folder / "results.csv", list(rows[0]), rows)
     write_csv(folder / "histograms.csv", list(bins[0]), bins)
-    shown = [
-        key
-        for key in rows[0]
-        if key not in ("field", "receiver") and not key.endswith(("low", "high"))
-    ]
+    numbers = [key for key in rows[0] if key not in ("field", "receiver")]
+    shown = [key for key in numbers if not key.endswith(("low", "high"))]
     cells = [
         {"receiver": row["receiver"]}
         | {key: "" if row[key] is None else f"{row[key]:.5g}" for key in shown}
@@ -76,10 +73,7 @@ def _measure(scenario: Scenario, blocks: int, seed: int) -> Iterator[tuple[Row, 
         pilots=None,
         signal=None,
     )
-    edge, length = (
-        scenario.network.deployment.edge_gain,
-        scenario.pilot_length,
-    )
+    edge, length = scenario.network.deployment.edge_gain, scenario.pilot_length
     samples = []
     for start in range(0, blocks, _BATCH):
         _, truth = bare.sample_with_truth(min(_BATCH, blocks - start), seed, start=start)
@@ -90,9 +84,8 @@ def _measure(scenario: Scenario, blocks: int, seed: int) -> Iterator[tuple[Row, 
             torch.stack([truth.shot_noise.view_as(ratio) / edge, diagonal[..., 0], ratio])
         )
     prior = bare.interference_prior()
-    for ap, name in enumerate(
-        ["typical AP of seven", "neighbour AP"] if bare.cooperative else ["one AP"]
-    ):
+    receivers = ["typical AP of seven", "neighbour AP"] if bare.cooperative else ["one AP"]
+    for ap, name in enumerate(receivers):
         total, entry, ratios = torch.cat(samples, 1)[..., ap].numpy()
         row: Row = {
             "receiver": name,
@@ -110,10 +103,5 @@ def _measure(scenario: Scenario, blocks: int, seed: int) -> Iterator[tuple[Row, 
         edges = np.histogram_bin_edges(np.r_[total, entry], _BINS)
         densities = (np.histogram(values, edges, density=True)[0] for values in (total, entry))
         keys = ("left", "right", "shot_noise", "diagonal")
-        yield (
-            row,
-            [
-                dict(zip(keys, one, strict=True))
-                for one in zip(edges[:-1], edges[1:], *densities, strict=True)
-            ],
-        )
+        bins = zip(edges[:-1], edges[1:], *densities, strict=True)
+        yield row, [dict(zip(keys, one, strict=True)) for one in bins]

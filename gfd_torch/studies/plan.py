@@ -22,7 +22,7 @@ from gfd_torch.studies.lineup import Lineup, labelled
 from gfd_torch.studies.observed import chosen_measures, require_free_names
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Trial:
     """One source of blocks. Points that differ only in a detector's options share it.
 
@@ -70,9 +70,8 @@ class Plan:
         self.trials = []
         for points in sharing.values():
             own = self.grid.of_source(next(iter(points.values())))
-            opened = open_source(
-                swept(source, grid.values(own), list(dict(pairs))), how.seed, needed
-            )
+            changed = swept(source, grid.values(own), list(dict(pairs)))
+            opened = open_source(changed, how.seed, needed)
             resources.callback(opened.close)
             opened = Rare(opened) if settings.rare else opened
             lineup = Lineup(pairs, opened, how, genie, grid.shown(own))
@@ -89,28 +88,24 @@ class Plan:
             )
         if any(trial.source.payload for trial in self.trials):
             self.measures.insert(0, BIT_ERROR_RATE)
-            require_free_names(self.grid.keys, self.measures)
         self._require_sense()
 
     def _require_sense(self) -> None:
         entries = [entry for trial in self.trials for entry in trial.entries]
-        if self.settings.rare and (
-            self.how.channels or any(isinstance(e, StoredScores) for e in entries)
-        ):
+        stored = Counter((e.label, e.identity()) for e in entries if isinstance(e, StoredScores))
+        if self.settings.rare and (self.how.channels or stored):
             raise ValueError(
                 "rare=True draws blocks of its own, and no channels. So it cannot go with "
                 "`channels`, or with scores from a file. Compare those in a plain study."
             )
-        stored = Counter((e.label, e.identity()) for e in entries if isinstance(e, StoredScores))
         for label, _ in [pair for pair, count in stored.items() if count > 1]:
             raise ValueError(
                 f"The scores {label!r} are the same at several points of the sweep, whose blocks "
                 f"differ. Give a file for each, as in scores_{{{self.grid.field}}}.mat, or keep "
                 "them to one point with `only`."
             )
-        if grid.ITERATIONS in self.grid.keys and not any(
-            grid.ITERATIONS in e.options for e in entries
-        ):
+        has_limit = any(grid.ITERATIONS in entry.options for entry in entries)
+        if grid.ITERATIONS in self.grid.keys and not has_limit:
             raise ValueError(
                 "None of these detectors has an iteration limit to sweep. A function of your own "
                 "needs an argument called `iterations`."

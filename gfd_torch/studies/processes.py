@@ -27,8 +27,6 @@ class ProcessGroup(NamedTuple):
 
     def from_leader(self, work: Callable[[], Result]) -> Result:
         """Runs on the first rank. Every rank gets its result, or its error."""
-        if self.size == 1:
-            return work()
         result, failure = None, None
         try:
             result = work() if self.rank == 0 else None

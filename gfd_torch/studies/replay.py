@@ -37,15 +37,10 @@ def change_in(entry: Entry, tally: Tally, drawn: Drawn) -> str | None:
     active = drawn.batch.activity[:, :scored].numpy(force=True)
     stored = tally.scores.whole(drawn.blocks)
     # Format version 2 has no checksums, and version 1 only counted the active devices.
-    labels = (
-        (np.sort(active), np.sort(stored[1]))
-        if stored and tally.coarse
-        else (active, stored and stored[1])
-    )
-    moved = (
-        abs(tally.per_block(block + 1, "checksum")[-1] - drawn.checksums[0]) > CHECKSUM_TOLERANCE
-    )
-    if moved or (stored and not np.array_equal(*labels)):  # type: ignore[arg-type]
+    checksum = tally.per_block(block + 1, "checksum")[-1]
+    known = np.sort if tally.coarse else np.asarray
+    has_other_labels = stored and not np.array_equal(known(active), known(stored[1]))
+    if has_other_labels or abs(checksum - drawn.checksums[0]) > CHECKSUM_TOLERANCE:
         return "was scored on other blocks"
     if entry.pinned or tally.coarse or tally.is_outdated:
         return None
@@ -66,9 +61,8 @@ def _agree(entry: Entry, scores: np.ndarray, tally: Tally, block: int) -> bool:
         relative, absolute = 0.0, _TOLERANCE * max(spread, entry.has_threshold)
     if stored := tally.scores.whole(range(block, block + 1)):
         return bool(np.isclose(scores, stored[0][0], relative, absolute).all())
-    return bool(
-        np.isclose(scores, tally.scores.kept(block)[:, None], relative, absolute).any(1).all()
-    )
+    kept = tally.scores.kept(block)[:, None]
+    return bool(np.isclose(scores, kept, relative, absolute).any(1).all())
 
 
 def same_sums(tally: Tally, measure: Summed, again: Callable[[int], np.ndarray]) -> bool:

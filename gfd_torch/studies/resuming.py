@@ -77,9 +77,8 @@ class Resuming:
         for tally in unknown:
             tally.is_outdated = any(old in tally.identities for old in earlier)
         unknown = [tally for tally in unknown if not tally.is_outdated]
-        if unknown and (
-            entry.known_as != "own" or entry.pinned or not _has_retired_digest(unknown[0])
-        ):
+        can_replay = entry.known_as == "own" and not entry.pinned
+        if unknown and not (can_replay and _has_retired_digest(unknown[0])):
             return "has changed"
         hardest = _HARDEST_WITHOUT_DIGEST if unknown else replay.HARDEST
         for (split, _), tally in own.items():

@@ -36,23 +36,23 @@ class StudyFolder:
         wanted = _sources({"identity": self.identity})
         resources.enter_context(locked(runs.locate(self.identity, _settings)))
         self.path = runs.locate(self.identity, _settings)  # again, now that no one can change it
-        self.stored = read_run(self.path) if (self.path / "run.json").exists() else None
+        self.stored = read_run(self.path) if (self.path / "run.json").exists() else {}
         self._sources = _sources(self.stored) if self.stored else []
         numbers = _numbers(wanted, self._sources)
         if self.stored and all(number is None for number in numbers):
             # A sweep may gain and lose values. With none of its sources left, it is another study.
             runs.locate(self.identity, lambda identity: _sources({"identity": identity})[:1])
-        self._numbers: dict[int, int] = {}
+        self._numbers: dict[Trial, int] = {}
         for trial, source, number in zip(plan.trials, wanted, numbers, strict=True):
-            self._numbers[id(trial)] = place = len(self._sources) if number is None else number
+            self._numbers[trial] = place = len(self._sources) if number is None else number
             self._sources[place : place + 1] = [source]
-        self._unchanged: dict[str, Any] = (self.stored or {}).get("unchanged", {})
+        self._unchanged: dict[str, Any] = self.stored.get("unchanged", {})
         found = {entry: entry.identity() for trial in plan.trials for entry in trial.entries}
         self.identities = {
             entry: self._unchanged.get(fingerprint(identity), json.loads(json.dumps(identity)))
             for entry, identity in found.items()
         }
-        if self.stored and self.stored["format_version"] == 1:  # it needs the old run.json
+        if self.stored.get("format_version") == 1:  # it needs the old run.json
             for number in range(len(self.stored["identity"]["points"])):
                 _write(self.path, number, load_tallies(self.path, number), final=True)
 
@@ -73,35 +73,36 @@ class StudyFolder:
         )
 
     def load(self, trial: Trial) -> Tallies:
-        return load_tallies(self.path, self._numbers[id(trial)])
+        return load_tallies(self.path, self._numbers[trial])
 
     def save(self, trial: Trial, tallies: Tallies, *, final: bool = False) -> None:
         """Ctrl-C may come while a tally is half added to. The last saved state then stands."""
         is_whole = all(len(tally.scores) == tally.blocks for tally in tallies.values())
         if is_whole and any(tally.blocks and not tally.is_saved for tally in tallies.values()):
-            _write(self.path, self._numbers[id(trial)], tallies, final)
+            _write(self.path, self._numbers[trial], tallies, final)
 
     def siblings(self, trial: Trial) -> Iterator[tuple[Path, Tallies]]:
         """A folder is named after its detectors and its sweep too, so one beside it may have run
         some of them on the same blocks."""
-        found = 0
+        found, source = 0, self._sources[self._numbers[trial]]
         for folder in self.runs.sibling_runs(self.path):
             with suppress(ValueError, KeyError):
                 run = read_run(folder)
-                if found < _MOST_SIBLINGS and not differences(
-                    run["identity"], self.identity, _settings
-                ):
-                    (number,) = _numbers([self._sources[self._numbers[id(trial)]]], _sources(run))
-                    if number is not None:
-                        found += 1
-                        yield folder, load_tallies(folder, number)
+                if differences(run["identity"], self.identity, _settings):
+                    continue
+                (number,) = _numbers([source], _sources(run))
+                if number is not None:
+                    found += 1
+                    yield folder, load_tallies(folder, number)
+            if found == _MOST_SIBLINGS:
+                break
 
     def forget_tables(self) -> None:
         """They hold a changed detector's old figures, which must go even if this run fails."""
         for name in COLUMNS:
             (self.path / f"{name}.csv").unlink(missing_ok=True)
         usual = "error", "threshold", "roc", "time", "reliability"
-        for name in {*usual, *(self.stored or {}).get("plots", ())}:
+        for name in {*usual, *self.stored.get("plots", ())}:
             for suffix in (".png", ".pdf"):
                 (self.path / Path(name).name).with_suffix(suffix).unlink(missing_ok=True)
 
@@ -152,10 +153,9 @@ def _write(folder: Path, number: int, tallies: Tallies, final: bool) -> None:
         for name, array in named.items()
     }
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    save = np.savez_compressed if final else np.savez
     with atomic(_file(folder, number)) as scratch:
-        (np.savez_compressed if final else np.savez)(
-            scratch, format_version=FORMAT_VERSION, **arrays
-        )
+        save(scratch, format_version=FORMAT_VERSION, **arrays)
     for tally in kept.values():
         tally.is_saved = final
 
@@ -166,12 +166,9 @@ def load_tallies(folder: Path, number: int) -> Tallies:
     arrays = read_arrays(path)
     require_version(path, version := arrays.pop("format_version", None), FORMAT_VERSION)
     if version == 1:
-        run = read_run(folder)  # if that is not its own, nothing says whose counts these are
-        return (
-            _from_version_1(arrays, run["identity"]["points"][number])
-            if run["format_version"] == 1
-            else {}
-        )
+        if (run := read_run(folder))["format_version"] != 1:
+            return {}  # nothing says whose counts these are
+        return _from_version_1(arrays, run["identity"]["points"][number])
     header = json.loads(arrays.pop("header").tobytes())
     parts: list[dict[str, Any]] = [{} for _ in header]
     for name, array in arrays.items():
@@ -201,15 +198,12 @@ def _from_version_1(arrays: dict[str, np.ndarray], point: Mapping[str, Any]) -> 
             }
             tallies[split, label] = Tally([identity], coarse=True)
             if piece:
-                (misses, alarms), active = (
-                    piece.pop("errors").swapaxes(0, 1),
-                    piece["active"][:, None],
-                )
+                misses, alarms = piece.pop("errors").swapaxes(0, 1)
+                active = piece["active"][:, None]
                 below = np.c_[misses, active, devices - alarms, np.full_like(active, devices)]
                 repeats = np.diff(below, prepend=0).ravel()
-                piece["scores"] = (
-                    np.tile(levels, 2 * len(active)).repeat(repeats).reshape(-1, devices)
-                )
+                scores = np.tile(levels, 2 * len(active)).repeat(repeats)
+                piece["scores"] = scores.reshape(-1, devices)
                 piece["active"] = np.arange(devices) < active
                 tallies[split, label].add(piece)
     return tallies

@@ -78,10 +78,8 @@ class Study:
         return results
 
     def _run_trial(self, trial: Trial, progress: Progress, number: int) -> None:
-        run, where = (
-            TrialRun(self.plan, trial, self.group, self._skipped(trial)),
-            grid.in_words(trial.settings),
-        )
+        run = TrialRun(self.plan, trial, self.group, self._skipped(trial))
+        where = grid.in_words(trial.settings)
         for label, account in run.prepare().items():
             if account:
                 self.news.add(f"{{}} {account}", label)
@@ -110,9 +108,8 @@ class Study:
 
     def _tallies(self, run: TrialRun, where: str) -> Tallies:
         if self.folder:
-            return resuming.Resuming(
-                run, self.folder, partial(self.news.add, where=where)
-            ).tallies()
+            note = partial(self.news.add, where=where)
+            return resuming.Resuming(run, self.folder, note).tallies()
         return {place: tally for e in run.entries for place, tally in resuming.fresh(e).items()}
 
     def _summarise(self, run: TrialRun) -> None:
@@ -137,7 +134,7 @@ class Study:
 
     def _reach_floor(self, trial: Trial, entry: Entry, row: dict[str, Any]) -> None:
         self._below_floor.add(line := self._line(trial, entry))
-        later = self.plan.trials[[t is trial for t in self.plan.trials].index(True) + 1 :]
+        later = self.plan.trials[self.plan.trials.index(trial) + 1 :]
         if any(self._line(other, entry) == line for other in later):
             row["stopped"] = "floor"
             sentence = "{} fell below `budget.floor`, so the later points were skipped."
@@ -147,9 +144,8 @@ class Study:
         """The genie goes on as long as any detector does."""
         rivals = [entry for entry in trial.entries if not isinstance(entry, Genie)]
         skipped = {entry.key for entry in rivals if self._line(trial, entry) in self._below_floor}
-        return (
-            {entry.key for entry in trial.entries} if 0 < len(skipped) == len(rivals) else skipped
-        )
+        is_over = 0 < len(skipped) == len(rivals)
+        return {entry.key for entry in trial.entries} if is_over else skipped
 
     def _results(self) -> Results:
         in_order = [self.tables[number] for number in sorted(self.tables)]
@@ -165,7 +161,7 @@ class Study:
 
     def _draw(self, results: Results, folder: StudyFolder) -> None:
         """Drawing can take longer than all the rest of resuming, so it is not done twice."""
-        stored, tables = folder.stored or {}, [folder.path / f"{name}.csv" for name in COLUMNS]
+        stored, tables = folder.stored, [folder.path / f"{name}.csv" for name in COLUMNS]
         drawn_from = fingerprint(
             [__version__, *map(file_digest, tables), repr(self.descriptions), self._columns()]
         )
@@ -187,7 +183,7 @@ class Study:
             keys=self.plan.grid.groups,
             columns=self._columns(),
             notes=self.notes.sentences(),
-            **{"plots": (folder.stored or {}).get("plots", [])} | facts,
+            **{"plots": folder.stored.get("plots", [])} | facts,
         )
 
     def _failure(self, results: Results) -> Exception:
