@@ -6,15 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gfd_torch.evaluation.statistics import (
-    Estimate,
-    proportion,
-    rate_over_blocks,
-    residuals,
-)
+from gfd_torch.evaluation.statistics import Estimate, proportion, rate_over_blocks, residuals
 
 # A false-alarm rate counts as resolved if it stands for at least this many idle devices.
 _LEAST_FALSE_ALARMS = 5
+LANDMARKS_PER_DECADE = 8
 
 
 class Gap(NamedTuple):
@@ -174,16 +170,12 @@ class ErrorCurve:
         ends = np.concatenate([end for part in parts for end in (part[:1], part[-1:])])
         return ends.min(initial=np.inf), ends.max(initial=-np.inf)
 
-    def landmarks(self, per_decade: int = 8) -> np.ndarray:
+    def landmarks(self) -> np.ndarray:
         """Thresholds that trace the curve evenly on log axes, down to a single error."""
         on, off = self.on, self.off
-        chosen = [on.scores[:0]]
-        for part in (on, off):
-            if part.total:
-                errors = self._spaced(part.total, per_decade)
-                chosen.append(
-                    part.at_rank(errors - self._unit if part is on else part.total - errors)
-                )
+        chosen = [on.at_rank(self._spaced(on.total) - self._unit)] if on.total else []
+        if off.total:
+            chosen.append(off.at_rank(off.total - self._spaced(off.total)))
         # Many scores may tie at the bottom, and the curve then ends just above them.
         least = np.concatenate([on.scores[:1], off.scores[:1]]).min()
         chosen.append(on.scores[on.scores > least][:1])
@@ -216,9 +208,9 @@ class ErrorCurve:
     def _interval(self, rate: float, deviations: np.ndarray, decisions: float) -> Estimate:
         return proportion(rate, deviations, decisions)
 
-    def _spaced(self, total: float, per_decade: int) -> np.ndarray:
+    def _spaced(self, total: float) -> np.ndarray:
         """Numbers of errors, from the fewest that can be counted to all of them."""
-        steps = 2 + int(per_decade * math.log10(total))
+        steps = 2 + int(LANDMARKS_PER_DECADE * math.log10(total))
         return np.geomspace(1, total, steps).round().astype(int)
 
     def _wrong(self, threshold: float) -> tuple[slice, slice]:

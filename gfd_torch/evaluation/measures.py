@@ -98,11 +98,8 @@ def _forecast(seen: Evidence) -> Estimate | None:
 
 def _safe_range(scores: np.ndarray, active: np.ndarray) -> np.ndarray:
     """A block has no error at thresholds above the first value, up to and including the second."""
-    ends = (
-        scores.max(1, where=~active, initial=-np.inf),
-        scores.min(1, where=active, initial=np.inf),
-    )
-    return np.stack(ends, 1)
+    highest_idle = scores.max(1, where=~active, initial=-np.inf)
+    return np.stack([highest_idle, scores.min(1, where=active, initial=np.inf)], 1)
 
 
 def _exact_recovery(seen: Evidence) -> Estimate | None:

@@ -101,7 +101,7 @@ class _Counts(_Metric):
     labels: list[Tensor]
     sizes: list[Tensor]
 
-    def __init__(self, thresholds: Any, **kwargs: Any) -> None:
+    def __init__(self, thresholds: float | Sequence[float] | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.thresholds = None
         self.add_state("totals", torch.zeros(3, dtype=torch.long), dist_reduce_fx="sum")
@@ -177,9 +177,6 @@ class ErrorProbability(_Counts):
         >>> value.item(), threshold.item()
         (0.125, 0.35)
     """
-
-    def __init__(self, thresholds: float | Sequence[float] | None = None, **kwargs: Any) -> None:
-        super().__init__(thresholds, **kwargs)
 
     def compute(self) -> ErrorSummary:
         """The error probability of all batches so far, with its interval and threshold."""
@@ -271,9 +268,6 @@ class ROC(_Counts):
     """
 
     higher_is_better = None
-
-    def __init__(self, thresholds: Sequence[float] | None = None, **kwargs: Any) -> None:
-        super().__init__(thresholds, **kwargs)
 
     def compute(self) -> tuple[Tensor, Tensor, Tensor]:
         """The false-alarm rates, miss rates and thresholds of all batches so far."""

@@ -102,9 +102,8 @@ class ScoreLog:
                 scores, active = arrays["scores"], arrays["active"]
                 for name, points in _thinned(scores, active, self.thinned).items():
                     self.parts[name].add(points)
-                self.parts["thinned"].add(
-                    {k: f(scores, active) for k, f in self._per_block.items()}
-                )
+                values = {name: of(scores, active) for name, of in self._per_block.items()}
+                self.parts["thinned"].add(values)
             whole.drop(pages * page)
 
     def usable(self, blocks: int) -> int:
@@ -143,9 +142,8 @@ class ScoreLog:
 
         def ranked(name: str) -> Ranked:
             points = {key: np.concatenate([p[name][key] for p in pages]) for key in pages[0][name]}
-            return Ranked(
-                **{key: values[points["blocks"] < blocks] for key, values in points.items()}
-            )
+            is_wanted = points["blocks"] < blocks
+            return Ranked(**{key: values[is_wanted] for key, values in points.items()})
 
         counts = self.per_block("active", blocks)
         return ErrorCurve(ranked("on"), ranked("off"), counts, self._devices, self._page)

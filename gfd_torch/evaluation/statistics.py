@@ -49,9 +49,8 @@ def block_errors(scores: Tensor, active: Tensor, thresholds: Tensor) -> Tensor:
     # Compare in the scores' precision, as `scores >= 0.3` does.
     passed = torch.bucketize(scores.contiguous(), thresholds.to(scores), right=True)
     bins, rows = len(thresholds) + 1, torch.arange(len(scores), device=scores.device)[:, None]
-    histogram = (
-        ((2 * rows + ~active) * bins + passed).flatten().bincount(minlength=2 * len(rows) * bins)
-    )
+    cells = (2 * rows + ~active) * bins + passed
+    histogram = cells.flatten().bincount(minlength=2 * len(rows) * bins)
     below = histogram.view(-1, 2, bins).cumsum(-1)
     return torch.stack([below[:, 0, :-1], below[:, 1, -1:] - below[:, 1, :-1]], 1)
 

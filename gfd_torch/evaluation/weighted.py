@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gfd_torch.evaluation.curve import ErrorCurve, Ranked
+from gfd_torch.evaluation.curve import LANDMARKS_PER_DECADE, ErrorCurve, Ranked
 from gfd_torch.evaluation.statistics import ENOUGH_BLOCKS, Estimate, proportion, variance_of
 
 
@@ -64,11 +64,11 @@ class WeightedCurve(ErrorCurve):
     def _interval(self, rate: float, deviations: np.ndarray, decisions: float) -> Estimate:
         """With no error to go by, only the plain blocks bound the rate."""
         has_spread = 0 < rate < 1 and deviations @ deviations > 0
-        return proportion(
-            rate, deviations, math.inf if has_spread else decisions * self._plain_share
-        )
+        independent = math.inf if has_spread else decisions * self._plain_share
+        return proportion(rate, deviations, independent)
 
-    def _spaced(self, total: float, per_decade: int) -> np.ndarray:
+    def _spaced(self, total: float) -> np.ndarray:
         """Down to a hundredth of the least error, below which few blocks were aimed."""
         fewest = min(self.errors(self.best().middle()).sum() / 100 or 1, 1, total)
-        return np.geomspace(fewest, total, 2 + int(per_decade * math.log10(total / fewest)))
+        steps = 2 + int(LANDMARKS_PER_DECADE * math.log10(total / fewest))
+        return np.geomspace(fewest, total, steps)
