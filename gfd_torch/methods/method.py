@@ -78,11 +78,8 @@ class Method:
 
 
 class Built(NamedTuple):
-    """`known_as` is plain data that identifies it. `watched` is whatever of the user's it uses."""
-
     call: Any
-    known_as: Any
-    watched: Any
+    known_as: Any = "own"  # or plain data that identifies it, if it has none of the user's code
 
 
 def build(
@@ -99,22 +96,28 @@ def build(
             f"{given!r:.60}."
         )
     if isinstance(given, LearnedDetector) and given.lacks_priors():
-        given = _told(given, offered)
+        given = catalogue.build(given.with_priors, offered, {})
     builds = builds_from_scenario(given, options)
     if not (isinstance(given, type) or builds):
-        return Built(call := _with_options(given, options), "own", call)
+        return Built(_with_options(given, options))
     # What a builder does not take is for the detector that it builds.
     own = _taken(given, options)
     with seeded(0):  # every process must build the same one
         if builds and not hasattr(given, "for_scenario"):
-            made = given(_required(scenario), **own)
+            if scenario is None:
+                raise ValueError(
+                    "it takes one argument, so it would be built from a scenario, and these blocks "
+                    "have none. Pass the detector itself, which takes (y, pilots, gains, "
+                    "noise_power)."
+                )
+            made = given(scenario, **own)
         elif hasattr(given, "for_scenario") or "scenario" in inspect.signature(given).parameters:
             made = construct(given, own, scenario)
         else:
             made = catalogue.build(given, offered, own)
     if not callable(made):
         raise TypeError(f"it was called to build a detector, and returned {made!r:.60}.")
-    return Built(made := _with_options(made, options), "own", made)
+    return Built(_with_options(made, options))
 
 
 def _taken(function: Any, options: dict[str, Any]) -> dict[str, Any]:
@@ -139,10 +142,8 @@ def _with_options(detector: Any, options: dict[str, Any]) -> Any:
     rebuilds = is_library(detector) and not isinstance(detector, LearnedDetector)
     if rebuilds and (changes := _taken(type(detector), options)):
         names = inspect.signature(type(detector)).parameters
-        original, detector = (
-            detector,
-            type(detector)(**{k: getattr(detector, k) for k in names} | changes),
-        )
+        original, settings = detector, {name: getattr(detector, name) for name in names}
+        detector = type(original)(**settings | changes)
         detector.threshold, detector.memory_budget = original.threshold, original.memory_budget
     for name, value in options.items():
         spellings = _ITERATION_LIMITS if name == "iterations" else [name]
@@ -164,28 +165,13 @@ def builds_from_scenario(given: Any, options: Mapping[str, Any]) -> bool:
     """A builder needs one argument, which is not the `y` of a detector."""
     if isinstance(given, nn.Module):
         return False
-    parameters = _naming.parameters(given)
-    needed = [
-        p
-        for p in parameters.values()
-        if p.default is p.empty and p.kind is not p.VAR_KEYWORD and p.name not in options
-    ]
+    free = [p for name, p in _naming.parameters(given).items() if name not in options]
+    needed = [p for p in free if p.default is p.empty and p.kind is not p.VAR_KEYWORD]
+    if len(needed) != 1:
+        return False
     if isinstance(given, type):
-        return [p.name for p in needed] == ["scenario"]
-    return (
-        len(needed) == 1
-        and needed[0].name != "y"
-        and needed[0].kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD
-    )
-
-
-def _required(scenario: Scenario | None) -> Scenario:
-    if scenario is None:
-        raise ValueError(
-            "it takes one argument, so it would be built from a scenario, and these blocks have "
-            "none. Pass the detector itself, which takes (y, pilots, gains, noise_power)."
-        )
-    return scenario
+        return needed[0].name == "scenario"
+    return needed[0].name != "y" and needed[0].kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD
 
 
 def _named(method: Method, offered: Mapping[str, Callable[[], Any]]) -> Built:
@@ -193,18 +179,17 @@ def _named(method: Method, offered: Mapping[str, Callable[[], Any]]) -> Built:
     name = full_name.removesuffix(catalogue.COOPERATIVE)
     if name in catalogue.CLASSICAL:
         cls = catalogue.CLASSICAL[name]
-        options = {**(taken := _taken(cls, options)), **options}
-        if "iterations" in options.keys() - taken.keys():
+        taken = _taken(cls, options)
+        if "iterations" in options:
             raise _no_option(cls, "iterations")
+        options = taken | options
         made = catalogue.build(cls, offered, options)
         if name != full_name and not made.cooperative:
             raise ValueError(
                 f"{name} has no cooperative form. Use it without {catalogue.COOPERATIVE}."
             )
         plain = all(isinstance(v, bool | int | float | str | None) for v in options.values())
-        if plain and is_library(made):
-            return Built(made, [full_name, options], None)
-        return Built(made, "own", made)
+        return Built(made, [full_name, options] if plain and is_library(made) else "own")
     path = SHIPPED.get(name, Path(full_name))
     if not path.is_file():
         raise catalogue.unknown(full_name)
@@ -214,19 +199,15 @@ def _named(method: Method, offered: Mapping[str, Callable[[], Any]]) -> Built:
         raise ValueError(f"The trained detector {full_name} has no option `{option}`.")
     made = load_detector(path, method.network)
     if made.serves_any_priors:
-        made = _told(made, offered)
+        made = catalogue.build(made.with_priors, offered, {})
     elif name in SHIPPED and name != full_name:
         raise ValueError(f"{name} serves one AP. Use universal{catalogue.COOPERATIVE}.")
     signal = options["signal"] if options else offered.get("signal", lambda: None)()
     suits = is_library(made) and all(made.supports(type(m)) for m in Combined.of(signal).parts())
     if signal is not None and (suits or options):
         made = made.with_signal(signal)
-        return Built(made, [file_digest(path), made.signal_model.keys()], None)
-    return Built(made, file_digest(path), None) if is_library(made) else Built(made, "own", made)
-
-
-def _told(detector: Any, offered: Mapping[str, Callable[[], Any]]) -> Any:
-    return catalogue.build(detector.with_priors, offered, {})
+        return Built(made, [file_digest(path), made.signal_model.keys()])
+    return Built(made, file_digest(path) if is_library(made) else "own")
 
 
 def is_library(call: Any) -> bool:
@@ -252,7 +233,6 @@ def default_label(given: Any) -> str:
     if isinstance(given, str | os.PathLike):
         return catalogue.canonical(os.fspath(given))
     given = given.func if isinstance(given, partial) else given
-    own_name = isinstance(given, Detector) and "name" in vars(type(given)) and given.name
-    return (
-        own_name or getattr(given, "label", "") or getattr(given, "__name__", type(given).__name__)
-    )
+    if isinstance(given, Detector) and "name" in vars(type(given)) and given.name:
+        return given.name
+    return getattr(given, "label", "") or getattr(given, "__name__", type(given).__name__)

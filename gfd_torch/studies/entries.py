@@ -191,12 +191,12 @@ class StoredScores(Entry):
 
 class Called(Entry):
     def __init__(self, label: str, source: Source, method: Method, how: Drawing) -> None:
-        call, self.known_as, self._watched = build(method, source.offers(), source.scenario)
+        call, self.known_as = build(method, source.offers(), source.scenario)
         if isinstance(call, Detector) and call.cooperative != source.cooperative:
             source = source.with_cooperation(call.cooperative)  # and so it needs other priors
-            call, self.known_as, self._watched = build(method, source.offers(), source.scenario)
+            call, self.known_as = build(method, source.offers(), source.scenario)
         super().__init__(label, source, Description(label))
-        self._how, self._version, self.threshold = how, method.version, method.threshold
+        self._how, self._built, self.threshold = how, call, method.threshold
         self.pinned, self.has_threshold = method.version is not None, bool(method.threshold)
         if isinstance(call, Detector):
             self._describe(call, label == default_label(method) and not os.path.exists(label))
@@ -228,18 +228,16 @@ class Called(Entry):
             self.description = self.description._replace(probabilities=False)
 
     def identity(self) -> Any:
+        method = self.caller.method
         if self.pinned:
-            return ["version", str(self._version)]
-        if self._watched is None and self.source.scenario is not None:
+            return ["version", str(method.version)]
+        if self.known_as == "own":
+            return [CodeDigest(self._built).value, method.batched, method.numpy]
+        if self.source.scenario is not None:
             return self.known_as
-        if self._watched is None:  # the priors that it was given are not part of the blocks
-            priors = [part for part in self.caller.call.children() if isinstance(part, Prior)]
-            return [self.known_as, fingerprint([prior.arguments() for prior in priors])]
-        return [
-            CodeDigest(self._watched).value,
-            self.caller.method.batched,
-            self.caller.method.numpy,
-        ]
+        # The priors that it was given are not part of the blocks.
+        priors = [part for part in self.caller.call.children() if isinstance(part, Prior)]
+        return [self.known_as, fingerprint([prior.arguments() for prior in priors])]
 
     def prepare(self) -> str | None:
         if self.caller.form is None:  # on the same blocks in every process, so that they agree
