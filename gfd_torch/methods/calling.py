@@ -5,7 +5,7 @@ import time
 import traceback
 import warnings
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -63,11 +63,10 @@ class Form(NamedTuple):
 
     def __str__(self) -> str:
         blocks = "one block at a time" if self.one_by_one or not self.block_axis else "a batch"
-        precision = (
-            self.dtype and f" in {'single' if self.dtype.itemsize == 8 else 'double'} precision"
-        )
         kind = "NumPy arrays" if self.numpy else "torch tensors"
-        return f"{blocks}, as {kind}{precision or ''}{', with autograd on' * self.gradients}"
+        if self.dtype:
+            kind += f" in {'single' if self.dtype.itemsize == 8 else 'double'} precision"
+        return f"{blocks}, as {kind}{', with autograd on' if self.gradients else ''}"
 
 
 class Caller:
@@ -138,9 +137,7 @@ class Caller:
             joined = {name: torch.cat([one[name] for one in more]) for name in more[0]}
             return Found(torch.cat(scores), sum(seconds), joined)
         try:
-            with ExitStack() as context:
-                if not self.trusted:
-                    context.enter_context(seeded(*key, first))
+            with nullcontext() if self.trusted else seeded(*key, first):
                 found = self._attempt(self.form, batch)
         except Exception as error:
             if count > 1:
@@ -175,20 +172,16 @@ class Caller:
         offered = [name for name in fields if name in needed or name not in self._labels | bound]
         if isinstance(self.call, Detector) and "line_of_sight" not in input_names(self.call):
             offered = [name for name in offered if name != "line_of_sight"]
-        kinds = [p.kind.name for p in parameters.values()]
+        kinds = {p.kind.name for p in parameters.values()}
         first = [p.name for p in parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD][:4]
         has_room = len(first) == 4 or "VAR_POSITIONAL" in kinds or not parameters
-        all_named = set(first) <= {*offered} and not {"VAR_POSITIONAL", "POSITIONAL_ONLY"} & {
-            *kinds
-        }
+        all_named = {*first} <= {*offered} and not kinds & {"VAR_POSITIONAL", "POSITIONAL_ONLY"}
         moved = any(a != b and a in offered for a, b in zip(first, _USUAL, strict=False))
-        by_name = parameters and (all_named or (moved and set(needed) <= {*offered, *bound}))
-        taken = first if has_room and not by_name else []
-        self._by_position = 4 if has_room and not by_name else 0
+        by_name = parameters and (all_named or (moved and {*needed} <= {*offered, *bound}))
+        if has_room and not by_name:
+            self._by_position, bound = len(_USUAL), {*first, *bound}
         try:
-            names = _naming.named(
-                self.call, offered, f"The detector {self.label!r}", [*taken, *bound]
-            )
+            names = _naming.named(self.call, offered, f"The detector {self.label!r}", bound)
         except ValueError as error:
             raise DetectorError(str(error)) from None
         self.given = [*_USUAL[: self._by_position], *names]
@@ -314,9 +307,8 @@ def evaluating(call: Any) -> Iterator[None]:
 def _frames(error: Exception) -> list[traceback.FrameSummary]:
     """Those outside this library."""
     package = __file__.rpartition("methods")[0]
-    return [
-        f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(package)
-    ]
+    frames = traceback.extract_tb(error.__traceback__)
+    return [frame for frame in frames if not frame.filename.startswith(package)]
 
 
 def _progress(error: Exception) -> tuple[bool, list[int]]:

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,6 +17,7 @@ from gfd_torch.methods.calling import Caller, DetectorError
 from gfd_torch.methods.method import Method, build, default_label
 from gfd_torch.priors import IndependentPrior, InterferencePrior
 from gfd_torch.simulation import Batch, Scenario
+from gfd_torch.sources.simulated import Simulated
 
 _BLOCKS = 12
 _OTHER_UNIT = 2.0**-40  # a power of two, which changes no digit
@@ -103,13 +104,7 @@ def _small_cell(method: Method) -> Scenario:
 
 class _Checks:
     def __init__(self, method: Method, scenario: Scenario) -> None:
-        offered: dict[str, Callable[[], Any]] = {
-            "cooperative": lambda: scenario.cooperative,
-            "signal": lambda: scenario.signal,
-            "activity_prior": scenario.activity_prior,
-            "interference_prior": scenario.interference_prior,
-        }
-        call = build(method, offered, scenario).call
+        call = build(method, Simulated(scenario).offers(), scenario).call
         self.batch = scenario.sample(_BLOCKS, split="validation")
         self.inputs = scenario.signal_model.inputs
         self.call, self.caller = call, Caller(call, default_label(method), method)
@@ -132,21 +127,17 @@ class _Checks:
         if not torch.allclose(scores.to(self.expected), self.expected, 1e-3, 1e-3 * typical):
             raise _CheckFailed(f"{when}, the scores changed.")
 
+    def _equal_error_rate(self, scores: Tensor) -> float:
+        return Curve(scores.numpy(), self.batch.activity.numpy()).equal_error_rate().value
+
     def finds_devices(self) -> None:
-        curve = Curve(self.expected.numpy(), self.batch.activity.numpy())
-        if (rate := curve.equal_error_rate().value) > 0.4:
+        if (rate := self._equal_error_rate(self.expected)) > 0.4:
             cause = "Larger must mean more likely active." if rate > 0.6 else "That is chance."
             raise _CheckFailed(f"Its equal-error rate is {rate:.2f}. {cause}")
 
     def conjugate(self) -> None:
-        own, other = (
-            Curve(scores.numpy(), self.batch.activity.numpy()).equal_error_rate().value
-            for scores in (
-                self.expected,
-                self._scores(self.batch._replace(y=self.batch.y.conj_physical())),
-            )
-        )
-        if other < own - 0.1:
+        scores = self._scores(self.batch._replace(y=self.batch.y.conj_physical()))
+        if self._equal_error_rate(scores) < self._equal_error_rate(self.expected) - 0.1:
             raise _CheckFailed(
                 "It does far better if `y` is conjugated. Look for a .T that should be .conj().T."
             )

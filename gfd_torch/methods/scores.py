@@ -72,10 +72,8 @@ class Scores:
         """
         if isinstance(given, str | os.PathLike):
             path = split_reference(os.fspath(given))[0]
-            is_scores = (
-                path.is_file() and not is_export(path) and path.suffix not in (".ckpt", ".py")
-            )
-            return cls(given) if is_scores else None
+            is_file = path.is_file() and path.suffix not in (".ckpt", ".py")
+            return cls(given) if is_file and not is_export(path) else None
         if isinstance(given, np.ndarray | torch.Tensor):
             return cls(given)
         return given if isinstance(given, Scores) else None
