@@ -106,9 +106,9 @@ class _Checks:
     def __init__(self, method: Method, scenario: Scenario) -> None:
         call = build(method, Simulated(scenario).offers(), scenario).call
         self.batch = scenario.sample(_BLOCKS, split="validation")
-        self.inputs = scenario.signal_model.inputs
+        self.inputs, self.labels = scenario.signal_model.inputs, scenario.signal_model.labels
         self.call, self.caller = call, Caller(call, default_label(method), method)
-        self.caller.prepare(self.batch)
+        self.caller.prepare(self.batch, self.labels)
         self.expected = self._scores(self.batch)
 
     def _scores(self, batch: Batch) -> Tensor:
@@ -192,7 +192,7 @@ class _Checks:
         single = self.batch._replace(
             y=y.to(torch.complex64), pilots=pilots.to(torch.complex64), gains=gains.float()
         )
-        caller.prepare(single)
+        caller.prepare(single, self.labels)
         self._require_same_order(caller(single, 0).scores, "In single precision")
 
     def awkward_blocks(self) -> None:

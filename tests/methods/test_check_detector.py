@@ -31,6 +31,21 @@ def test_a_cooperative_detector_passes():
     assert gfd.check_detector(gfd.JointML(cooperative=True))
 
 
+def test_the_label_of_a_signal_model_is_kept_from_an_optional_argument():
+    class Tagged(gfd.SignalModel):
+        def labels(self):
+            return {"tag": float}
+
+        def draw(self, run):
+            return {"tag": run.uniform("tag", (run.sizes["N"],))}
+
+    def peeks(y, pilots, gains, noise_power, tag=None):
+        assert tag is None
+        return matched(y, pilots, gains, noise_power)
+
+    assert "precision" in gfd.check_detector(peeks, small(signal=Tagged()))
+
+
 def in_place(y, *rest):
     y *= 2
     return matched(y, *rest)
