@@ -54,9 +54,8 @@ class Budget:
             for key in given:
                 require_choice("budget key", key, [item.name for item in fields(cls)])
             return cls(**given)
-        require_type(
-            "budget", given := cls() if given is None else given, cls, "Budget(seconds=60)"
-        )
+        given = cls() if given is None else given
+        require_type("budget", given, cls, "Budget(seconds=60)")
         return given
 
 

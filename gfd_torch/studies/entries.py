@@ -99,10 +99,9 @@ class Entry:
                 "wrong one is an error. Return a score for each pilot, [..., N · choices], or a "
                 "Detection with `choice`."
             )
-        truth_of = (
-            part[:, : found.scores.shape[1]].cpu() for part in (batch.choice, batch.activity)
-        )
-        decisive = scores.with_wrong_pilots_missed(found.scores, found.more["choice"], *truth_of)
+        scored = slice(found.scores.shape[1])
+        sent, active = batch.choice[:, scored].cpu(), batch.activity[:, scored].cpu()
+        decisive = scores.with_wrong_pilots_missed(found.scores, found.more["choice"], sent, active)
         return found._replace(scores=decisive)
 
     def told(self, batch: Batch) -> Tensor | None:

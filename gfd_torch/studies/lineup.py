@@ -84,9 +84,8 @@ class Lineup:
             label = f"{self._bound}" + catalogue.COOPERATIVE * (cooperative > source.cooperative)
             label += "_one_ap" * (source.cooperative and not cooperative)
             if self._bound and all(entry.label != label for entry in entries):
-                entries.append(
-                    self._shared(label, Method(self._bound, cooperative=cooperative), {})
-                )
+                bound = Method(self._bound, cooperative=cooperative)
+                entries.append(self._shared(label, bound, {}))
         value = sweep.columns(point)["value"]
         return [entry for entry in entries if value in only.get(entry.label, [value])]
 
@@ -133,9 +132,7 @@ class Lineup:
     def _receiving(self, label: str, method: Method, given: Receiver) -> Entry:
         inner, options = Method.of(given.detector), dict(method.options)
         own = {name: options.pop(name) for name in RECEIVER_OPTIONS if name in options}
-        stated: dict[str, Any] = {
-            k: v for k, v in vars(method).items() if v is not None and k != "detector"
-        }
+        stated = {k: v for k, v in vars(method).items() if v is not None and k != "detector"}
         if given.cooperative is not None:
             stated.setdefault("cooperative", given.cooperative)
         stated["options"] = {**inner.options, **options}

@@ -102,9 +102,8 @@ class TrialRun:
 
         has_sums = bool(self.plan.measures)
         # In a long study, the tuning scores are thinned before the others take up memory.
-        is_long = (
-            max(self.trial.limits.values(), default=0) * self.trial.source.scored_devices > WHOLE
-        )
+        most_blocks = max(self.trial.limits.values(), default=0)
+        is_long = most_blocks * self.trial.source.scored_devices > WHOLE
         if self.plan.settings.stops_early or not (has_sums or is_long):
             finish("test")
         finish("tune")  # a failure here can lower the stopping point, but never raise it
@@ -210,9 +209,8 @@ class TrialRun:
         """From the tally, if that has all that the measures ask for."""
         source, asked = entry.source, observed.names(self.plan.measures)
         stored = self.tallies[drawn.split, entry.key].scores.whole(drawn.blocks)
-        lacks_devices = (
-            source.scored_devices < source.total_devices and entry.told(drawn.batch) is None
-        )
+        has_unscored = source.scored_devices < source.total_devices
+        lacks_devices = has_unscored and entry.told(drawn.batch) is None
         if not stored or asked & {*entry.outputs} or (lacks_devices and asked & observed.ESTIMATED):
             return entry.score(drawn)
         return Found(torch.tensor(stored[0]), 0.0, {})

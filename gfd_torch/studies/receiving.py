@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gfd_torch import catalogue
 from gfd_torch.detectors import Detector
@@ -76,17 +77,10 @@ class Receiving(Entry):
         corrects, about = receiver.corrects(source.known_gains), inner.description
         title = about.title + (", data-aided" if given.rounds else ", plain receiver")
         probabilities = about.probabilities and not corrects
-        super().__init__(
-            inner.label,
-            source,
-            Description(title if has_usual_label else inner.label, probabilities),
-        )
-        prior = given.interference_prior
-        self._settings: list[Any] = [
-            receiver.rounds,
-            corrects and receiver.threshold,
-            payload.modulation,
-        ]
+        description = Description(title if has_usual_label else inner.label, probabilities)
+        super().__init__(inner.label, source, description)
+        prior, rounds = given.interference_prior, receiver.rounds
+        self._settings: list[Any] = [rounds, corrects and receiver.threshold, payload.modulation]
         self._settings += [prior and prior.mean.tolist()]
         self._settings += [] if given.signal is None else [Combined.of(given.signal).keys()]
         self.known_as = "own" if inner.known_as == "own" else [inner.known_as, self._settings]
@@ -94,7 +88,7 @@ class Receiving(Entry):
         self.has_threshold, self.forecasts = inner.has_threshold, inner.forecasts and not corrects
         self.pinned, self.revision, self.trained_on = inner.pinned, inner.revision, inner.trained_on
         self.notes = [*inner.notes]
-        if receiver.rounds and not (corrects or isinstance(inner, Genie) or given.correct is False):
+        if rounds and not (corrects or isinstance(inner, Genie) or given.correct is False):
             self.notes.append(
                 f"The data do not correct the decisions of {self.label}. See `correct`."
             )
@@ -119,10 +113,10 @@ class Receiving(Entry):
         found, batch = self._inner._score(drawn), drawn.batch
         assert batch.y_data is not None
         # Scores from a file may leave out the other cells' devices, which are then taken for idle.
-        lacking = self.source.total_devices - found.scores.shape[1]
-        fields: dict[str, Tensor] = {"activity": _padded(found.scores, lacking, -torch.inf)}
+        lacking = 0, self.source.total_devices - found.scores.shape[1]
+        fields: dict[str, Tensor] = {"activity": pad(found.scores, lacking, value=-torch.inf)}
         if batch.choice is not None and "choice" in found.more:
-            fields["choice"] = _padded(found.more["choice"], lacking, 0)
+            fields["choice"] = pad(found.more["choice"], lacking)
         further = {name: getattr(batch, name) for name in self.source.signal.inputs}
         threshold = self.threshold if self.decides_at is None else self.decides_at
         start = time.perf_counter()
@@ -136,7 +130,3 @@ class Receiving(Entry):
         more = {"channels": made.channels, "bits": made.bits, "llr": made.llr}
         more |= {"choice": fields["choice"]} if "choice" in fields else {}
         return Found(scores, found.seconds + time.perf_counter() - start, found.more | more)
-
-
-def _padded(values: Tensor, count: int, value: float) -> Tensor:
-    return torch.nn.functional.pad(values, (0, count), value=value)

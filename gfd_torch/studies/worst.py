@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,49 +15,36 @@ from gfd_torch.sources.saving import write_blocks
 MOST_BLOCKS = 1000
 
 
-class _Ranking(NamedTuple):
-    label: str
-    place: dict[str, Any]
-    source: Source
-    blocks: np.ndarray
-    errors: np.ndarray
-
-
 class WorstBlocks:
     """Remembers their numbers, and draws them again when asked."""
 
     def __init__(self, how: Drawing) -> None:
-        self._how, self._rankings = how, list[_Ranking]()
+        self._how = how
+        self._rankings: dict[Any, tuple[Source, np.ndarray, np.ndarray]] = {}  # by label and point
 
     def add(self, label: str, place: dict[str, Any], source: Source, errors: np.ndarray) -> None:
         """`place` has the value of every swept key, and `errors` those of each block."""
         blocks = np.argsort(-errors, kind="stable")[: min(MOST_BLOCKS, np.count_nonzero(errors))]
-        self._rankings.append(_Ranking(label, place, source, blocks.copy(), errors[blocks]))
+        self._rankings[label, frozenset(place.items())] = source, blocks.copy(), errors[blocks]
 
     def __call__(
         self, detector: str, count: int, output: str | os.PathLike[str] | None = None, **point: Any
     ) -> Batch:
         """`point` has the value of every swept key."""
         require_integer("count", count, 1, MOST_BLOCKS)
-        _, _, source, blocks, errors = next(
-            one for one in self._rankings if (one.label, one.place) == (detector, point)
-        )
+        source, blocks, errors = self._rankings[detector, frozenset(point.items())]
         if not len(blocks):
             raise ValueError(
                 f"{detector} made no error, so it has no worst blocks. Run more blocks."
             )
-        drawn = [
-            source.draw("test", range(k, k + 1), self._how)[0] for k in blocks[:count].tolist()
-        ]
+        blocks, errors = blocks[:count], errors[:count]
+        drawn = [source.draw("test", range(k, k + 1), self._how)[0] for k in blocks.tolist()]
         source.close()
-        fields = {
-            name: torch.cat([getattr(one, name) for one in drawn])
-            if torch.is_tensor(first)
-            else first
-            for name, first in drawn[0].as_dict().items()
-        }
-        numbers = torch.tensor(source.origin("test") + blocks[:count])
-        batch = Batch(**fields | {"block": numbers, "errors": torch.tensor(errors[:count]).long()})
+        fields = drawn[0].as_dict()
+        for name in [name for name in fields if torch.is_tensor(fields[name])]:
+            fields[name] = torch.cat([getattr(one, name) for one in drawn])
+        numbers = torch.tensor(source.origin("test") + blocks)
+        batch = Batch(**fields | {"block": numbers, "errors": torch.tensor(errors).long()})
         if output is not None:
             write_blocks(Path(output), batch, source)
         return batch
