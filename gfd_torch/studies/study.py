@@ -124,7 +124,7 @@ class Study:
         for number, entries in run.trial.points.items():
             point = self.plan.grid.points[number]
             for entry in filter(measured.__contains__, entries):
-                self.worst.add(entry.label, grid.shown(point), entry.source, measured[entry].errors)
+                self.worst.add(grid.shown(point), measured[entry])
                 for sentence in sentences[entry]:
                     self.notes.add(sentence, entry.label, grid.in_words(point))
 

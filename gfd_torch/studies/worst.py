@@ -11,6 +11,7 @@ from gfd_torch._checks import require_integer
 from gfd_torch.simulation import Batch
 from gfd_torch.sources.base import Drawing, Source
 from gfd_torch.sources.saving import write_blocks
+from gfd_torch.studies.summary import Measured
 
 MOST_BLOCKS = 1000
 
@@ -22,10 +23,12 @@ class WorstBlocks:
         self._how = how
         self._rankings: dict[Any, tuple[Source, np.ndarray, np.ndarray]] = {}  # by label and point
 
-    def add(self, label: str, place: dict[str, Any], source: Source, errors: np.ndarray) -> None:
-        """`place` has the value of every swept key, and `errors` those of each block."""
-        blocks = np.argsort(-errors, kind="stable")[: min(MOST_BLOCKS, np.count_nonzero(errors))]
-        self._rankings[label, frozenset(place.items())] = source, blocks.copy(), errors[blocks]
+    def add(self, place: dict[str, Any], one: Measured) -> None:
+        """`place` has the value of every swept key. Weighted errors rank by their weights."""
+        most = min(MOST_BLOCKS, np.count_nonzero(one.errors))
+        blocks = np.argsort(-one.errors, kind="stable")[:most].copy()
+        errors = one.curve.sampled_errors(one.seen.best)[blocks]
+        self._rankings[one.entry.label, frozenset(place.items())] = one.entry.source, blocks, errors
 
     def __call__(
         self, detector: str, count: int, output: str | os.PathLike[str] | None = None, **point: Any

@@ -117,6 +117,12 @@ def test_a_weighted_study_opens_again_and_draws_every_figure():
     assert all(stored.plot(kind).axes for kind in ("roc", "threshold", "time", "reliability"))
 
 
+def test_the_worst_blocks_count_their_errors_and_do_not_weigh_them():
+    results = compare(["joint_ml"], realizations=128, genie=False)
+    errors = results.worst_blocks("joint_ml", 128).errors
+    assert errors.min() >= 1 and errors.sum() == results.rows[0]["errors"]
+
+
 def test_common_errors_are_counted_plainly():
     sweep = {"num_antennas": [1, 150]}
     results = compare(["ep"], sweep=sweep, realizations=64, genie=False)
