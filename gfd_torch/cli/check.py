@@ -4,6 +4,7 @@ import copy
 import math
 import platform
 import time
+from argparse import Namespace
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -37,8 +38,8 @@ class _Check(NamedTuple):
     against_kernel: bool = False
 
 
-def check(device_name: str) -> None:
-    device = as_device(device_name)
+def check(arguments: Namespace) -> None:
+    device = as_device(arguments.device)
     hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
     print(
         f"gfd-torch {gfd.__version__}, torch {torch.__version__}, Python "

@@ -3,18 +3,20 @@
 import logging
 import os
 import time
+from argparse import Namespace
 from importlib.util import find_spec
 
 from gfd_torch.detectors.backends import compiling_side_by_side
 from gfd_torch.detectors.compiling import KERNELS, compile_kernel
 
 
-def compile_kernels(signals: bool) -> None:
+def compile_kernels(arguments: Namespace) -> None:
     if not find_spec("numba"):
         raise ImportError("The CPU kernels need numba: install the extra gfd-torch[fast].")
     from gfd_torch.solvers.vector import cache
 
-    wanted, start = [name for name in KERNELS if signals or "signal" not in name], time.monotonic()
+    wanted = [name for name in KERNELS if arguments.signals or "signal" not in name]
+    start = time.monotonic()
     print(f"Compiling {len(wanted)} CPU kernels side by side. Each takes 10 to 20 s.", flush=True)
     logger = logging.getLogger("gfd_torch")
     level = logger.level

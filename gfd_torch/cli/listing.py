@@ -1,6 +1,7 @@
 """`gfd detectors`: what each built-in detector declares about itself."""
 
 import inspect
+from argparse import Namespace
 
 from gfd_torch import catalogue
 from gfd_torch.learned.export import ALIASES, SHIPPED, load_detector
@@ -8,7 +9,7 @@ from gfd_torch.reporting.tables import aligned
 from gfd_torch.signals import BUILT_IN
 
 
-def list_detectors() -> None:
+def list_detectors(_: Namespace) -> None:
     rows = []
     for name, made in (
         catalogue.CLASSICAL | {name: load_detector(name) for name in SHIPPED if name not in ALIASES}

@@ -2,6 +2,7 @@
 
 import io
 import os
+import pkgutil
 import signal
 import sys
 import threading
@@ -14,6 +15,16 @@ from gfd_torch.cli import USER_ERRORS
 from gfd_torch.cli.arguments import parse
 
 _TERMINATED = 128 + signal.SIGTERM
+# Each of these functions takes its command's parsed arguments.
+_COMMANDS = {
+    "detect": "gfd_torch.cli.detect:detect",
+    "simulate": "gfd_torch.cli.simulate:simulate",
+    "plot": "gfd_torch.cli.reports:plot",
+    "table": "gfd_torch.cli.reports:table",
+    "detectors": "gfd_torch.cli.listing:list_detectors",
+    "compile": "gfd_torch.cli.compile:compile_kernels",
+    "check": "gfd_torch.cli.check:check",
+}
 _EXTRAS = {
     "evaluate": ("hydra", "omegaconf", "yaml", "torchmetrics", "matplotlib", "tqdm"),
     "train": ("lightning", "tensorboard"),
@@ -68,41 +79,7 @@ def _run(words: list[str]) -> None:
 
         return run(words[0], words[1:])
     arguments = parse(words)
-    if arguments.command == "detect":
-        from gfd_torch.cli.detect import detect
-
-        detect(arguments)
-    elif arguments.command == "simulate":
-        from gfd_torch.cli.simulate import simulate
-
-        simulate(
-            arguments.output,
-            arguments.blocks,
-            arguments.seed,
-            arguments.settings,
-            arguments.plot,
-            arguments.channels,
-        )
-    elif arguments.command == "compile":
-        from gfd_torch.cli.compile import compile_kernels
-
-        compile_kernels(arguments.signals)
-    elif arguments.command == "check":
-        from gfd_torch.cli.check import check
-
-        check(arguments.device)
-    elif arguments.command == "detectors":
-        from gfd_torch.cli.listing import list_detectors
-
-        list_detectors()
-    elif arguments.command == "table":
-        from gfd_torch.cli.reports import table
-
-        table(arguments)
-    else:
-        from gfd_torch.cli.reports import plot
-
-        plot(arguments)
+    pkgutil.resolve_name(_COMMANDS[arguments.command])(arguments)
 
 
 def _explain(error: Exception, command: str) -> str:

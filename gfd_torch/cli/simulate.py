@@ -1,8 +1,8 @@
 """`gfd simulate`: labelled blocks, in a form that `gfd detect` reads."""
 
 import math
+from argparse import Namespace
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -21,33 +21,22 @@ from gfd_torch.sources.simulated import Simulated
 _MAX_BYTES = 2**31
 
 
-def simulate(
-    output: Path,
-    blocks: int,
-    seed: int,
-    settings: Sequence[str],
-    plot: Path | None,
-    channels: bool = False,
-) -> None:
-    config = _parse(settings)
+def simulate(arguments: Namespace) -> None:
+    output, blocks, seed = arguments.output, arguments.blocks, arguments.seed
+    config = _parse(arguments.settings)
     layout = config["layout"] if isinstance(config.get("layout"), dict) else {}
     inputs = config.get("pilots"), layout.get("devices"), layout.get("aps")
-    check_output(
-        output,
-        ARRAY_FORMATS,
-        [split_reference(name)[0] for name in inputs if isinstance(name, str)],
-    )
+    read = [split_reference(name)[0] for name in inputs if isinstance(name, str)]
+    check_output(output, ARRAY_FORMATS, read)
     scenario = scenario_from(config)
     require_storable(scenario.signal_model)
-    per_block = 16 * max(
-        math.prod(shape)
-        for shape, _ in scenario.network.shapes(torch.complex128, channels).values()
-    )
+    shapes = scenario.network.shapes(torch.complex128, arguments.channels)
+    per_block = 16 * max(math.prod(shape) for shape, _ in shapes.values())
     require_integer("--blocks", blocks, 1, _MAX_BYTES // per_block)
-    if plot:
-        check_output(plot, (".png", ".pdf", ".svg"))
-        plot_deployment(scenario, seed).savefig(plot)
-    batch, truth = scenario.sample_with_truth(blocks, seed, channels=channels)
+    if arguments.plot:
+        check_output(arguments.plot, (".png", ".pdf", ".svg"))
+        plot_deployment(scenario, seed).savefig(arguments.plot)
+    batch, truth = scenario.sample_with_truth(blocks, seed, channels=arguments.channels)
     further: Any = {"true_channels": truth.channels}
     write_blocks(output, batch._replace(**further), Simulated(scenario))
     print(f"Wrote {blocks} block(s) to {output}")
