@@ -6,7 +6,11 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from gfd_torch import __version__
-from gfd_torch.cli.report_flags import add_plot, add_table
+
+_COLUMNS = (
+    "column of results.csv that holds numbers, such as error_probability (the default), "
+    "held_out_error, equal_error_rate, miss_at_target, nmse, time or a measure of your own"
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -41,6 +45,10 @@ def _pair(text: str) -> tuple[str, str]:
     return key, value
 
 
+# For a flag that may be repeated, each time with KEY=VALUE.
+_PAIRS: dict[str, Any] = {"type": _pair, "action": "append", "default": []}
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="gfd",
@@ -51,7 +59,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
 
-    def command(name: str, summary: str, more: str = "") -> Any:
+    def command(name: str, summary: str, more: str = "") -> argparse.ArgumentParser:
         description = f"{summary[0].upper()}{summary[1:]}. {more}"
         return commands.add_parser(name, help=summary, description=description)
 
@@ -60,8 +68,8 @@ def _parser() -> argparse.ArgumentParser:
     command("evaluate", "compare detectors on a scenario or on your own blocks")
     command("fit", "train a learned detector")
     redraws = "With no options, it redraws the folder's own figures. With any, it writes one file."
-    add_plot(command("plot", "draw a finished study, for a screen or a paper", redraws))
-    add_table(command("table", "write a finished study's results as a LaTeX table"))
+    _add_plot(command("plot", "draw a finished study, for a screen or a paper", redraws))
+    _add_table(command("table", "write a finished study's results as a LaTeX table"))
     command("detectors", "list the built-in detectors, and what each needs")
     waits = "Otherwise the first use of each waits 10 to 40 seconds."
     command("compile", "compile the fast CPU kernels now, and cache them", waits).add_argument(
@@ -138,43 +146,24 @@ def _add_detect(parser: argparse.ArgumentParser) -> None:
         help="number devices and blocks in the output from 0 (the default), or from 1 as in MATLAB",
     )
     add("--device", default="cpu", help="where to compute: cpu (the default), cuda or cuda:1")
-    _add_reading(parser.add_argument_group("reading the file").add_argument)
-    _add_signal_model(
-        parser.add_argument_group(
-            "signal model",
-            "By default devices are synchronous, with one pilot each and flat Rayleigh fading. A "
-            "file from `gfd simulate` brings its own model.",
-        ).add_argument
-    )
-    _add_payload(
-        parser.add_argument_group(
-            "data",
-            "If the file has y_data (T×M: data symbols by antennas), the output also holds the "
-            "detected devices' channels, bits and log-likelihood ratios.",
-        ).add_argument
-    )
-    _add_priors(
-        parser.add_argument_group(
-            "priors", "For the detectors that take them. gibbs infers those that are left out."
-        ).add_argument
-    )
+    _add_reading(parser)
+    _add_signal_model(parser)
+    _add_payload(parser)
+    _add_priors(parser)
 
 
-def _add_reading(add: Any) -> None:
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the file").add_argument
     add(
         "--var",
-        type=_pair,
-        action="append",
-        default=[],
+        **_PAIRS,
         metavar="y=Y",
         help="what the file calls a variable; y=REAL,IMAG joins two parts, and pilots=FILE[:NAME] "
         "reads another file. Repeat it for each variable",
     )
     add(
         "--axes",
-        type=_pair,
-        action="append",
-        default=[],
+        **_PAIRS,
         metavar="y=LMB",
         help="the order of a variable's axes, if their sizes do not settle it: B blocks, J APs, L "
         "pilot symbols, M antennas, N devices, T data symbols, K bits, C real and imaginary "
@@ -222,7 +211,12 @@ def _basis(text: str) -> str | list[int]:
     return list(map(int, sizes)) if all(map(str.isdecimal, sizes)) else text
 
 
-def _add_signal_model(add: Any) -> None:
+def _add_signal_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "signal model",
+        "By default devices are synchronous, with one pilot each and flat Rayleigh fading. A "
+        "file from `gfd simulate` brings its own model.",
+    ).add_argument
     add(
         "--max-delay",
         type=int,
@@ -277,15 +271,18 @@ def _add_signal_model(add: Any) -> None:
     add(
         "--signal",
         dest="signal_keys",
-        type=_pair,
-        action="append",
-        default=[],
+        **_PAIRS,
         metavar="KEY=VALUE",
         help="any key of a signal model. model=mine.py:Class is your own, and its arguments follow",
     )
 
 
-def _add_payload(add: Any) -> None:
+def _add_payload(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "data",
+        "If the file has y_data (T×M: data symbols by antennas), the output also holds the "
+        "detected devices' channels, bits and log-likelihood ratios.",
+    ).add_argument
     add(
         "--modulation",
         choices=("bpsk", "qpsk", "16qam"),
@@ -299,7 +296,10 @@ def _add_payload(add: Any) -> None:
     )
 
 
-def _add_priors(add: Any) -> None:
+def _add_priors(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "priors", "For the detectors that take them. gibbs infers those that are left out."
+    ).add_argument
     add(
         "--activity-probability",
         type=float,
@@ -324,3 +324,89 @@ def _add_priors(add: Any) -> None:
         type=float,
         help="devices form pairs (0 and 1, 2 and 3, ...) whose activities have this correlation",
     )
+
+
+def _add_plot(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Example: gfd plot outputs/disc --kind roc --size column --output roc.pdf"
+    add = parser.add_argument
+    add(
+        "--kind",
+        choices=("sweep", "time", "heatmap", "roc", "threshold", "reliability"),
+        help="sweep: the metric against --x; time: the metric against run time; heatmap: the "
+        "metric over two keys; roc: misses against false alarms; threshold: error against "
+        "threshold; reliability: how often devices were active against their predicted "
+        "probability. Default: sweep for several points, and otherwise roc, or time if you choose "
+        "a metric",
+    )
+    add("--metric", help=f"what to draw: any {_COLUMNS}")
+    add(
+        "--x",
+        metavar="COLUMN",
+        help="the x axis: a swept key, or a measured column such as time; default: the first key",
+    )
+    add("--y", metavar="COLUMN", help="as --metric, or else a second swept key, for a heat map")
+    _add_choice(
+        parser,
+        "the first is drawn on top. Default: the genie and about six curves a panel, with all of "
+        "your own",
+    )
+    add(
+        "--size",
+        choices=("column", "page"),
+        help="3.5 or 7.16 inches wide, with 8 pt text, for an IEEE paper; default: for a screen",
+    )
+    add(
+        "--no-forecast",
+        dest="forecast",
+        action="store_false",
+        default=None,
+        help="leave out the line of the error that gibbs forecasts",
+    )
+    add = parser.add_mutually_exclusive_group().add_argument
+    add(
+        "--output",
+        "-o",
+        type=Path,
+        metavar="FILE",
+        help="the .pdf, .png or .svg to write; default: FOLDER-KIND.pdf, in the current directory",
+    )
+    add("--format", choices=("pdf", "png", "svg"), help="the ending of that default name")
+
+
+def _add_table(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Example: gfd table outputs/disc --columns error_probability time -o table.tex"
+    add = parser.add_argument
+    add(
+        "--columns",
+        nargs="+",
+        default=["error_probability"],
+        metavar="METRIC",
+        help=f"each is a {_COLUMNS}",
+    )
+    add("--x", metavar="KEY", help="the swept key that runs across the table; default: the first")
+    _add_choice(parser, "they give the rows, in order. Default: all")
+    add("--no-intervals", action="store_true", help="leave out the 95%% intervals")
+    add("--output", "-o", type=Path, metavar="FILE", help="the .tex to write; default: print it")
+
+
+def _add_choice(parser: argparse.ArgumentParser, about_detectors: str) -> None:
+    add = parser.add_argument
+    add(
+        "folder",
+        type=Path,
+        help="a study's folder: the output_dir of `gfd evaluate` or `gfd.compare`",
+    )
+    add(
+        "--detectors",
+        nargs="+",
+        metavar="NAME",
+        help=f"names from the first column of results.csv, such as ep genie; {about_detectors}",
+    )
+    add(
+        "--at",
+        nargs="+",
+        action="extend",
+        metavar="KEY=VALUE",
+        help="the points to show, as in num_antennas=8 pilot_length=12,16; default: all",
+    )
+    add("--value", help="as --at, for the first swept key")
