@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import hydra
 import yaml
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException, MissingConfigException
+from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -48,12 +48,7 @@ def run(command: str, words: Sequence[str]) -> None:
         hydra.main(str(CONFIGS), command, version_base="1.3")(task)()
     except _Failed as failed:
         raise failed.args[0] from None
-    except (
-        HydraException,
-        MissingConfigException,
-        OmegaConfBaseException,
-        yaml.YAMLError,
-    ) as error:
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         raise ValueError(_one_line(command, error)) from None
     finally:
         sys.argv = original
@@ -73,12 +68,14 @@ def _task(launch: _Launch, composed: DictConfig) -> None:
 
 def _dispatch(launch: _Launch, composed: DictConfig) -> None:
     config = _whole_numbers(OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
+    usual = _usual(launch.command)
     if isinstance(config.get("data"), str):  # as an experiment file may have it
-        config["data"] = _base(launch.command)["data"] | {"source": config["data"]}
-    _fill_in(config, _base(launch.command) | {"scenario": _base("scenario/paper")})
+        config["data"] = usual["data"] | {"source": config["data"]}
+    _fill_in(config, usual)
     _check_keys(launch.command, config)
+    has_data = config["data"]["source"] is not None
     typed = [word for word in HydraConfig.get().overrides.task if word.startswith("scenario")]
-    if typed and config["data"]["source"] is not None:
+    if typed and has_data:
         raise ValueError(f"`data` takes the place of the scenario, so {typed[0]} has no effect.")
     if HydraConfig.get().mode == RunMode.MULTIRUN:
         _keep_job_apart(launch, config)
@@ -86,10 +83,7 @@ def _dispatch(launch: _Launch, composed: DictConfig) -> None:
 
     if launch.command == "fit":
         return runners.train(config)
-    if (
-        config["data"]["source"] is not None
-        and config["detectors"] == _base("evaluate")["detectors"]
-    ):
+    if has_data and config["detectors"] == usual["detectors"]:
         config["detectors"] = ["covariance_ml", "joint_ml"]
         print("Comparing the detectors that need no priors. For others, set `detectors`.")
     runners.evaluate(config)
@@ -115,13 +109,16 @@ def _keep_job_apart(launch: _Launch, config: dict[str, Any]) -> None:
         config["name"] = f"{config['name']}-{fingerprint(own)}"
 
 
-def _base(name: str) -> dict[str, Any]:
-    content: Any = OmegaConf.to_container(OmegaConf.load(CONFIGS / f"{name}.yaml"))
-    defaults = content.pop("defaults", [])
-    if "own_data" in defaults:
-        content["data"] = _base("own_data")["data"] | content.get("data", {})
-    groups = [key for item in defaults if isinstance(item, dict) for key in item]
-    return dict.fromkeys(groups) | content
+def _load(name: str) -> Any:
+    return OmegaConf.to_container(OmegaConf.load(CONFIGS / f"{name}.yaml"))
+
+
+def _usual(command: str) -> dict[str, Any]:
+    """The command's keys with their defaults. Of its groups, only the scenario is filled in."""
+    content = _load(command)
+    groups = [key for item in content.pop("defaults") if isinstance(item, dict) for key in item]
+    content["data"] = _load("own_data")["data"] | content.get("data", {})
+    return dict.fromkeys(groups) | content | {"scenario": _load("scenario/paper")}
 
 
 def _fill_in(config: dict[str, Any], defaults: Mapping[str, Any]) -> None:
@@ -139,11 +136,8 @@ def _whole_numbers(value: Any) -> Any:
         return {key: _whole_numbers(item) for key, item in value.items()}
     if isinstance(value, list):
         return list(map(_whole_numbers, value))
-    return (
-        int(value)
-        if isinstance(value, float) and value.is_integer() and abs(value) < 2**53
-        else value
-    )
+    is_whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
+    return int(value) if is_whole else value
 
 
 def _keys(config: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
@@ -154,7 +148,7 @@ def _keys(config: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
 
 
 def _known_keys(command: str) -> list[str]:
-    return list(_keys(_base(command) | {"scenario": _base("scenario/paper")}))
+    return list(_keys(_usual(command)))
 
 
 def _check_keys(command: str, config: Mapping[str, Any]) -> None:
@@ -171,10 +165,9 @@ def _check_keys(command: str, config: Mapping[str, Any]) -> None:
 def _unknown(command: str, key: str) -> str:
     known = _known_keys(command)
     if command == "fit":
-        known += _keys({"trainer": _base("trainer/cpu")})
-    close = [name for name in known if name.endswith(f".{key}")] or difflib.get_close_matches(
-        key, known, 1
-    )
+        known += _keys({"trainer": _load("trainer/cpu")})
+    close = [name for name in known if name.endswith(f".{key}")]
+    close += difflib.get_close_matches(key, known, 1)
     hint = f"Did you mean `{close[0]}`?" if close else f"`gfd {command} --help` lists them."
     if ".signal." in key:
         hint += f" For an argument of your own signal model, write +{key}=..."
@@ -186,10 +179,8 @@ def _unknown(command: str, key: str) -> str:
 def _one_line(command: str, error: Exception) -> str:
     text = str(error).strip()
     if options := getattr(error, "options", None):
-        return (
-            f"There is no {getattr(error, 'missing_cfg_file', '')}. Choose from "
-            f"{', '.join(options)}."
-        )
+        missing = getattr(error, "missing_cfg_file", "")
+        return f"There is no {missing}. Choose from {', '.join(options)}."
     if "In 'experiment/" in text and "Could not override" in text:
         return (
             f"That experiment is not for `gfd {command}`. Its first lines say which command "
