@@ -9,6 +9,7 @@ from typing import Any
 
 import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
@@ -19,15 +20,9 @@ OPEN_SECTIONS = (
     *("loss.", "optimizer."),
 )
 _PATH_KEYS = (
-    "output_dir",
-    "ckpt_path",
-    "scenario.pilots",
-    "name",
-    "data.source",
-    "model.name",
-    *("loss", "optimizer"),
-    "scenario.fading.function",
-    *("scenario.signal.model", "data.signal.model"),
+    *("name", "output_dir", "ckpt_path", "model.name", "loss", "optimizer"),
+    *("scenario.pilots", "scenario.fading.function", "scenario.signal.model"),
+    *("data.source", "data.signal.model"),
 )
 _GROUPS = ("scenario", "model", "trainer", "experiment")
 _HIDDEN = "\ue000{"  # a character for private use
@@ -99,7 +94,7 @@ def _own_model(overrides: list[str]) -> list[str]:
 
 
 def _quote(text: str) -> str:
-    return "'" + re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + ("\\'" if m[2] else ""), text) + "'"
+    return QuotedString(text, Quote.single).with_quotes()
 
 
 def _quote_paths(word: str, multirun: bool) -> str:
