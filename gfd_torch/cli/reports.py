@@ -5,7 +5,13 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
-from gfd_torch.reporting.results import Results, load_results, plot_studies, write_panels
+from gfd_torch.reporting.results import (
+    Results,
+    load_results,
+    measure_of,
+    plot_studies,
+    write_panels,
+)
 from gfd_torch.reporting.tables import literal
 from gfd_torch.runs import read_run
 
@@ -20,8 +26,6 @@ def plot(arguments: Namespace) -> None:
     is_plain = not (options or any(given[key] for key in _OTHER_OPTIONS))
     sweeps = _sweep_folders(folder)
     if is_plain and not sweeps:
-        from gfd_torch.cli.runners import redraw
-
         return print(*redraw(folder), sep="\n")
     studies = [load_results(path) for path in sweeps or [folder]]
     if is_plain:
@@ -34,6 +38,16 @@ def plot(arguments: Namespace) -> None:
 
     plot_studies(studies, output=name_file, **_chosen(arguments, studies[0]), **options)
     print(arguments.output)
+
+
+def redraw(folder: Path) -> list[Path]:
+    if measure_of(read_run(folder)) == "interference":
+        from gfd_torch.reporting.interference_plots import write_interference_plots
+
+        return write_interference_plots(folder)
+    import matplotlib  # noqa: F401  # without it nothing would be drawn, and nothing said
+
+    return load_results(folder).write_plots(folder)
 
 
 def table(arguments: Namespace) -> None:

@@ -4,15 +4,17 @@ import os
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from gfd_torch._checks import require_choice, require_integer
 from gfd_torch._fingerprint import fingerprint
 from gfd_torch.cli import objects
+from gfd_torch.cli.reports import redraw
 from gfd_torch.methods import DetectorError
-from gfd_torch.reporting.results import Results, load_results, measure_of, write_panels
-from gfd_torch.runs import RunFolder, read_run
+from gfd_torch.reporting.results import Results, write_panels
+from gfd_torch.runs import RunFolder
 from gfd_torch.simulation import Scenario
 from gfd_torch.sources import Mixture
 from gfd_torch.sources.opening import open_source
@@ -24,16 +26,8 @@ from gfd_torch.training.fit import fit
 
 _PASSED_ON = (
     *("realizations", "cooperative_realizations", "target_errors", "tuning_share", "seed"),
-    *(
-        "false_alarm_rate",
-        "channels",
-        "budget",
-        "rare",
-        "genie",
-        "batch_size",
-        "device",
-        "precision",
-    ),
+    *("false_alarm_rate", "channels", "budget", "rare", "genie"),
+    *("batch_size", "device", "precision"),
 )
 
 
@@ -52,27 +46,20 @@ def evaluate(config: dict[str, Any]) -> None:
     detectors = objects.detectors_from(config["detectors"], config["extra_detectors"])
     settings = {key: config[key] for key in _PASSED_ON}
     settings["measures"] = objects.measures_from(config["measures"])
-    if not config["sweeps"]:
-        _compare(detectors, source, sweep=sweep, only=only, output_dir=runs, **settings)
+    run = partial(_compare, detectors, source, only=only, **settings)
+    if not (each := config["sweeps"]):
+        run(sweep=sweep, output_dir=runs)
         return
-    each = config["sweeps"]
     if sweep or not all(
         isinstance(one, dict) and one.keys() == {"field", "values"} for one in each
     ):
         raise ValueError("`sweeps` is a list of {field: ..., values: [...]}, in place of `sweep`.")
     named = {key: value for key, value in config.items() if key not in ("batch_size", "device")}
     root = Path(str(config["output_dir"] or f"outputs/{config['name']}-{fingerprint(named)}"))
-    studies = [
-        _compare(
-            detectors,
-            source,
-            sweep={one["field"]: one["values"]},
-            only=only,
-            output_dir=objects.CommandFolder(config, root / str(one["field"])),
-            **settings,
-        )
-        for one in each
-    ]
+    studies = []
+    for one in each:
+        folder = objects.CommandFolder(config, root / str(one["field"]))
+        studies.append(run(sweep={one["field"]: one["values"]}, output_dir=folder))
     if launched_group().rank == 0:
         print("All the sweeps:", *write_panels(studies, root))
 
@@ -119,16 +106,6 @@ def train(config: dict[str, Any]) -> None:
         if (curve := runs.path / "learning_curve.png").exists():
             print(f"Learning curve: {curve}")
         print(f"Exported detector: {path}")
-
-
-def redraw(folder: Path) -> list[Path]:
-    if measure_of(read_run(folder)) == "interference":
-        from gfd_torch.reporting.interference_plots import write_interference_plots
-
-        return write_interference_plots(folder)
-    import matplotlib  # noqa: F401  # without it nothing would be drawn, and nothing said
-
-    return load_results(folder).write_plots(folder)
 
 
 def _compare(detectors: Mapping[str, Any], source: Any, **settings: Any) -> Results:
