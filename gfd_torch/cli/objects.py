@@ -52,11 +52,8 @@ def scenario_from(section: Mapping[str, Any]) -> Scenario:
     record = {**section, "activity": prior_to_record(activity_from_keys(section["activity"]))}
     record["pilots"] = _pilots(record.get("pilots"))
     if isinstance(layout := record.get("layout"), Mapping):
-        files = {key: layout[key] for key in ("devices", "aps") if isinstance(layout.get(key), str)}
-        record["layout"] = {
-            **layout,
-            **{key: read_matrix(key, name) for key, name in files.items()},
-        }
+        named = [key for key in ("devices", "aps") if isinstance(layout.get(key), str)]
+        record["layout"] = {**layout, **{key: read_matrix(key, layout[key]) for key in named}}
     if isinstance(fading := record.get("fading"), Mapping) and fading.get("function"):
         for key in (key for key, v in fading.items() if v is not None and key != "function"):
             raise ValueError(f"`fading.function` and `fading.{key}` cannot go together.")
@@ -107,7 +104,7 @@ def _dotted(section: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[Any,
 def measures_from(given: Any) -> dict[str, Any]:
     """References to code, in a list or by name."""
     if not isinstance(given := given or {}, Mapping):
-        listed = given if isinstance(given, list) else [given]
+        listed = _entries(given)
         given = {str(reference).rpartition(":")[2]: reference for reference in listed}
         if len(given) < len(listed):
             raise ValueError("Two measures have one name. Write measures.NAME=mine.py:function.")
@@ -145,8 +142,9 @@ def source_from(config: Mapping[str, Any]) -> Scenario | Mixture | Data:
         raise ValueError("`data.options` are keywords for a generator, and `data` is not one.")
     if isinstance(blocks, Scenario | Mixture):
         return blocks
-    p, mean = data["activity_probability"], data["interference_mean"]
-    if (mean is None) != (data["interference_variance"] is None):
+    p = data["activity_probability"]
+    mean, variance = data["interference_mean"], data["interference_variance"]
+    if (mean is None) != (variance is None):
         raise ValueError("Set both data.interference_mean and data.interference_variance.")
     options = {item.name: data[item.name] for item in fields(Data) if item.name in data}
     options["signal"] = with_own_model(data["signal"])
@@ -155,17 +153,14 @@ def source_from(config: Mapping[str, Any]) -> Scenario | Mixture | Data:
     return _CommandData(
         partial(blocks, **data["options"]) if data["options"] else blocks,
         activity_prior=None if p is None else IndependentPrior(p),
-        interference_prior=None
-        if mean is None
-        else InterferencePrior(mean, data["interference_variance"]),
+        interference_prior=None if mean is None else InterferencePrior(mean, variance),
         **options,
     )
 
 
 def detectors_from(*lists: Any) -> dict[str, Method]:
     """Each entry is a name, a path, a reference to code, or a mapping with one as its `name`."""
-    entries = [entry for part in lists for entry in (part if isinstance(part, list) else [part])]
-    pairs = [detector_from(entry) for entry in entries]
+    pairs = [detector_from(entry) for entry in _entries(*lists)]
     require_distinct([label for label, _ in pairs])
     return dict(pairs)
 
@@ -209,8 +204,7 @@ def training_from(config: Mapping[str, Any]) -> dict[str, Any]:
     trainer = dict(config["trainer"])
     if "precision" in trainer:  # Lightning's own, which is not that of the blocks
         trainer["trainer_precision"] = trainer.pop("precision")
-    lists = config["callbacks"], trainer.pop("callbacks", None)
-    entries = [one for part in lists for one in (part if isinstance(part, list) else [part])]
+    entries = _entries(config["callbacks"], trainer.pop("callbacks", None))
     return _nested(trainer) | {
         "loss": _named_code("loss", config["loss"]),
         "optimizer": _named_code("optimizer", config["optimizer"], builds=False),
@@ -234,6 +228,11 @@ def _named_code(key: str, entry: Any, builds: bool = True) -> Any:
         raise ValueError(f"The keys of `{key}` do not fit {target.__name__}: {error}.") from None
 
 
+def _entries(*lists: Any) -> list[Any]:
+    """A lone entry may stand in place of a list."""
+    return [entry for part in lists for entry in (part if isinstance(part, list) else [part])]
+
+
 def _resolved(value: Any) -> Any:
     return imports.load(value) if imports.is_reference(value) else _nested(value)
 
@@ -248,6 +247,5 @@ def _nested(value: Any) -> Any:
     if "_target_" not in arguments:
         return arguments
     target = imports.load(str(arguments.pop("_target_")))
-    return (
-        partial(target, **arguments) if arguments.pop("_partial_", False) else target(**arguments)
-    )
+    is_partial = arguments.pop("_partial_", False)
+    return partial(target, **arguments) if is_partial else target(**arguments)
