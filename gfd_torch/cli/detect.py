@@ -3,7 +3,7 @@
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
@@ -27,7 +27,6 @@ from gfd_torch.io.writers import ARRAY_FORMATS, check_output
 from gfd_torch.learned.base import LearnedDetector
 from gfd_torch.methods.calling import Caller
 from gfd_torch.methods.method import build, on_device
-from gfd_torch.methods.scores import with_wrong_pilots_missed
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.base import Prior
 from gfd_torch.priors.records import prior_from_record
@@ -46,33 +45,21 @@ _USUAL_ROUNDS = 12
 def detect(arguments: Namespace) -> None:
     is_default, arguments.detector = arguments.detector is None, arguments.detector or "joint-ml"
     if arguments.output:
-        check_output(
-            arguments.output, (*ARRAY_FORMATS, ".csv"), [arguments.file, Path(arguments.detector)]
-        )
+        inputs = arguments.file, Path(arguments.detector)
+        check_output(arguments.output, (*ARRAY_FORMATS, ".csv"), inputs)
     if arguments.threshold is not None:
         bounded = catalogue.is_known(arguments.detector)
         high = 1 if bounded and not arguments.unknown_gains else np.inf
         require_number("--threshold", arguments.threshold, 0 if bounded else -np.inf, high)
+    arguments.variables, arguments.axes = dict(arguments.var), dict(arguments.axes)
     options = {item.name for item in fields(Data)} & vars(arguments).keys()
-    data = _FlagData(
-        arguments.file,
-        **{name: getattr(arguments, name) for name in options - {"axes"}},
-        variables=dict(arguments.var),
-        axes=dict(arguments.axes),
-    )
+    data = _FlagData(arguments.file, **{name: getattr(arguments, name) for name in options})
     signal = {key: getattr(arguments, key, None) for key in built_in_keys()}
     signal = with_own_model(signal | {key: value_of(text) for key, text in arguments.signal_keys})
     with Workspace(arguments.file) as workspace:
         job = _Job(arguments, open_blocks(workspace, data, signal))
         arrays, labels = job.run()
-        scored = job.file.scored_devices() if labels else None
-    verdict = []
-    if "activity" in labels and "active" in arrays:
-        credited = _credited(arrays, labels)[:, :scored]
-        truth = {name: values[:, :scored] for name, values in labels.items()}
-        verdict = [findings.score(credited, truth["activity"])]
-        if "bits" in arrays and "bits" in truth:
-            verdict.append(findings.bit_errors(arrays["bits"][:, :scored], credited, truth))
+        verdict = findings.verdict(arrays, labels, job.file.scored_devices()) if labels else []
     if "choice" in arrays:
         arrays["choice"] = arrays["choice"] + arguments.count_from
     if arguments.output:
@@ -92,14 +79,6 @@ def detect(arguments: Namespace) -> None:
 class _FlagData(Data):
     def _spell(self, option: str, key: str | None, value: str) -> str:
         return f"--{option.replace('_', '-')}"
-
-
-def _credited(arrays: Mapping[str, Any], labels: Mapping[str, np.ndarray]) -> np.ndarray:
-    """The decisions, as a study would score them."""
-    if "choice" not in arrays or "choice" not in labels:
-        return arrays["active"]
-    parts = arrays["activity"], arrays["choice"], labels["choice"], labels["activity"] != 0
-    return with_wrong_pilots_missed(*map(torch.from_numpy, parts)).numpy() >= arrays["threshold"]
 
 
 class _Job:
@@ -132,34 +111,25 @@ class _Job:
             raise ValueError(f"{name} serves {served} --cooperative.")
         if is_layer and detector.signal_model.is_plain and not self.file.model.is_plain:
             raise ValueError(f"{name} does not support {self.file.model.parts()[0]}. Use joint-ml.")
-        call = (
-            partial(self._call, detector.eval())
-            if is_layer
-            else self._own(Caller(detector, name, method))
-        )
+        if is_layer:
+            call: Callable[..., Detection] = partial(self._call, detector.eval())
+        else:
+            call = self._own(Caller(detector, name, method))
         if isinstance(detector, LearnedDetector) and not detector.serves_any_priors:
-            self.told += [f"{name} has its own {prior}." for prior in _own_priors(detector)]
+            priors = [part for part in detector.children() if isinstance(part, Prior)]
+            self.told += [f"{name} has its own {prior}." for prior in priors]
         # A power has no natural threshold, and nor have scores on the user's own scale.
         default = None if arguments.unknown_gains or not is_layer else detector.threshold
         threshold = default if arguments.threshold is None else arguments.threshold
         receive = self._receiver(detector, threshold)
-        found: list[dict[str, Any]] = []
-        truths: list[dict[str, Any]] = []
+        found, truths = [], []
         for chunk in map(self.padding.remove, self.file.chunks()):
             found.append(receive(call(chunk), chunk).as_dict())
             truths.append({key: chunk[key] for key in chunk.keys() & _LABELS})
-        arrays: dict[str, Any]
-        arrays, labels = (
-            {
-                key: torch.cat([part[key] for part in parts]).numpy(force=True)
-                for key, value in parts[0].items()
-                if value is not None
-            }
-            for parts in (found, truths)
-        )
+        arrays = _joined(found)
         if threshold is not None:
             arrays |= {"active": arrays["activity"] >= threshold, "threshold": threshold}
-        return arrays, labels
+        return arrays, _joined(truths)
 
     def _receiver(self, detector: Any, threshold: float | None) -> Callable[..., Detection]:
         """What follows the detector: a `Receiver`, if the file has data that one can take."""
@@ -188,9 +158,8 @@ class _Job:
             signal=self.file.model.parts() or None,
         )
         place = len(self.told)
-        may_correct = ", which may add and drop devices" * receiver.corrects(
-            not arguments.unknown_gains
-        )
+        corrects = receiver.corrects(not arguments.unknown_gains)
+        may_correct = ", which may add and drop devices" if corrects else ""
         self.told.append(
             f"The data are read as {receiver.payload}, in {receiver.rounds} rounds{may_correct}."
         )
@@ -232,16 +201,13 @@ class _Job:
         if self.file.num_antennas is not None:
             raise ValueError(f"{caller.label} is called with `y`, and the file has a covariance.")
         how, done = Drawing(0, self.device, torch.complex128), 0
+        described = Data(None, signal=self.file.model.parts())
 
         def call(chunk: Mapping[str, Tensor]) -> Detection:
             nonlocal done
             unlabelled = torch.zeros(len(chunk["y"]), self.file.sizes["N"])
-            given = {**chunk, "activity": unlabelled}
-            batch = as_batch(
-                as_arrays(given, Data(None, signal=self.file.model.parts())),
-                how,
-                self.file.shares_noise,
-            )
+            arrays = as_arrays({**chunk, "activity": unlabelled}, described)
+            batch = as_batch(arrays, how, self.file.shares_noise)
             if caller.form is None:
                 caller.prepare(batch)
             scores, _, more = caller(batch, done, (0, 0))
@@ -262,11 +228,8 @@ class _Job:
         return None if value is None else np.squeeze(value).tolist()
 
     def _activity_prior(self) -> ActivityPrior | None:
-        p, size, eta = (
-            self._setting("activity_probability"),
-            self.arguments.group_size,
-            self.arguments.correlation,
-        )
+        p = self._setting("activity_probability")
+        size, eta = self.arguments.group_size, self.arguments.correlation
         kind = "groups" if size is not None else "independent" if eta is None else "pairs"
         if p is None and kind == "independent" and self.infers_priors:
             self.told.append("Devices are taken to wake independently, at a rate that is inferred.")
@@ -323,5 +286,6 @@ def _numbers(values: Any) -> str:
     return " ".join(f"{value:.3g}" for value in flat)
 
 
-def _own_priors(detector: Detector) -> list[torch.nn.Module]:
-    return [part for part in detector.children() if isinstance(part, Prior)]
+def _joined(chunks: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    keys = [key for key, value in chunks[0].items() if value is not None]
+    return {key: torch.cat([chunk[key] for chunk in chunks]).numpy(force=True) for key in keys}

@@ -10,6 +10,7 @@ import torch
 
 from gfd_torch.evaluation.measures import BIT_ERROR_RATE
 from gfd_torch.io.writers import write_arrays, write_csv
+from gfd_torch.methods.scores import with_wrong_pilots_missed
 from gfd_torch.signals.combined import CANDIDATE_LABELS
 
 # Version 3 adds a receiver's `channels`, `bits` and `llr`, and in MATLAB's files it adds `detected`
@@ -57,9 +58,8 @@ def report(arguments: Namespace, arrays: Mapping[str, Any]) -> None:
             devices = np.flatnonzero(arrays["active"][block]) + first
             print(f"Block {block + first}: {len(devices)} active devices:", *devices)
             for key in [key for key in CANDIDATE_LABELS if key in arrays and len(devices)]:
-                print(
-                    f"  {key}:", *(f"{value:.3g}" for value in arrays[key][block][devices - first])
-                )
+                sent = arrays[key][block][devices - first]
+                print(f"  {key}:", *(f"{value:.3g}" for value in sent))
         else:
             strongest = [f"{n + first} ({row[n]:.3g})" for n in np.argsort(-row)[:_LISTED_POWERS]]
             print(f"Block {block + first}: strongest devices:", *strongest)
@@ -67,6 +67,24 @@ def report(arguments: Namespace, arrays: Mapping[str, Any]) -> None:
         print(f"... and {len(scores) - _LISTED_BLOCKS} more blocks, which --output keeps.")
     if unsettled := int((~arrays["converged"]).sum()):
         print(f"{unsettled} block(s) reached the iteration limit before the tolerance.")
+
+
+def verdict(
+    arrays: Mapping[str, Any], labels: Mapping[str, np.ndarray], scored: int | None
+) -> list[str]:
+    """How the decisions on the first `scored` devices fare, as a study would score them."""
+    if "activity" not in labels or "active" not in arrays:
+        return []
+    active = arrays["active"]
+    if "choice" in arrays and "choice" in labels:
+        parts = arrays["activity"], arrays["choice"], labels["choice"], labels["activity"] != 0
+        scores = with_wrong_pilots_missed(*map(torch.from_numpy, parts)).numpy()
+        active = scores >= arrays["threshold"]
+    truth = {name: values[:, :scored] for name, values in labels.items()}
+    lines = [score(active[:, :scored], truth["activity"])]
+    if "bits" in arrays and "bits" in truth:
+        lines.append(_bit_errors(arrays["bits"][:, :scored], active[:, :scored], truth))
+    return lines
 
 
 def score(active: np.ndarray, labels: np.ndarray) -> str:
@@ -82,12 +100,10 @@ def score(active: np.ndarray, labels: np.ndarray) -> str:
     )
 
 
-def bit_errors(found: np.ndarray, received: np.ndarray, labels: Mapping[str, np.ndarray]) -> str:
-    sent = labels["activity"] != 0
-    parts = received, sent, labels["bits"] != 0, found
-    wrong, total = (
-        int(part.sum()) for part in BIT_ERROR_RATE.function(*map(torch.from_numpy, parts))
-    )
+def _bit_errors(found: np.ndarray, received: np.ndarray, labels: Mapping[str, np.ndarray]) -> str:
+    parts = received, labels["activity"] != 0, labels["bits"] != 0, found
+    counts = BIT_ERROR_RATE.function(*map(torch.from_numpy, parts))
+    wrong, total = (int(count.sum()) for count in counts)
     return (
         f"Bit error rate {wrong / max(total, 1):.3g}: {wrong} wrong of {total} sent, with all of a "
         "missed device's counted as wrong"
