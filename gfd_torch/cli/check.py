@@ -8,7 +8,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ from gfd_torch._checks import as_device
 from gfd_torch._random import seeded
 from gfd_torch.detectors.backends import TwoBackends, has_kernels
 from gfd_torch.learned.export import ALIASES, SHIPPED
+from gfd_torch.sources.simulated import Simulated
 
 BLOCKS = 16
 SCENARIO = gfd.Scenario(num_devices=100, pilot_length=20, num_antennas=48)
@@ -104,13 +105,7 @@ def _checks() -> Iterator[_Check]:
 
 
 def _classical(label: str, name: str, scenario: gfd.Scenario) -> _Check:
-    offered: dict[str, Callable[[], Any]] = {
-        "activity_prior": scenario.activity_prior,
-        "interference_prior": scenario.interference_prior,
-        "cooperative": lambda: scenario.cooperative,
-        "signal": lambda: scenario.signal,
-    }
-    kind = catalogue.CLASSICAL[name]
+    kind, offered = catalogue.CLASSICAL[name], Simulated(scenario).offers()
     if issubclass(kind, TwoBackends):  # nearer their common answer, and still in single precision
         offered["tol"] = lambda: 1e-3
     on_torch = catalogue.build(kind, offered | {"backend": lambda: "torch"}, {})
