@@ -12,18 +12,17 @@ from gfd_torch.reporting.results import (
     plot_studies,
     write_panels,
 )
+from gfd_torch.reporting.selection import Request
 from gfd_torch.reporting.tables import literal
 from gfd_torch.runs import read_run
 
-_PLOT_OPTIONS = ("kind", "metric", "x", "y", "size", "forecast")
-_OTHER_OPTIONS = ("detectors", "value", "at", "output", "format")
 _WORDS = {"true": True, "false": False, "null": None, "none": None}
 
 
 def plot(arguments: Namespace) -> None:
-    folder, given = arguments.folder, vars(arguments)
-    options = {key: given[key] for key in _PLOT_OPTIONS if given[key] is not None}
-    is_plain = not (options or any(given[key] for key in _OTHER_OPTIONS))
+    folder = arguments.folder
+    given = {key: value for key, value in vars(arguments).items() if value is not None}
+    is_plain = given.keys() == {"command", "folder"}
     sweeps = _sweep_folders(folder)
     if is_plain and not sweeps:
         return print(*redraw(folder), sep="\n")
@@ -36,7 +35,8 @@ def plot(arguments: Namespace) -> None:
         arguments.output = arguments.output or usual
         return str(arguments.output)
 
-    plot_studies(studies, output=name_file, **_chosen(arguments, studies[0]), **options)
+    options = {key: given[key] for key in Request._fields if key in given}
+    plot_studies(studies, Request(**options | _chosen(arguments, studies[0])), name_file)
     print(arguments.output)
 
 

@@ -30,9 +30,8 @@ _COLOURS = colormaps["viridis_r"].with_extremes(under="white", bad="#BBBBBB")
 class HeatMap:
     """Cells are all one size. A grey one was not measured, and on a log scale a white one is 0."""
 
-    def __init__(
-        self, study: Study, metric: str, x: str | None, y: str | None, chosen: Sequence[str]
-    ) -> None:
+    def __init__(self, study: Study, request: selection.Request) -> None:
+        x, y, self.chosen = request.x, request.y, request.detectors
         if len(study.values) < 2:
             raise ValueError("A heat map needs a grid: sweep two keys that do not move together.")
         for name, key in (("x", x), ("y", y)):
@@ -44,7 +43,7 @@ class HeatMap:
         self.x, self.y = x or next(free)[0], y or next(free)[0]
         self.groups = study.group_of(self.x), study.group_of(self.y)
         study.require_one_point(group for group in study.varying if group not in self.groups)
-        self.study, self.metric, self.chosen = study, study.measured(metric, chosen), chosen
+        self.study, self.metric = study, study.measured(request.metric, self.chosen)
         self.notes: list[str] = []
 
     def draw(self, size: str | None, ax: Axes | None) -> Figure:

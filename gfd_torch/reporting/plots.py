@@ -19,24 +19,14 @@ from gfd_torch.reporting.lines import GREY, Style, as_typed, line_styles, settin
 from gfd_torch.reporting.names import symbol, value_text
 from gfd_torch.reporting.panels import Plot, Reliability, Roc, Threshold, Trace
 from gfd_torch.reporting.scales import set_log_ticks
+from gfd_torch.reporting.selection import Request
 from gfd_torch.reporting.study import ERROR, TIME, Setting, Study
 from gfd_torch.reporting.style import add_footnote, add_legend, drawing, labelled_artists
 
 _POINT_KINDS = {"roc": Roc, "threshold": Threshold, "reliability": Reliability}
-# A grid with at least this many values of each of two keys is saved as a heat map too.
 _AFTER_DETECTION = ("nmse_db", "nmse", "ber")
+# A grid with at least this many values of each of two keys is saved as a heat map too.
 _HEAT_MAP_SIDE = 3
-
-
-class Request(NamedTuple):
-    """What to draw, as `Results.plot` takes it."""
-
-    kind: str | None = None
-    metric: str = ERROR
-    x: str | None = None
-    y: str | None = None
-    detectors: Sequence[str] = ()
-    forecast: bool = True
 
 
 class _Panel(NamedTuple):
@@ -68,8 +58,9 @@ def usual_figures(study: Study) -> dict[str, tuple[str, str]]:
     return {kind: (kind, ERROR) for kind in kinds}
 
 
-def draw(studies: Sequence[Study], request: Request, size: str | None, ax: Axes | None) -> Figure:
+def draw(studies: Sequence[Study], request: Request) -> Figure:
     """One study, or several sweeps side by side."""
+    size, ax = request.size, request.ax
     if ax is not None and not isinstance(ax, Axes):
         raise TypeError(f"Expected `ax` to be one matplotlib Axes, but got {type(ax).__name__}.")
     if ax is not None and size is not None:
@@ -78,7 +69,7 @@ def draw(studies: Sequence[Study], request: Request, size: str | None, ax: Axes 
     if kind == "heatmap":
         if len(studies) > 1:
             raise ValueError("A heat map needs one study that sweeps two keys.")
-        heat_map = HeatMap(studies[0], request.metric, request.x, request.y, request.detectors)
+        heat_map = HeatMap(studies[0], request)
         figure, notes = heat_map.draw(size, ax), heat_map.notes
     else:
         panels, notes = [], []

@@ -15,6 +15,7 @@ from gfd_torch.evaluation.columns import Column
 from gfd_torch.io.writers import check_output
 from gfd_torch.reporting.description import Description as Description
 from gfd_torch.reporting.latex import latex_table
+from gfd_torch.reporting.selection import Request
 from gfd_torch.reporting.study import Study, values_of
 from gfd_torch.reporting.tables import COLUMNS, Row, Tables, all_columns, read_table, write_table
 from gfd_torch.reporting.text import text_table
@@ -140,20 +141,8 @@ class Results:
             >>> float(figure.get_figwidth())
             3.5
         """
-        return plot_studies(
-            [self],
-            kind,
-            metric=metric,
-            detectors=detectors,
-            x=x,
-            y=y,
-            value=value,
-            point=point,
-            size=size,
-            ax=ax,
-            forecast=forecast,
-            output=output,
-        )
+        request = Request(kind, metric, detectors or (), x, y, value, size, ax, forecast, point)
+        return plot_studies([self], request, output)
 
     def to_latex(
         self,
@@ -400,15 +389,8 @@ def _rates(counts: Row) -> Row:
 
 def plot_studies(
     studies: Sequence[Results],
-    kind: str | None = None,
-    *,
-    detectors: Sequence[str] | None = None,
-    value: Any = None,
-    point: Mapping[str, Any] | None = None,
-    size: str | None = None,
-    ax: "Axes | None" = None,
+    request: Request,
     output: str | os.PathLike[str] | Callable[[str], str] | None = None,
-    **request: Any,
 ) -> "Figure":
     """As `Results.plot`, with several sweeps of the same detectors side by side.
 
@@ -418,14 +400,14 @@ def plot_studies(
         raise ImportError("Plots need matplotlib: install the extra gfd-torch[evaluate].")
     from gfd_torch.reporting import plots, style
 
-    drawn = [results._study().at(value, point or {}) for results in studies]
-    labels = list(dict.fromkeys(label for study in drawn for label in study.labels(detectors)))
-    asked = plots.Request(kind, detectors=labels, **request)
+    drawn = [results._study().at(request.value, request.point) for results in studies]
+    labels = [label for study in drawn for label in study.labels(request.detectors)]
+    request = request._replace(detectors=list(dict.fromkeys(labels)))
     if callable(output):
-        output = output(kind or plots.usual_kind(drawn[0], asked))
+        output = output(request.kind or plots.usual_kind(drawn[0], request))
     if output is not None:
         check_output(Path(output), FIGURE_FORMATS)
-    figure = plots.draw(drawn, asked, size, ax)
+    figure = plots.draw(drawn, request)
     if output is not None:
         style.write(figure, Path(output))
     return figure
@@ -434,4 +416,4 @@ def plot_studies(
 def write_panels(studies: Sequence[Results], folder: Path) -> list[Path]:
     from gfd_torch.reporting import style
 
-    return style.save([("error", plot_studies(studies))], folder)
+    return style.save([("error", plot_studies(studies, Request()))], folder)

@@ -1,11 +1,28 @@
-"""Which detectors a figure shows, in which order and in which panels."""
+"""What a figure is asked to show, and so which detectors, in which order and in which panels."""
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from gfd_torch.reporting.description import Description
+from gfd_torch.reporting.study import ERROR
 
 MOST_CURVES = 6
+
+
+class Request(NamedTuple):
+    """What to draw, as `Results.plot` takes it."""
+
+    kind: str | None = None
+    metric: str = ERROR
+    detectors: Sequence[str] = ()
+    x: str | None = None
+    y: str | None = None
+    value: Any = None
+    size: str | None = None
+    ax: Any = None
+    forecast: bool = True
+    point: Mapping[str, Any] = {}
 
 
 def by_prominence(
