@@ -54,9 +54,8 @@ class HeatMap:
         require_choice("size", size, SIZES)
         across = len(cells) if size == "page" and len(cells) <= _MOST_PANELS else min(len(cells), 2)
         height = SIZES[size].width / max(across, 1 if size == "column" else 2) * 0.7 + 0.15
-        with drawing(
-            len(cells), size, across=across, height=height * -(-len(cells) // across) + 0.3
-        ) as figure:
+        down = -(-len(cells) // across)
+        with drawing(len(cells), size, across=across, height=height * down + 0.3) as figure:
             panels = list(figure.axes)
             self._fill(figure, panels, cells)
             for k, axes in enumerate(panels):
@@ -72,13 +71,12 @@ class HeatMap:
         about = self.study.descriptions
         measured = {r["detector"] for r in self.study.rows if r.get(self.metric.name) is not None}
         ranked = selection.by_prominence(about, self.study.tuned())
-        labels = [k for k in self.chosen or ranked if k in measured]
-        if absent := [label for label in self.chosen if label not in measured]:
-            self.notes.append(f"This plot has no data for: {'; '.join(absent)}.")
+        labels = rivals = [label for label in self.chosen or ranked if label in measured]
         if not self.chosen:
             rivals = [label for label in labels if not about[label].bound] or labels
             labels = selection.leading(rivals, about, _MOST_PANELS)
-            self.notes += selection.left_out([label for label in rivals if label not in labels])
+        no_data = [label for label in self.chosen if label not in measured]
+        self.notes = selection.omissions(no_data, [k for k in rivals if k not in labels])
         if only_one and len(labels) > 1:
             raise ValueError(f"One `ax` holds one heat map. Give `detectors` one of {labels}.")
         return labels
@@ -111,17 +109,10 @@ class HeatMap:
             axes.set_title(f"{title}, {aps[label]} APs" if is_cooperating else title)
             set_named_ticks(axes.xaxis, self.study, self.x)
             set_named_ticks(axes.yaxis, self.study, self.y)
-        legend = [
-            text
-            for text, is_used in (
-                ("white: 0", has_zero),
-                ("grey: not measured", known.size < values.size),
-            )
-            if is_used
-        ]
+        legend = ["white: 0"] if has_zero else []
+        if known.size < values.size:
+            legend.append("grey: not measured")
         name = axis_label(self.metric) + (f"\n({', '.join(legend)})" if legend else "")
-        colours = ScalarMappable(norm, _COLOURS)
-        bar = figure.colorbar(
-            colours, ax=panels, label=name, extend="min" if has_zero else "neither"
-        )
+        extend = "min" if has_zero else "neither"
+        bar = figure.colorbar(ScalarMappable(norm, _COLOURS), ax=panels, label=name, extend=extend)
         set_log_ticks(bar.ax.yaxis)

@@ -106,11 +106,8 @@ def _panels_of(plot: Plot, chosen: Sequence[str], may_split: bool) -> list[_Pane
     about = plot.study.descriptions
     aps = dict.fromkeys(about, 1) | {row["detector"]: row["aps"] for row in plot.study.rows}
     styles = line_styles(about, aps)
-    labels = [
-        k
-        for k in chosen or selection.by_prominence(about, plot.study.tuned())
-        if plot.traces_of([k])
-    ]
+    ranked = chosen or selection.by_prominence(about, plot.study.tuned())
+    labels = [label for label in ranked if plot.traces_of([label])]
     if plot.metric.name in _AFTER_DETECTION:  # where a receiver can beat one that is told the truth
         styles |= {k: styles[k] | {"label": TRUE_ACTIVITY.title} for k in about if about[k].bound}
     elif not chosen:
@@ -174,8 +171,8 @@ def _omissions(plot: Plot, panels: Sequence[_Panel], chosen: Sequence[str]) -> l
     shown = {label for label, _ in drawn}
     absent = [label for label in chosen or about if label not in shown]
     no_data = [k for k in absent if not plot.traces_of([k]) and (chosen or about[k].users_own)]
-    notes = [f"This plot has no data for: {'; '.join(no_data)}."] if no_data else []
-    notes += selection.left_out([k for k in absent if plot.traces_of([k]) and not about[k].bound])
+    no_room = [k for k in absent if plot.traces_of([k]) and not about[k].bound]
+    notes = selection.omissions(no_data, no_room)
     thinned = [t.setting for t in plot.traces_of(list(shown)) if (t.label, t.setting) not in drawn]
     if thinned:
         keys = " and ".join(dict.fromkeys(key for setting in thinned for key, _ in setting))

@@ -57,10 +57,13 @@ def into_panels(labels: Sequence[str], aps: Mapping[str, int]) -> list[list[str]
     return [[label for label in labels if aps[label] == count] for count in counts]
 
 
-def left_out(labels: Sequence[str]) -> list[str]:
-    """What to tell the reader about detectors that there was no room for."""
-    advice = "To choose, use plot(detectors=[...]) or gfd plot --detectors."
-    return [f"Left out for clarity: {'; '.join(labels)}.", advice] if labels else []
+def omissions(no_data: Sequence[str], no_room: Sequence[str]) -> list[str]:
+    """What to tell the reader about detectors that a figure lacks, for either reason."""
+    notes = [f"This plot has no data for: {'; '.join(no_data)}."] if no_data else []
+    if no_room:
+        notes.append(f"Left out for clarity: {'; '.join(no_room)}.")
+        notes.append("To choose, use plot(detectors=[...]) or gfd plot --detectors.")
+    return notes
 
 
 def leading(labels: Sequence[str], descriptions: Mapping[str, Description], room: int) -> list[str]:
