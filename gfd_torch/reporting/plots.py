@@ -1,12 +1,13 @@
 """A study's figures: panels of chosen detectors, under one legend."""
 
+import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -207,8 +208,11 @@ def _new_figure(panels: Sequence[_Panel], size: str | None) -> Figure:
 
 def _onto(axes: Axes, panel: _Panel) -> Figure:
     """On the user's axes, in their fonts, beside whatever they have drawn there."""
-    with _keeping_in_view(axes):
-        _draw_panel(axes, panel, [trace for trace, _ in panel.lines])
+    held = axes.dataLim.frozen() if axes.has_data() else None
+    _draw_panel(axes, panel, [trace for trace, _ in panel.lines])
+    if held is not None:
+        axes.set_xlim(_limits_with(axes.xaxis, held.intervalx))
+        axes.set_ylim(_limits_with(axes.yaxis, held.intervaly))
     set_log_ticks(axes.xaxis)
     set_log_ticks(axes.yaxis)
     if entries := _legend(labelled_artists(axes), [panel]):
@@ -216,18 +220,11 @@ def _onto(axes: Axes, panel: _Panel) -> Figure:
     return axes.figure.figure
 
 
-@contextmanager
-def _keeping_in_view(axes: Axes) -> Iterator[None]:
-    before = axes.dataLim.frozen() if axes.has_data() else None
-    yield
-    if before is not None:
-        for axis, ends, set_limits in (
-            (axes.xaxis, before.intervalx, axes.set_xlim),
-            (axes.yaxis, before.intervaly, axes.set_ylim),
-        ):
-            lowest = 0 if axis.get_scale() == "log" else -float("inf")
-            limits = [*axis.get_view_interval(), *(x for x in ends if lowest < x < float("inf"))]
-            set_limits(min(limits), max(limits))
+def _limits_with(axis: Axis, values: Iterable[float]) -> tuple[float, float]:
+    """Its limits, widened to keep these values in view."""
+    lowest = 0 if axis.get_scale() == "log" else -math.inf
+    ends = [*axis.get_view_interval(), *(x for x in values if lowest < x < math.inf)]
+    return min(ends), max(ends)
 
 
 def _draw_panel(axes: Axes, panel: _Panel, everyone: Sequence[Trace]) -> None:
