@@ -32,23 +32,12 @@ def latex_table(
         for setting, rows in parts.get(label, {(): []}).items():
             by_point = {values_of(row, across): row for row in rows}
             everywhere = by_point.get((ANY,) * len(across), {})
-            body.append(
-                [title, *(_value(dict(setting).get(key, ANY)) for key in down)]
-                + [
-                    _cell(by_point.get(p, everywhere), m, intervals)
-                    for m in metrics
-                    for p in points
-                ]
-            )
-    return "\n".join(
-        [
-            rf"\begin{{tabular}}{{l{'c' * (len(body[0]) - 1)}}}",
-            *_ruled(head),
-            *_ruled(body),
-            r"\hline",
-            r"\end{tabular}",
-        ]
-    )
+            found = [by_point.get(point, everywhere) for point in points]
+            values = [_value(dict(setting).get(key, ANY)) for key in down]
+            cells = [_cell(row, metric, intervals) for metric in metrics for row in found]
+            body.append([title, *values, *cells])
+    begin = rf"\begin{{tabular}}{{l{'c' * (len(body[0]) - 1)}}}"
+    return "\n".join([begin, *_ruled(head), *_ruled(body), r"\hline", r"\end{tabular}"])
 
 
 def _ruled(lines: Sequence[Sequence[str]]) -> list[str]:

@@ -15,9 +15,8 @@ def rounded(value: float, *interval: float) -> tuple[list[str], int]:
     numbers = (value, *interval)
     if all(isinstance(number, int) for number in numbers):
         return [str(number) for number in numbers], 0
-    size = next(
-        (abs(number) for number in (value, *interval[::-1]) if 0 < abs(number) < math.inf), 0
-    )
+    sizes = [abs(number) for number in (value, *interval[::-1]) if 0 < abs(number) < math.inf]
+    size = sizes[0] if sizes else 0
     power = _magnitude(size) if 0 < size < _SMALL else 0
     decimals = 2 - (_magnitude(size) - power)
     for gap in (1 - value, max(numbers) - min(numbers)):

@@ -8,7 +8,7 @@ from typing import Any
 
 from gfd_torch import catalogue
 from gfd_torch._checks import require_choice
-from gfd_torch.evaluation.columns import Column
+from gfd_torch.evaluation.columns import Column, bounds_of
 from gfd_torch.evaluation.measures import MEASURES
 from gfd_torch.reporting.description import Description
 from gfd_torch.reporting.names import key_label, value_text
@@ -149,7 +149,7 @@ class Study:
             )
         if any(isinstance(row.get(name), str) for row in self.rows):
             raise ValueError(f"Expected `{argument}` to hold numbers, but `{name}` holds text.")
-        ends = (f"{name}_low", f"{name}_high")
+        ends = bounds_of(name)
         plain = Column(name, self.label(name), "linear", ends if ends[0] in known else None)
         return self.measures.get(name, plain)
 

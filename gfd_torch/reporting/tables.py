@@ -9,6 +9,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from gfd_torch.evaluation.columns import bounds_of
 from gfd_torch.io.writers import write_csv
 
 Row = dict[str, Any]
@@ -16,7 +17,7 @@ Tables = dict[str, list[Row]]
 
 
 def _interval(name: str) -> list[str]:
-    return [name, f"{name}_low", f"{name}_high"]
+    return [name, *bounds_of(name)]
 
 
 # New columns go at the end, for programs that read them by position.
@@ -43,9 +44,7 @@ COLUMNS = {
         *("ci_low", "ci_high"),
     ],
     "roc": [
-        "detector",
-        "value",
-        "threshold",
+        *("detector", "value", "threshold"),
         *_interval("false_alarm_rate"),
         *_interval("miss_rate"),
     ],

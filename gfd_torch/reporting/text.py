@@ -7,10 +7,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from gfd_torch.evaluation.columns import Column
 from gfd_torch.reporting.names import value_text
 from gfd_torch.reporting.numbers import as_text
-from gfd_torch.reporting.study import ERROR, TIME, Study
+from gfd_torch.reporting.study import ERROR, TIME, Study, values_of
 from gfd_torch.reporting.tables import Row
 
 WIDTH = 100
@@ -86,7 +85,10 @@ def _row_names(
 
 def _figures(study: Study, rows: Sequence[Row], notes: Sequence[str]) -> Iterator[_Cells]:
     error, time = study.measures[ERROR], study.measures[TIME]
-    yield from _with_interval(rows, error)
+    ends = [values_of(row, (ERROR, *(error.bounds or ()))) for row in rows]
+    rates = [as_text(rate) if rate else f"< {high:.1e}" for rate, _, high in ends]  # 0 as its bound
+    yield _Cells(ERROR, [error.heading or ERROR, *rates])
+    yield _Cells("its interval", ["95% interval", *(as_text(*numbers) for numbers in ends)])
     yield _cells(rows, "errors", "errors", as_text)
     own, built_in = {one.name for one in study.own}, 1
     for one in study.measures.values():
@@ -103,16 +105,6 @@ def _figures(study: Study, rows: Sequence[Row], notes: Sequence[str]) -> Iterato
     if has_target or any(row.get("stopped") not in (None, "blocks") for row in rows):
         yield _cells(rows, "stopped", "stopped", str)
     yield _cells(rows, time.name, time.heading or time.name, as_text)
-
-
-def _with_interval(rows: Sequence[Row], measure: Column) -> Iterator[_Cells]:
-    """A rate of zero is shown as its upper bound."""
-    values, intervals = [measure.heading or measure.name], ["95% interval"]
-    for row in rows:
-        value, low, high = (row[name] for name in (measure.name, *(measure.bounds or ())))
-        values.append(as_text(value) if value else f"< {high:.1e}")
-        intervals.append(as_text(value, low, high))
-    yield from (_Cells(measure.name, values), _Cells("its interval", intervals))
 
 
 def _parts(start: Sequence[_Cells], figures: Sequence[_Cells]) -> list[list[_Cells]]:
