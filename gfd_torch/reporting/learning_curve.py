@@ -35,12 +35,7 @@ def learning_curve(points: Sequence[Mapping[str, float]], reference: Mapping[str
     descriptions = {_NETWORK: Description(_NETWORK)}
     descriptions |= {label: Description.of_title(label) for label in reference}
     styles = line_styles(descriptions, dict.fromkeys(descriptions, 1))
-    curve: Style = styles[_NETWORK] | {
-        "linestyle": "-",
-        "marker": "o",
-        "markersize": 3,
-        "zorder": 3,
-    }
+    curve: Style = dict(styles[_NETWORK], linestyle="-", marker="o", markersize=3, zorder=3)
     with drawing(2, height=3) as figure:
         error_axes, loss_axes = figure.axes
         error_axes.plot(epochs, errors, **curve)

@@ -54,9 +54,8 @@ def set_named_ticks(axis: Axis, study: Study, key: str) -> None:
     axis.set_ticks(range(0, len(names), step), names[::step])
     axis.set_label_text(as_typed(", ".join(map(study.label, keys))))
     width = axis.axes.bbox.width * 72 / axis.axes.figure.dpi
-    needed = (
-        0.55 * axis.get_ticklabels()[0].get_fontproperties().get_size() * (max(map(len, names)) + 1)
-    )
+    font_size = axis.get_ticklabels()[0].get_fontproperties().get_size()
+    needed = 0.55 * font_size * (max(map(len, names)) + 1)
     if axis is axis.axes.xaxis and needed * len(names[::step]) > width:
         for text in axis.get_ticklabels():
             text.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
@@ -71,22 +70,19 @@ def _repeats(values: list[Any]) -> bool:
     return len(set(values)) < len(values)
 
 
-def spans_decades(values: np.ndarray) -> bool:
-    positive = values[values > 0]
-    return len(positive) > 1 and positive.max() >= _WIDE_RATIO * positive.min()
-
-
 def set_swept_axis(axes: Axes, label: str, values: np.ndarray) -> None:
     """Labels and scales the x axis for a sweep's sorted values."""
     axes.set_xlabel(label)
+    positive = values[values > 0]
+    is_wide = len(positive) > 1 and positive[-1] >= _WIDE_RATIO * positive[0]
     if values[0] > 0 and len(values) > 4 and (values[1:] == 2 * values[:-1]).all():
         axes.set_xscale("log")
         ticks = values[:: -(-len(values) // _MOST_NAMED_TICKS)]
         axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.set_xticks([], minor=True)
-    elif values[0] > 0 and spans_decades(values):
+    elif values[0] > 0 and is_wide:
         axes.set_xscale("log")
-    elif values[0] == 0 and spans_decades(values) and len(values) < values[-1] / values[1] / 2:
+    elif values[0] == 0 and is_wide and len(values) < values[-1] / values[1] / 2:
         # Zero has no logarithm, so the axis is linear as far as the first decade.
         axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(values[1])), linscale=0.6)
     else:

@@ -100,10 +100,8 @@ def drawing(
     """
     require_choice("size", size, SIZES)
     chosen = SIZES[size]
-    if across is None:
-        across = (
-            3 if panels == 3 and chosen.panels_across > 1 else min(panels, chosen.panels_across)
-        )
+    most = 3 if panels == 3 and chosen.panels_across > 1 else chosen.panels_across
+    across = across or min(panels, most)
     down = -(-panels // across)
     width = _LONE_PANEL_WIDTH if size is None and panels == 1 else chosen.width
     height = height or chosen.panel_height * down * (0.85 if min(down, across) > 1 else 1)
