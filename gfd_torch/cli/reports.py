@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
+from gfd_torch.cli.settings import value_of
 from gfd_torch.reporting.results import (
     Results,
     load_results,
@@ -13,10 +14,7 @@ from gfd_torch.reporting.results import (
     write_panels,
 )
 from gfd_torch.reporting.selection import Request
-from gfd_torch.reporting.tables import literal
 from gfd_torch.runs import read_run
-
-_WORDS = {"true": True, "false": False, "null": None, "none": None}
 
 
 def plot(arguments: Namespace) -> None:
@@ -75,8 +73,7 @@ def _chosen(arguments: Namespace, results: Results) -> dict[str, Any]:
             raise ValueError(f"Expected --at to have the form KEY=VALUE, but got {key!r}.")
         texts = {row.get(key) for row in results.rows}
         for word in _names([text], texts):
-            value = word if word in texts else _WORDS.get(word.lower(), literal(word))
-            point.setdefault(key, []).append(value)
+            point.setdefault(key, []).append(word if word in texts else value_of(word))
     labels = {row["detector"] for row in results.rows}
     return {"detectors": _names(arguments.detectors, labels), "value": point}
 

@@ -66,7 +66,7 @@ def write_table(folder: Path, table: str, rows: Sequence[Row], keys: Collection[
     """The values of the swept `keys` are written so that they read back exactly."""
 
     def exact(value: Any) -> Any:
-        if isinstance(value, str) and literal(value) != value:
+        if isinstance(value, str) and _literal(value) != value:
             return f"'{value}"
         if isinstance(value, float) and float(f"{value:.8g}") != value:
             return Decimal(repr(value))  # which keeps all its digits
@@ -86,7 +86,7 @@ def read_table(path: Path) -> list[Row]:
             return re.sub(r"^'(?= *[-=+@\t\r])", "", text)
         if key in _WHOLE_COLUMNS and text.isdigit():  # a weighted count need not be whole
             return int(text)
-        return float(text) if key in _NUMBER_COLUMNS or key in _WHOLE_COLUMNS else literal(text)
+        return float(text) if key in _NUMBER_COLUMNS or key in _WHOLE_COLUMNS else _literal(text)
 
     with path.open(newline="", encoding="utf-8-sig") as file:
         try:
@@ -98,7 +98,7 @@ def read_table(path: Path) -> list[Row]:
             ) from None
 
 
-def literal(text: str) -> Any:
+def _literal(text: str) -> Any:
     """A leading ' marks text, as in a spreadsheet."""
     for number in (int, float):
         with suppress(ValueError):
