@@ -6,7 +6,6 @@ from argparse import Namespace
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from gfd_torch import catalogue
 from gfd_torch._checks import DataWarning, as_device, as_power, require_number
 from gfd_torch.cli import findings
 from gfd_torch.cli.objects import detector_from
-from gfd_torch.cli.settings import value_of, with_own_model
+from gfd_torch.cli.settings import files_in, value_of, with_own_model
 from gfd_torch.detectors import Detection, Detector, Gibbs, JointML
 from gfd_torch.detectors.interference import mean_interference
 from gfd_torch.detectors.plausibility import check_interference
@@ -45,7 +44,8 @@ _USUAL_ROUNDS = 12
 def detect(arguments: Namespace) -> None:
     is_default, arguments.detector = arguments.detector is None, arguments.detector or "joint-ml"
     if arguments.output:
-        inputs = arguments.file, Path(arguments.detector)
+        named = [text for _, text in arguments.var + arguments.signal_keys]
+        inputs = arguments.file, *files_in([arguments.detector, arguments.beam_basis, *named])
         check_output(arguments.output, (*ARRAY_FORMATS, ".csv"), inputs)
     if arguments.threshold is not None:
         bounded = catalogue.is_known(arguments.detector)

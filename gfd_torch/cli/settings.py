@@ -1,11 +1,12 @@
 """Reading KEY=VALUE settings, and the user's own signal model among them."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from gfd_torch.cli import imports
-from gfd_torch.io.workspace import read_matrix
+from gfd_torch.io.workspace import read_matrix, split_reference
 from gfd_torch.signals.combined import OWN, built_in_keys
 
 
@@ -19,6 +20,12 @@ def value_of(text: str) -> Any:
         except ValueError:
             value = text
     return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def files_in(values: Iterable[Any]) -> list[Path]:
+    """The files that these values may name, as FILE, FILE:NAME, or two of those with a comma."""
+    texts = [part for text in values if isinstance(text, str) for part in (text, *text.split(","))]
+    return [split_reference(text.strip())[0] for text in texts]
 
 
 def with_own_model(signal: Any) -> Any:

@@ -9,8 +9,7 @@ import torch
 
 from gfd_torch._checks import require_integer
 from gfd_torch.cli.objects import scenario_from
-from gfd_torch.cli.settings import value_of
-from gfd_torch.io.workspace import split_reference
+from gfd_torch.cli.settings import files_in, value_of
 from gfd_torch.io.writers import ARRAY_FORMATS, check_output
 from gfd_torch.reporting import plot_deployment
 from gfd_torch.simulation import Scenario
@@ -23,12 +22,9 @@ _MAX_BYTES = 2**31
 
 def simulate(arguments: Namespace) -> None:
     output, blocks, seed = arguments.output, arguments.blocks, arguments.seed
-    config = _parse(arguments.settings)
-    layout = config["layout"] if isinstance(config.get("layout"), dict) else {}
-    inputs = config.get("pilots"), layout.get("devices"), layout.get("aps")
-    read = [split_reference(name)[0] for name in inputs if isinstance(name, str)]
-    check_output(output, ARRAY_FORMATS, read)
-    scenario = scenario_from(config)
+    inputs = files_in(word.partition("=")[2] for word in arguments.settings)
+    check_output(output, ARRAY_FORMATS, inputs)
+    scenario = scenario_from(_parse(arguments.settings))
     require_storable(scenario.signal_model)
     shapes = scenario.network.shapes(torch.complex128, arguments.channels)
     per_block = 16 * max(math.prod(shape) for shape, _ in shapes.values())

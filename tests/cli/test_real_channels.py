@@ -1,5 +1,7 @@
 """Beams and impulsive noise in files and commands."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from helpers import read_rows
@@ -75,3 +77,22 @@ def test_detect_receives_the_data_under_beams(gfd):
     status, _, errors = gfd("detect", "b.mat", "-o", "found.npz")
     assert status == 0, errors
     assert np.load("found.npz")["channels"].shape == (3, 30, 16)
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "detect b.npz -o kept.npz --var pilots=kept.npz:pilots",
+        "detect b.npz -o kept.npz --var pilots=kept.npz:real,kept.npz:imag",
+        "detect b.npz -o kept.npz --beam-basis kept.npz",
+        "detect b.npz -o kept.npz --signal beam_basis=kept.npz",
+        "simulate kept.npz signal.beam_basis=kept.npz",
+        "simulate kept.npz scenario.pilots=kept.npz:pilots",
+        "simulate kept.npz layout.aps=kept.npz",
+    ],
+)
+def test_an_output_never_replaces_a_file_that_an_option_names(gfd, words):
+    Path("kept.npz").write_bytes(b"measured")
+    status, _, errors = gfd(*words.split())
+    assert status == 2 and "would replace an input" in errors
+    assert Path("kept.npz").read_bytes() == b"measured"
