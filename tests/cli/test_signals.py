@@ -239,3 +239,9 @@ def test_a_small_error_rate_is_not_printed_as_zero():
     labels = np.zeros((1000, 500))
     labels[0, 0] = 1
     assert "error probability 2.0e-06;" in findings.score(labels > 1, labels)
+
+
+def test_a_simulated_deployment_is_drawn_in_a_new_folder(gfd):
+    status, _, errors = gfd("simulate", "b.npz", *CELL, "--blocks", 1, "--plot", "new/map.png")
+    assert status == 0, errors
+    assert Path("new/map.png").read_bytes().startswith(b"\x89PNG")
