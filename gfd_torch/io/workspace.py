@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
 
 import numpy as np
 
@@ -16,23 +15,15 @@ from gfd_torch.io.variables import PART_NAMES, FileProblem, Index, Variable
 _LISTED = 30
 
 
-class Workspace:
-    """The variables of an open file, and of any other file that a name points to."""
+class Workspace(ExitStack):
+    """The variables of a file, and of any other file that a name points to, until it is closed."""
 
     def __init__(self, path: Path) -> None:
+        super().__init__()
         self.path = path
         with ExitStack() as resources:
             self.held = open_variables(path, resources)
-            self._resources = resources.pop_all()
-
-    def close(self) -> None:
-        self._resources.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: Any) -> None:
-        self.close()
+            self.push(resources.pop_all())
 
     def find(self, role: str, name: str | None = None) -> Variable | None:
         """The variable called `name`, which must exist, or else any that is called `role`.
@@ -45,7 +36,7 @@ class Workspace:
             return found
         path, inside = split_reference(name)
         if path.is_file():
-            other = self._resources.enter_context(Workspace(path))
+            other = self.enter_context(Workspace(path))
             return without_row_numbers(other.matrix(role, inside))
         real, comma, imaginary = (part.strip() for part in name.partition(","))
         if comma and (first := self.find(role, real)) and (second := self.find(role, imaginary)):
