@@ -1,7 +1,7 @@
 """A file, seen as named arrays that are read only on demand."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -116,21 +116,30 @@ def leniently(path: Path, name: str, variables: Iterator[Variable]) -> list[Vari
 
 
 def stacked(
-    path: Path,
-    name: str,
-    outer: Sequence[int],
-    entries: Sequence[Variable],
-    *,
-    matlab: bool,
-) -> Variable:
-    """A cell array or a list of equal arrays, as one array.
+    path: Path, outer: Sequence[int], entries: Iterable[Variable], *, matlab: bool
+) -> Iterator[Variable]:
+    """A cell array or a list of equal arrays, as one array. If it holds structs or dicts, each of
+    their fields is one.
 
     MATLAB's entries come in column order and their axes go last, as `cat` would put them.
     Python's come in row order and go first, as `stack` would.
     """
+    by_name: dict[str, list[Variable]] = {}
+    for entry in entries:
+        by_name.setdefault(entry.name, []).append(entry)
+    for name, alike in by_name.items():
+        if len(alike) == math.prod(outer):
+            yield _stack(path, name, outer, alike, matlab)
+        elif matlab:
+            yield Variable.other(path, name, "present in only some entries of a cell array")
+
+
+def _stack(
+    path: Path, name: str, outer: Sequence[int], entries: Sequence[Variable], matlab: bool
+) -> Variable:
     kind = "a cell or struct array" if matlab else "a list"
     if len(entries) == 1 and matlab:
-        return replace(entries[0], name=name)
+        return entries[0]
     if odd := next((entry.problem for entry in entries if entry.problem), ""):
         return Variable.other(path, name, f"{kind} with an entry that is {odd}")
     shapes = {_as_vector(entry.shape) for entry in entries}

@@ -80,24 +80,17 @@ def _item(path: Path, item: Any, name: str, matlab: bool, depth: int) -> Iterato
     elif item.external or item.is_virtual:
         yield Variable.other(path, name, "kept in another file, and links are not followed")
     elif h5py.check_ref_dtype(item.dtype) is h5py.Reference:
-        yield from _cell(path, item, name, matlab, depth + 1)
+        require_size(name, 1000 * item.size)
+        entries: list[Variable] = []
+        for reference in np.ravel(item[()]):
+            entries += _item(path, item.file[reference], name, matlab, depth + 1)
+        yield from stacked(path, item.shape[::way], entries, matlab=matlab)
     elif kind == b"char" or h5py.check_string_dtype(item.dtype):
         yield Variable.other(path, name, "text")
     elif not kind.startswith(_NUMERIC_CLASSES):
         yield Variable.other(path, name, f"a MATLAB {kind.decode('latin-1')}")
     else:
         yield Variable(path, name, item.shape[::way], partial(_slice_dataset, item, way))
-
-
-def _cell(path: Path, item: Any, name: str, matlab: bool, depth: int) -> Iterator[Variable]:
-    require_size(name, 1000 * item.size)
-    found: dict[str, list[Variable]] = {}
-    for reference in np.ravel(item[()]):
-        for entry in _item(path, item.file[reference], name, matlab, depth):
-            found.setdefault(entry.name, []).append(entry)
-    for own, entries in found.items():
-        if len(entries) == item.size:
-            yield stacked(path, own, item.shape[:: -1 if matlab else 1], entries, matlab=matlab)
 
 
 def _columns(parts: dict[str, Variable]) -> tuple[np.ndarray, ...]:

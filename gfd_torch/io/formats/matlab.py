@@ -15,14 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gfd_torch.io.formats.sparse import from_columns
-from gfd_torch.io.variables import (
-    MAX_DEPTH,
-    Index,
-    Variable,
-    leniently,
-    require_size,
-    stacked,
-)
+from gfd_torch.io.variables import MAX_DEPTH, Index, Variable, leniently, require_size, stacked
 
 _MATRIX, _COMPRESSED = 14, 15
 _CELL, _STRUCT, _TEXT, _SPARSE, _SINGLE, _OPAQUE, _NUMERIC = 1, 2, 4, 5, 7, 17, range(6, 16)
@@ -138,23 +131,17 @@ class _Reader:
             yield Variable.other(self.path, name, what)
 
     def _container(self, header: _Header, name: str, depth: int) -> Iterator[Variable]:
-        """Each field of a struct array is stacked as a cell array's entries are."""
         names = [name]
         if header.kind == _STRUCT:
             (width,) = struct.unpack(f"{self.order}i", next(header.rest)[1])
             fields = np.frombuffer(next(header.rest)[1], f"S{width}")
             labels = [field.split(b"\0")[0].decode("latin-1") for field in fields]
             names = [f"{name}.{label}" for label in labels]
-        found: dict[str, list[Variable]] = {}
+        entries = []
         for k in range(math.prod(header.shape) * len(names)):
             own, body = names[k % len(names)], next(header.rest)[1]
-            for entry in leniently(self.path, own, self._entry(body, own, depth)):
-                found.setdefault(entry.name, []).append(entry)
-        for own, entries in found.items():
-            if len(entries) == math.prod(header.shape):
-                yield stacked(self.path, own, header.shape, entries, matlab=True)
-            else:
-                yield Variable.other(self.path, own, "present in only some entries of a cell array")
+            entries += leniently(self.path, own, self._entry(body, own, depth))
+        return stacked(self.path, header.shape, entries, matlab=True)
 
     def _entry(self, body: memoryview, name: str, depth: int) -> Iterator[Variable]:
         if len(body):

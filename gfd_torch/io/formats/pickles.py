@@ -80,24 +80,16 @@ class Pickle:
             for key, item in value.items():
                 own = f"{prefix}{key}"
                 yield from leniently(self.path, own, self._walk(item, own, f"{own}.", depth + 1))
+        elif isinstance(value, list | tuple) and not value:
+            yield Variable.of(self.path, name, np.zeros(0))
         elif isinstance(value, list | tuple):
-            yield from self._sequence(value, name, prefix, depth + 1)
+            entries = (one for item in value for one in self._walk(item, name, prefix, depth + 1))
+            yield from stacked(self.path, [len(value)], entries, matlab=False)
         elif isinstance(value, Call):
             what = f"made of Python objects ({value.function}), and opening those could run code"
             yield Variable.other(self.path, name, what)
         else:
             yield Variable.other(self.path, name, "None" if value is None else "text")
-
-    def _sequence(self, items: Any, name: str, prefix: str, depth: int) -> Iterator[Variable]:
-        found: dict[str, list[Variable]] = {}
-        for item in items:
-            for entry in self._walk(item, name, prefix, depth):
-                found.setdefault(entry.name, []).append(entry)
-        if not items:
-            yield Variable.of(self.path, name, np.zeros(0))
-        for own, entries in found.items():
-            if len(entries) == len(items):
-                yield stacked(self.path, own, [len(items)], entries, matlab=False)
 
 
 def _plain(call: Call) -> Any:
