@@ -2,13 +2,14 @@
 
 import math
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import IO
 
 import numpy as np
+from numpy.lib import format as npy
 
 from gfd_torch.io.formats.pickles import Pickle
 from gfd_torch.io.variables import Index, Variable, describe_type, leniently, require_size
@@ -17,30 +18,26 @@ from gfd_torch.io.variables import Index, Variable, describe_type, leniently, re
 def lone_variable(path: Path, resources: ExitStack) -> Iterator[Variable]:
     """It is named after the file, unless it is a dict."""
     stream = resources.enter_context(path.open("rb"))
-    return _array(path, lambda: stream, path.stat().st_size, path.stem, "")
+    return _array(path, stream, path.stat().st_size, path.stem, "")
 
 
 def archive_variables(
     path: Path, archive: zipfile.ZipFile, resources: ExitStack
 ) -> Iterator[Variable]:
-    def opened(member: zipfile.ZipInfo) -> IO[bytes]:
-        return resources.enter_context(archive.open(member))
+    def unpacked(member: zipfile.ZipInfo, name: str) -> Iterator[Variable]:
+        stream = resources.enter_context(archive.open(member))
+        yield from _array(path, stream, member.file_size, name, f"{name}.")
 
     for member in archive.infolist():
         if member.filename.endswith(".npy"):
             name = member.filename.removesuffix(".npy")
-            found = _array(path, partial(opened, member), member.file_size, name, f"{name}.")
-            yield from leniently(path, name, found)
+            yield from leniently(path, name, unpacked(member, name))
 
 
-def _array(
-    path: Path, open_stream: Callable[[], IO[bytes]], size: int, name: str, prefix: str
-) -> Iterator[Variable]:
-    stream, npy = open_stream(), np.lib.format
-    old = npy.read_magic(stream) == (1, 0)
-    shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-        stream
-    )
+def _array(path: Path, stream: IO[bytes], size: int, name: str, prefix: str) -> Iterator[Variable]:
+    is_old = npy.read_magic(stream) == (1, 0)
+    read_header = npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0
+    shape, fortran, dtype = read_header(stream)
     if dtype.hasobject:
         require_size(name, size)
         yield from Pickle(path).variables(stream, name, prefix)
