@@ -3,11 +3,9 @@
 import os
 import uuid
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from tokenize import TokenError
 
 import numpy as np
 
@@ -41,17 +39,7 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
                 name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name))
                 for name in archive.namelist()
             }
-    except (
-        ValueError,
-        OSError,
-        EOFError,
-        MemoryError,
-        RuntimeError,
-        SyntaxError,
-        TokenError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except Exception as error:  # the parsers meet damage with every kind of exception
         raise ValueError(f"{path} is damaged or of another kind: {error}") from None
 
 
