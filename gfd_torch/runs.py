@@ -7,7 +7,7 @@ import re
 import signal
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -139,8 +139,6 @@ def _is_retired_digest(key: str, value: Any) -> bool:
 def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version(), "gfd_torch": __version__}
     for package in ("torch", "numpy", "scipy", "numba", "lightning"):
-        try:
+        with suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
-        except metadata.PackageNotFoundError:
-            continue
     return versions
