@@ -110,7 +110,7 @@ class CarryOver(Callback):
         stretched = (
             checkpoint.get(REPLAY, {}).get("total_steps", total) != total
             and "total_steps" in arguments_for(task.make_optimizer)
-            and not task.has_usual_optimiser(task.learning_rate)  # whose state holds no length
+            and not task.has_usual_optimiser()  # whose state holds no length
         )
         if self.new_optimiser or stretched:
             made = task.optimisation(total)

@@ -16,11 +16,7 @@ from gfd_torch._checks import complex_dtype, require_integer
 from gfd_torch._fingerprint import fingerprint
 from gfd_torch._naming import parameters
 from gfd_torch.learned.base import LearnedDetector
-from gfd_torch.learned.export import (
-    keep_training_record,
-    save_detector,
-    training_record,
-)
+from gfd_torch.learned.export import keep_training_record, save_detector, training_record
 from gfd_torch.learned.network import OwnNetwork
 from gfd_torch.runs import LOST_IMAGINARY_PART, RunFolder, read_run
 from gfd_torch.sources.base import Source

@@ -20,8 +20,7 @@ from gfd_torch.methods.calling import evaluating
 from gfd_torch.simulation import Batch
 from gfd_torch.training import optimisers
 from gfd_torch.training.data import AnnotatedBatch, BlockStream, bare
-from gfd_torch.training.losses import Loss, own_loss
-from gfd_torch.training.losses import activity_loss as activity_loss
+from gfd_torch.training.losses import Loss, activity_loss, own_loss
 from gfd_torch.training.networks import unless_on_a_gpu
 
 # Version 2 adds the best weights and the stream's place, and version 3 what `replay` compares.
@@ -143,7 +142,7 @@ class DetectorTask(LightningModule):
             with evaluating(self), seeded(0), torch.enable_grad(), unless_on_a_gpu():
                 self.assess(data.opening_batch("train"), validating=False)
         steps = data.steps_per_epoch
-        if not self.has_usual_optimiser(self.learning_rate):
+        if not self.has_usual_optimiser():
             rates = self.optimisation(epochs * steps).advance(min(epochs, 2) * steps, steps)
             if epochs > 1 and max(rates[steps:]) < 1e-4 * max(rates):
                 warnings.warn(
@@ -167,17 +166,13 @@ class DetectorTask(LightningModule):
         self.log("val/threshold", summary.threshold, sync_dist=True)
 
     def on_validation_end(self) -> None:
-        trainer = self.trainer
+        trainer, metrics = self.trainer, self.trainer.callback_metrics
+        if trainer.state.fn != "fit" or trainer.sanity_checking:
+            return
         for config in trainer.lr_scheduler_configs:
-            if (
-                config.reduce_on_plateau
-                and trainer.state.fn == "fit"
-                and not trainer.sanity_checking
-            ):
-                require_choice("The scheduler's monitor", config.monitor, trainer.callback_metrics)
-                self.lr_scheduler_step(
-                    config.scheduler, trainer.callback_metrics[config.monitor or ""]
-                )
+            if config.reduce_on_plateau:
+                require_choice("The scheduler's monitor", config.monitor, metrics)
+                self.lr_scheduler_step(config.scheduler, metrics[config.monitor or ""])
 
     def on_train_start(self) -> None:
         self._clock = time.perf_counter()
@@ -198,8 +193,8 @@ class DetectorTask(LightningModule):
         if isinstance(data, BlockStream):  # version 1 did not store where its stream stood
             data.resume_at(checkpoint["global_step"])
 
-    def has_usual_optimiser(self, rate: float) -> bool:
-        return self.make_optimizer is optimisers.adam and self.learning_rate == rate
+    def has_usual_optimiser(self) -> bool:
+        return self.make_optimizer is optimisers.adam
 
     def optimisation(self, total_steps: float) -> optimisers.Optimisation:
         """A new optimiser and its schedule, for a run of that many steps."""

@@ -103,7 +103,8 @@ class Replay(Callback):
     def _compared_with_version_2(self, checkpoint: Mapping[str, Any]) -> list[str]:
         """It has no record, but it does hold the best weights and their validation loss."""
         rate = checkpoint["optimizer_states"][0]["param_groups"][0].get("initial_lr")
-        changes = [] if self.task.has_usual_optimiser(rate) else [OPTIMISER]
+        is_usual = self.task.has_usual_optimiser()
+        changes = [] if is_usual and rate == self.task.learning_rate else [OPTIMISER]
         best = checkpoint["callbacks"].get("KeepBest", {})
         if "weights" not in best:
             return changes
@@ -160,8 +161,8 @@ class Replay(Callback):
 
     def _optimiser(self, total_steps: int) -> dict[str, Any]:
         """Its classes and plain settings, and the rates that its schedule goes through."""
-        if self.task.has_usual_optimiser(rate := self.task.learning_rate):
-            return {"class": "usual", "rate": rate}
+        if self.task.has_usual_optimiser():
+            return {"class": "usual", "rate": self.task.learning_rate}
         made = self.task.optimisation(total_steps)
         schedule = made.schedule or {}
         scheduler = schedule.get("scheduler")
