@@ -47,8 +47,6 @@ class FixedCountPrior(ActivityPrior):
 
     def draw(self, num_devices: int, rng: np.random.Generator) -> np.ndarray:
         size = num_devices // self.cells
-        if self.cells == 1:
-            return rng.permutation(size) < self.count
         return np.concatenate([rng.permutation(size) < self.count for _ in range(self.cells)])
 
     def repeat(self, num_devices: int, cells: int) -> ActivityPrior:
