@@ -3,9 +3,10 @@
 import math
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,8 @@ class BlockFile:
         notes: Whatever had to be assumed to read the file, in words.
     """
 
+    layout: Layout
+
     def __init__(self, workspace: Workspace, reading: Reading) -> None:
         self.workspace, self.path, self.reading = workspace, workspace.path, reading
         if VERSION_KEY in workspace.held:
@@ -99,9 +102,7 @@ class BlockFile:
             if role in reading.given
         }
         self._simplify_gains()
-        self.layout = self._resolve_with_labels()
-        if not by_covariance:
-            self._add_further()
+        self._lay_out()
         self.sizes = self.layout.sizes
         self._require_moderate()
         self.num_antennas = None
@@ -308,76 +309,70 @@ class BlockFile:
             )
         return power
 
-    def _resolve_with_labels(self) -> Layout:
-        """Labels are optional, so ones that nobody asked for and that do not fit are set aside."""
-        try:
-            if "activity" not in self.reading.ignored and (labels := self.find("activity")):
-                return self._add_labels(labels)
-        except FileProblem as problem:
-            layout = self._resolve(self.variables)
-            if "activity" in {**self.reading.names, **self.reading.axes}:
-                raise
-            warnings.warn(f"Nothing is scored, because {problem}", stacklevel=2)
-            return layout
-        return self._resolve(self.variables)
+    def _lay_out(self) -> None:
+        """The labels are tried first, as they may settle which axis is which."""
+        self._add_optional("activity", self._add_labels)
+        if "activity" not in self.variables:
+            self._resolve({})
+        rivals = self.layout.rivals
+        if self.signal == "y":
+            for role in FURTHER:
+                self._add_optional(role, partial(self._add_further, role))
+        self.layout = self.layout._replace(rivals=rivals)
 
-    def _add_labels(self, labels: Variable) -> Layout:
+    def _add_optional(self, role: str, add: Callable[[Variable], None]) -> None:
+        """A variable that nobody asked for and that does not fit is set aside."""
         try:
-            layout = self._resolve(self.variables | {"activity": labels.require_numbers()})
+            if role not in self.reading.ignored and (variable := self.find(role)):
+                add(variable)
+        except FileProblem as problem:
+            self._resolve({})  # the fault may lie with the others
+            if role in self.reading.names or role in self.reading.axes:
+                raise
+            outcome = "Nothing is scored" if role == "activity" else f"`{role}` is not used"
+            warnings.warn(f"{outcome}, because {problem}", stacklevel=2)
+
+    def _add_labels(self, labels: Variable) -> None:
+        try:
+            self._resolve({"activity": labels})
         except FileProblem:
-            sizes = self._resolve(self.variables).sizes
+            sizes = self._resolve({}).sizes
             if "activity" in self._axes or (sizes["N"] in labels.shape and not labels.entries):
                 raise
-            listed = labels
-            labels, first = from_index_lists(
-                listed, sizes["B"], sizes["N"], self.reading.labels_from
+            flags, first = from_index_lists(
+                labels, sizes["B"], sizes["N"], self.reading.labels_from
             )
-            self.notes.append(f"`{listed.name}` lists the active devices, counted from {first}.")
+            self.notes.append(f"`{labels.name}` lists the active devices, counted from {first}.")
             self._axes["activity"] = "BN"
-            layout = self._resolve(self.variables | {"activity": labels})
-        self.variables["activity"] = labels
+            self._resolve({"activity": flags})
         if self.model.choices > 1 and (chosen := self.find("choice")):
-            layout = self._resolve(self.variables | {"choice": chosen.require_numbers()})
-            self.variables["choice"] = chosen
+            self._resolve({"choice": chosen})
             if self.reading.labels_from is not None:
                 self._first_choice = self.reading.labels_from
             elif VERSION_KEY not in self.workspace.held:
                 self._first_choice = int(is_from_matlab(self.path))
             self.notes.append(f"`{chosen.name}` counts pilots from {self._first_choice}.")
-        return layout
 
-    def _add_further(self) -> None:
-        """As with labels, one that nobody asked for and that does not fit is set aside."""
-        for role in FURTHER:
-            if role in self.reading.ignored or not (variable := self.find(role)):
-                continue
-            if role == "bits" and "y_data" not in self.variables:
-                continue
-            try:
-                self._add(role, variable.require_numbers())
-            except FileProblem as problem:
-                if role in {**self.reading.names, **self.reading.axes}:
-                    raise
-                warnings.warn(f"`{role}` is not used, because {problem}", stacklevel=2)
-
-    def _add(self, role: str, variable: Variable) -> None:
+    def _add_further(self, role: str, variable: Variable) -> None:
         """Its axes are taken to be in the order of those of `y`, if that fits."""
+        if role == "bits" and "y_data" not in self.variables:
+            return
         if self._parts is not None and role != "bits":
             axis = parts_axis(variable)
             variable = variable if axis is None else join_parts(variable, axis)
-        variables, layout = self.variables | {role: variable}, None
         if role not in self._axes and BLOCKS_FIRST_KEY not in self.workspace.held:
             order, rows = as_order(self.axes["y"], self.layout.labels["y"]), FURTHER[role]
             letters = {"L": rows} if rows else {"L": "N", "M": "K", "J": None}
             self._axes[role] = order.translate(str.maketrans(letters))
-            try:
-                layout = self._resolve(variables)
-            except FileProblem:
-                del self._axes[role]
-        layout = layout or self._resolve(variables)
-        self.variables, self.layout = variables, layout._replace(rivals=self.layout.rivals)
+            with suppress(FileProblem):
+                self._resolve({role: variable})
+                return
+            del self._axes[role]
+        self._resolve({role: variable})
 
-    def _resolve(self, variables: Mapping[str, Variable]) -> Layout:
+    def _resolve(self, added: Mapping[str, Variable]) -> Layout:
+        """Works out the layout with those variables too, and keeps them and it if there is one."""
+        variables = self.variables | {role: one.require_numbers() for role, one in added.items()}
         stated = {
             role: order
             for role, order in self._axes.items()
@@ -392,7 +387,9 @@ class BlockFile:
                 outer = "BJ" if "J" in self.axes[role] and self.reading.cooperative else "B"
                 core = self.axes[role].strip("BJ")
                 stated.setdefault(role, outer + core if way else core + outer[::-1])
-        return resolve_axes(variables, stated, self.reading.cooperative, self.model)
+        self.layout = resolve_axes(variables, stated, self.reading.cooperative, self.model)
+        self.variables = variables
+        return self.layout
 
     def _require_moderate(self) -> None:
         sizes = self.sizes

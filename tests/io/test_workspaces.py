@@ -263,3 +263,10 @@ def test_the_command_warns_once_of_a_wrong_unit(gfd):
     save_npz("b.npz", MANY | {"gains": GAINS**0.5})
     status, _, errors = gfd("detect", "b.npz")
     assert status == 0 and "square it" in errors and errors.count("\n") == 1
+
+
+@pytest.mark.parametrize("role", ["bits", "y_data", "true_channels"])
+def test_an_optional_name_in_two_structs_stops_only_those_who_ask_for_it(detect, role):
+    saved = MANY | {"sent": {role: np.ones(3)}, "heard": {role: np.ones(3)}}
+    np.testing.assert_allclose(detect(saved, save=save_v7), SCORES, atol=1e-6)
+    assert f"--var {role}=sent.{role}" in detect(saved, "--var", f"{role}={role}", save=save_v7)
