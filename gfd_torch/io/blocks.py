@@ -314,6 +314,8 @@ class BlockFile:
         self._add_optional("activity", self._add_labels)
         if "activity" not in self.variables:
             self._resolve({})
+        elif self.model.choices > 1:
+            self._add_optional("choice", self._add_choice)
         rivals = self.layout.rivals
         if self.signal == "y":
             for role in FURTHER:
@@ -345,13 +347,14 @@ class BlockFile:
             self.notes.append(f"`{labels.name}` lists the active devices, counted from {first}.")
             self._axes["activity"] = "BN"
             self._resolve({"activity": flags})
-        if self.model.choices > 1 and (chosen := self.find("choice")):
-            self._resolve({"choice": chosen})
-            if self.reading.labels_from is not None:
-                self._first_choice = self.reading.labels_from
-            elif VERSION_KEY not in self.workspace.held:
-                self._first_choice = int(is_from_matlab(self.path))
-            self.notes.append(f"`{chosen.name}` counts pilots from {self._first_choice}.")
+
+    def _add_choice(self, chosen: Variable) -> None:
+        self._resolve({"choice": chosen})
+        if self.reading.labels_from is not None:
+            self._first_choice = self.reading.labels_from
+        elif VERSION_KEY not in self.workspace.held:
+            self._first_choice = int(is_from_matlab(self.path))
+        self.notes.append(f"`{chosen.name}` counts pilots from {self._first_choice}.")
 
     def _add_further(self, role: str, variable: Variable) -> None:
         """Its axes are taken to be in the order of those of `y`, if that fits."""

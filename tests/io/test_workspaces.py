@@ -270,3 +270,14 @@ def test_an_optional_name_in_two_structs_stops_only_those_who_ask_for_it(detect,
     saved = MANY | {"sent": {role: np.ones(3)}, "heard": {role: np.ones(3)}}
     np.testing.assert_allclose(detect(saved, save=save_v7), SCORES, atol=1e-6)
     assert f"--var {role}=sent.{role}" in detect(saved, "--var", f"{role}={role}", save=save_v7)
+
+
+def test_a_choice_that_does_not_fit_is_named_and_the_activity_is_scored(gfd):
+    pilots = np.stack([PILOTS, PILOTS.conj()], -1).reshape(L, 2 * N)
+    save_npz("b.npz", MANY | {"pilots": pilots, "activity": ACTIVE, "choice": np.zeros(7)})
+    words = "detect", "b.npz", "--choices", 2
+    status, output, errors = gfd(*words)
+    assert status == 0 and "error probability" in output
+    assert "`choice` is not used" in output + errors and "Nothing is scored" not in output + errors
+    status, _, errors = gfd(*words, "--var", "choice=choice")
+    assert status == 2 and "do not fit" in errors
