@@ -16,12 +16,6 @@ from gfd_torch.io.variables import FileProblem, Variable, require_size
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 
-_WIDE_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _TYPOGRAPHY = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\x1a": "", "\ufeff": ""})
 _COMMENT = re.compile(r"^\s*[#%]+(\s|$)")
 _DAMAGED = re.compile(r"n/?a|null|none|#\S+|\([\d.,]+\)", re.IGNORECASE)
@@ -42,11 +36,17 @@ def variables(path: Path) -> Iterator[Variable]:
     yield replace(Variable.of(path, path.stem, table), columns=tuple(header))
 
 
+def encoding_of(raw: bytes) -> str:
+    """The one that its byte-order mark gives, or else UTF-8."""
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    return "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+
+
 def _lines(path: Path) -> Lines:
     raw = path.read_bytes()
-    encoding = next((name for mark, name in _WIDE_MARKS.items() if raw.startswith(mark)), "utf-8")
     try:
-        text = raw.decode(encoding)
+        text = raw.decode(encoding_of(raw))
     except UnicodeDecodeError:
         text = raw.decode("cp1252", "replace")
     lines = enumerate(text.translate(_TYPOGRAPHY).splitlines(), 1)
