@@ -24,18 +24,17 @@ if TYPE_CHECKING:
 else:
     # The public names are those that these export. The lightest come first.
     _HOMES = (
-        *(
-            "priors",
-            "signals",
-            "simulation",
-            "detectors",
-            "learned",
-            "receiver",
-            "sources",
-            "methods",
-            "reporting",
-        ),
-        *("studies.compare", "training.fit"),
+        "priors",
+        "signals",
+        "simulation",
+        "detectors",
+        "learned",
+        "receiver",
+        "sources",
+        "methods",
+        "reporting",
+        "studies.compare",
+        "training.fit",
     )
 
     def __getattr__(name: str) -> Any:

@@ -62,7 +62,8 @@ class Reading:
 
 
 class BlockFile:
-    """
+    """The variables that a detector takes, found in a file and fitted together.
+
     Attributes:
         variables: By role, with real and imaginary parts joined and diagonals taken out.
         axes: Each role's letters, in the order that the detectors take.
@@ -250,10 +251,8 @@ class BlockFile:
     def _join_grids(self) -> None:
         """A repeated letter joins axes, such as OFDM symbols and subcarriers, or rows and columns
         of antennas."""
-        for role in [
-            role for role in ("y", "pilots") if role in self.variables and role in self._axes
-        ]:
-            while run := re.search(r"([A-Z])(1*\1)+", order := self._axes[role]):
+        for role in ("y", "pilots") if self.signal == "y" else ("pilots",):
+            while run := re.search(r"([A-Z])(1*\1)+", order := self._axes.get(role, "")):
                 variable, (first, stop) = self.variables[role], run.span()
                 if len(order) != len(variable.shape):
                     raise FileProblem(
@@ -404,7 +403,6 @@ class BlockFile:
         ):
             raise FileProblem(
                 f"{self.path} has sizes {dict(sorted(sizes.items()))}, past the limit: "
-                f"{MAX_SIZES}, "
-                f"J·L·N up to {_MAX_BLOCK_VALUES:,} and B·N up to {_MAX_SCORES:,}. Check --axes, "
-                "or split the file."
+                f"{MAX_SIZES}, J·L·N up to {_MAX_BLOCK_VALUES:,} and B·N up to {_MAX_SCORES:,}. "
+                "Check --axes, or split the file."
             )

@@ -150,8 +150,8 @@ def _stack(
     places = np.arange(len(entries)).reshape(outer, order="F" if matlab else "C")
 
     def fetch(index: Index) -> np.ndarray:
-        split = len(inner) if matlab else len(outer)
-        within, chosen = (index[:split], index[split:])[:: 1 if matlab else -1]
+        within = index[: len(inner)] if matlab else index[len(outer) :]
+        chosen = index[len(inner) :] if matlab else index[: len(outer)]
         parts = [
             entry.read(within) if entry.shape == inner else entry.read().reshape(inner)[within]
             for entry in (entries[k] for k in places[chosen].ravel().tolist())

@@ -67,9 +67,10 @@ class KeepBest(Checkpoint):
             self.best = {"loss": loss, "step": trainer.global_step, "weights": weights_of(task)}
 
     def on_train_epoch_end(self, trainer: Trainer, task: LightningModule) -> None:
+        if self.folder and self._improved:
+            trainer.save_checkpoint(self.folder / "best.ckpt", weights_only=False)
         if self.folder:
-            for name in ("best.ckpt", "last.ckpt")[not self._improved :]:
-                trainer.save_checkpoint(self.folder / name, weights_only=False)
+            trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
         self._improved = False
 
     def resume_from(self, path: Path, task: DetectorTask) -> dict[str, Any]:
