@@ -51,11 +51,12 @@ class Arguments:
         self.cooperative, self.known_gains = cooperative, inputs.known_gains
         y = self._flat(inputs.signal, 3)
         data = y[:, :, :0] if y_data is None else self._data(as_tensor("y_data", y_data), y)
+        gains = inputs.gains if inputs.known_gains else inputs.gains.expand(inputs.aps, -1)
         self.heard = Heard(
             model.split_aps(y),
             model.split_aps(data),
             self._flat(inputs.pilots, 2)[:, None],
-            self._flat(model.split_gains(inputs.gains, inputs.further), 2),
+            self._flat(model.split_gains(gains, inputs.further), 2),
         )
         self.noise = self._flat(inputs.noise_power, 1).expand(-1, inputs.aps)
         self.level = None

@@ -264,3 +264,14 @@ def test_rounds_leave_no_floor_of_errors_where_nearly_all_symbols_are_sure():
     scenario = crowded(**keys, num_antennas=32, payload=gfd.Payload(50))
     batch = scenario.sample(30)
     assert (told(scenario, batch, 12).bits != batch.bits).sum() <= 8
+
+
+@pytest.mark.parametrize("blocks", [1, 2, 3])
+def test_unknown_gains_are_estimated_at_each_ap(blocks):
+    scenario = gfd.Scenario(
+        layout=gfd.CellFree(3, 300), num_devices=20, num_antennas=16, payload=gfd.Payload(10)
+    )
+    batch, truth = scenario.sample_with_truth(blocks, channels=True)
+    found = told(scenario, batch._replace(gains=None), threshold=0.5)
+    nmse_db, ber = errors(found, batch, truth)
+    assert nmse_db < -20 and ber == 0
