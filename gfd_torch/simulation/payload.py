@@ -100,8 +100,8 @@ def require_carrier(signal: Combined) -> None:
     """Refuses a signal model that would change the data in a way that it does not describe."""
     for model in signal.parts():
         alone = Combined.of(model)
-        if alone.max_delay or alone.max_offset or alone.taps > 1:
-            why = "it would spread or turn the data symbols too"
+        if alone.max_delay or alone.max_offset or alone.tap_powers != (1.0,):
+            why = "it would spread, scale or turn the data symbols too"
         elif overrides(model, "candidates") or overrides(model, "impair"):
             why = "it says what happens to the pilots, and not to the data"
         else:

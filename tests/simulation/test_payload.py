@@ -98,7 +98,14 @@ class Clipped(gfd.SignalModel):
 
 
 @pytest.mark.parametrize(
-    "signal", [gfd.Asynchronous(1), gfd.Asynchronous(0, 0.1), gfd.Multipath([0.5, 0.5]), Clipped()]
+    "signal",
+    [
+        gfd.Asynchronous(1),
+        gfd.Asynchronous(0, 0.1),
+        gfd.Multipath([0.5, 0.5]),
+        gfd.Multipath([0.5]),
+        Clipped(),
+    ],
 )
 def test_a_model_that_cannot_carry_a_payload_says_so(signal):
     with pytest.raises(ValueError, match=f"{type(signal).__name__} cannot carry a `payload`"):
