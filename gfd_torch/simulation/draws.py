@@ -132,11 +132,11 @@ class Draws:
         return beam_powers(self.network.fading, self, basis)
 
     def _draw_signal(self) -> None:
-        signal, choices = self.network.signal, self.network.structure.choices
+        network, signal = self.network, self.network.signal
         if "candidate" in signal.labels:  # the last digit of the number that also picks a pilot
-            pilot = self.uniform("candidates", (3, self.network.num_devices))[:, 0]
-            count = choices // signal.choices
-            self.arrays["candidate"] = (pilot * choices).astype(np.int64) % count
+            pilot = self.uniform("candidates", (3, network.num_devices))[:, 0]
+            number = (pilot * network.structure.choices).astype(np.int64)
+            self.arrays["candidate"] = number % network.own_candidates
         for model in signal.parts():
             drawn = model.draw(self)
             self.arrays |= self._checked(model, drawn) if signal.own else drawn
@@ -152,7 +152,7 @@ class Draws:
             if (got := [*drawn[name].shape] if name in drawn else "none") != wanted:
                 raise ValueError(f"{title} must return `{name}` as {wanted}, but gave {got}.")
         if "candidate" in drawn:
-            count = network.structure.choices // network.signal.choices
+            count = network.own_candidates
             if not np.isin(drawn["candidate"], range(count)).all():
                 raise ValueError(f"{title} must number `candidate` from 0 to {count - 1}.")
             drawn["candidate"] = drawn["candidate"].astype(np.int64)

@@ -1,7 +1,7 @@
 """A scenario, reduced to what sampling needs."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,42 +9,40 @@ import torch
 from torch import Tensor
 
 from gfd_torch.priors import ActivityPrior
-from gfd_torch.signals import Combined, Structure
+from gfd_torch.signals import Combined
 from gfd_torch.simulation.deployments import Cellular, Placement, Scattered
-from gfd_torch.simulation.fading import ArrayFading, OwnFading
-from gfd_torch.simulation.payload import Payload
+from gfd_torch.simulation.layouts import Planar
 from gfd_torch.simulation.pilots import normalised, random_pilots, zadoff_chu
+from gfd_torch.simulation.propagation import Propagation
 from gfd_torch.simulation.randomness import generator
+from gfd_torch.simulation.settings import Settings
 
 DEPLOYMENT_KEY = (1000, 0)
 
 
-@dataclass(frozen=True)
 class Network:
-    deployment: Cellular | Scattered
-    activity: ActivityPrior
-    num_aps: int
-    num_devices: int
-    noise_power: float
-    pilot_length: int
-    num_antennas: int
-    pilots: Tensor | str | None
-    normalise: bool
-    deployment_seed: int | None
-    signal: Combined
-    fading: ArrayFading | OwnFading | None
-    adc_bits: int | None
-    gain_error: float  # the standard deviation of the natural log of a stated gain's error
-    payload: Payload | None = None
-
-    @cached_property
-    def rows(self) -> int:
-        """Of `y`."""
-        return self.signal.rows(self.pilot_length, self.num_pilots)
-
-    @cached_property
-    def structure(self) -> Structure:
-        return self.signal.structure(self.pilot_length, self.num_pilots)
+    def __init__(
+        self, given: Settings, cell_sizes: tuple[int, ...], prior: ActivityPrior, signal: Combined
+    ) -> None:
+        self.activity = prior
+        self.signal = signal
+        self.deployment, self.noise_power = _deployment_and_noise(given, cell_sizes)
+        self.deployment_seed = given.deployment_seed
+        self.num_aps = given.layout.num_aps if isinstance(given.layout, Planar) else len(cell_sizes)
+        self.num_devices = sum(cell_sizes)
+        self.num_antennas = given.num_antennas
+        self.pilot_length = given.pilot_length
+        self.num_pilots = self.num_devices * signal.choices
+        self.pilots = given.pilots
+        self.normalise = bool(given.normalise_pilots)
+        self.fading = given.fading
+        self.adc_bits = given.adc_bits
+        self.payload = given.payload
+        # The standard deviation of the natural log of a stated gain's error.
+        self.gain_error = given.gain_error_db * (math.log(10) / 10)
+        self.structure = signal.structure(self.pilot_length, self.num_pilots)
+        self.own_candidates = self.structure.choices // signal.choices  # for each pilot
+        self.rows = signal.rows(self.pilot_length, self.num_pilots)  # of `y`
 
     @cached_property
     def mean_active(self) -> float:
@@ -54,10 +52,6 @@ class Network:
             return self.num_devices
 
     @property
-    def num_pilots(self) -> int:
-        return self.num_devices * self.signal.choices
-
-    @cached_property
     def sizes(self) -> dict[str, int]:
         return {"J": self.num_aps, "L": self.rows, "M": self.num_antennas, "N": self.num_devices}
 
@@ -128,3 +122,23 @@ class Network:
     @cached_property
     def _fixed_placement(self) -> Placement:
         return self.deployment.place([generator(self.deployment_seed or 0, *DEPLOYMENT_KEY)])[0]
+
+
+def _deployment_and_noise(
+    given: Settings, cell_sizes: tuple[int, ...]
+) -> tuple[Cellular | Scattered, float]:
+    layout, budget = given.layout, given.link_budget
+    reach = layout.reach if isinstance(layout, Planar) else float(given.cell_radius)
+    exponent = budget.slope_db / 10 if budget else given.path_loss_exponent
+    edge_gain = budget.received(reach) if budget else reach**-exponent
+    noise = budget.noise_power if budget else float(given.noise_power or edge_gain / 10)
+    power_control = given.power_control
+    if given.snr_db is not None:
+        edge_gain, power_control = noise * 10 ** (given.snr_db / 10), 1
+    propagation = Propagation(exponent, power_control, given.shadowing_db * math.log(10) / 10)
+    if not isinstance(layout, Planar):
+        density = given.interferer_density * given.cell_radius**2
+        return Cellular(cell_sizes, reach, propagation, edge_gain, density), noise
+    target_db = budget.target_snr_db if budget else None
+    target = None if target_db is None else noise * 10 ** (target_db / 10)
+    return Scattered(layout, given.num_devices, propagation, edge_gain, target), noise

@@ -16,7 +16,7 @@ from gfd_torch.priors.records import prior_from_record, prior_to_record
 from gfd_torch.signals import Combined
 from gfd_torch.simulation import parts
 from gfd_torch.simulation.batching import simulate
-from gfd_torch.simulation.deployments import Cellular, Scattered
+from gfd_torch.simulation.deployments import Scattered
 from gfd_torch.simulation.geometry import CELL_AREA
 from gfd_torch.simulation.layouts import Planar
 from gfd_torch.simulation.memory import allocate
@@ -24,7 +24,7 @@ from gfd_torch.simulation.network import Network
 from gfd_torch.simulation.payload import require_carrier
 from gfd_torch.simulation.pilots import PILOT_NAMES, own_pilots, zadoff_chu
 from gfd_torch.simulation.presets import presets
-from gfd_torch.simulation.propagation import Propagation, shot_noise
+from gfd_torch.simulation.propagation import shot_noise
 from gfd_torch.simulation.sampling import SPLITS, Batch, Truth
 from gfd_torch.simulation.settings import Settings
 
@@ -378,37 +378,4 @@ class Scenario(Settings):
     @cached_property
     def network(self) -> Network:
         """What the simulator works from, with the noise power and the gains worked out."""
-        layout, budget, nepers = self.layout, self.link_budget, math.log(10) / 10
-        reach = layout.reach if isinstance(layout, Planar) else float(self.cell_radius)
-        exponent = budget.slope_db / 10 if budget else self.path_loss_exponent
-        edge_gain = budget.received(reach) if budget else reach**-exponent
-        noise = budget.noise_power if budget else float(self.noise_power or edge_gain / 10)
-        power_control = self.power_control
-        if self.snr_db is not None:
-            edge_gain, power_control = noise * 10 ** (self.snr_db / 10), 1
-        propagation = Propagation(exponent, power_control, self.shadowing_db * math.log(10) / 10)
-        deployment: Cellular | Scattered
-        if isinstance(layout, Planar):
-            target_db = budget.target_snr_db if budget else None
-            target = None if target_db is None else noise * 10 ** (target_db / 10)
-            deployment = Scattered(layout, self.num_devices, propagation, edge_gain, target)
-        else:
-            density = self.interferer_density * self.cell_radius**2
-            deployment = Cellular(self._cell_sizes, reach, propagation, edge_gain, density)
-        return Network(
-            deployment,
-            self.activity_prior(),
-            self.num_aps,
-            self.total_devices,
-            noise,
-            self.pilot_length,
-            self.num_antennas,
-            self.pilots,
-            bool(self.normalise_pilots),
-            self.deployment_seed,
-            self.signal_model,
-            self.fading,
-            self.adc_bits,
-            self.gain_error_db * nepers,
-            self.payload,
-        )
+        return Network(self, self._cell_sizes, self.activity_prior(), self.signal_model)

@@ -136,8 +136,7 @@ def _arrivals(
     choice, delay, offset, candidate = (
         fields[name][active] if name in network.signal.labels else zero for name in CANDIDATE_LABELS
     )
-    each = structure.choices // network.signal.choices
-    column = (device * network.signal.choices + choice) * each + candidate
+    column = (device * network.signal.choices + choice) * network.own_candidates + candidate
     sent = pilots.mT.unflatten(1, (-1, structure.given_taps))[block, column]
     sent = sent.flatten(1, 2).mT.to(torch.complex128)
     return replace(structure, choices=1).arrivals(sent, zero, delay, offset.double()).flatten(1, 2)
