@@ -23,10 +23,10 @@ class Placement(NamedTuple):
     can_transmit: np.ndarray | bool = True  # [N], whether a device can transmit at all
 
 
-class _FarField(NamedTuple):
+class FarField(NamedTuple):
     rate: float  # the mean of a Poisson number of equal sources
     gain: np.ndarray  # [J, 1], of each source
-    white: np.ndarray  # [J, 1], the power that the sources leave out
+    white: np.ndarray  # [J], the power that the sources leave out
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class Cellular:
 
     def interferer_gains(self, rngs: Sequence[np.random.Generator]) -> list[np.ndarray]:
         """Each block's [J, K]: the Poisson interferers in the near cells, then the far sources."""
-        num_aps, far = len(self.cell_sizes), self._far_field
+        num_aps, far = len(self.cell_sizes), self.far_field
         near = np.arange(num_aps, _NEAR_CELLS[num_aps])
         cells = [near.repeat(rng.poisson(self.density * CELL_AREA, len(near))) for rng in rngs]
         ends = np.cumsum([len(own) for own in cells[:-1]], dtype=int)
@@ -103,19 +103,14 @@ class Cellular:
         ]
 
     @property
-    def white_interference(self) -> np.ndarray:
-        """[J], the power that `interferer_gains` leaves out."""
-        return self._far_field.white[:, 0]
-
-    @property
     def mean_interferers(self) -> float:
         if not self.density:
             return 0.0
         num_aps = len(self.cell_sizes)
-        return self.density * CELL_AREA * (_NEAR_CELLS[num_aps] - num_aps) + self._far_field.rate
+        return self.density * CELL_AREA * (_NEAR_CELLS[num_aps] - num_aps) + self.far_field.rate
 
     @cached_property
-    def _far_field(self) -> _FarField:
+    def far_field(self) -> FarField:
         """A Poisson rate of equal sources, their gain, and a white remainder.
 
         Together they have exactly the mean and the variance of everything past the near cells.
@@ -128,4 +123,4 @@ class Cellular:
         rate = min(_FAR_SOURCES, (mean**2 / np.maximum(variance, 1e-300)).min())
         level = np.sqrt(variance / max(rate, 1e-300))
         white = np.maximum(mean - rate * level, 0)
-        return _FarField(rate, self.edge_gain * level, self.edge_gain * white)
+        return FarField(rate, self.edge_gain * level, self.edge_gain * white[:, 0])

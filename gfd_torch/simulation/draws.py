@@ -160,7 +160,7 @@ class Draws:
 
     def _draw_interferers(self, cells: Cellular, size: int) -> None:
         """`interferer_pilots` is [tiles, size, L], and `interferer_gains` [tiles, size, J]."""
-        rows, white = self.network.rows, cells.white_interference
+        rows, white = self.network.rows, cells.far_field.white
         gains = cells.interferer_gains(self._rngs)
         counts = [own.shape[1] for own in gains]
         bits = (gaussian_bits(rng, n, rows) for rng, n in zip(self._rngs, counts, strict=True))
