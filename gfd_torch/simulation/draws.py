@@ -14,7 +14,7 @@ import torch
 from gfd_torch.signals import SignalModel
 from gfd_torch.simulation.data_phase import draw_payload
 from gfd_torch.simulation.deployments import Cellular
-from gfd_torch.simulation.fading import ArrayFading, beam_powers, own_rows
+from gfd_torch.simulation.fading import ArrayFading, own_rows
 from gfd_torch.simulation.network import DEPLOYMENT_KEY, Network
 from gfd_torch.simulation.randomness import gaussian_bits, gaussians, generator
 from gfd_torch.simulation.seeding import generators
@@ -129,7 +129,15 @@ class Draws:
         }
 
     def beam_powers(self, basis: np.ndarray) -> np.ndarray:
-        return beam_powers(self.network.fading, self, basis)
+        if (fading := self.network.fading) is None:
+            return np.ones([self.sizes[axis] for axis in "BJNM"])
+        if not isinstance(fading, ArrayFading):
+            raise ValueError(
+                "Beams and your own `fading` cannot go together in a scenario: the function is not "
+                "told which device it draws for. Make the blocks in a generator of your own, with "
+                "`beam_powers` from gfd.beam_powers."
+            )
+        return fading.beam_powers(self, basis)
 
     def _draw_signal(self) -> None:
         network, signal = self.network, self.network.signal

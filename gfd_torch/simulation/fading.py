@@ -41,6 +41,19 @@ class ArrayFading:
         `[B, J, N, rows]`, and along a row, `[B, J, N, columns]`."""
         raise NotImplementedError
 
+    def beam_powers(self, run: Run, basis: np.ndarray) -> np.ndarray:
+        down, along = self.correlations(run)
+        rows, columns = down.shape[-1], along.shape[-1]
+        padded = 2 * rows - 1, 2 * columns
+        # A beam's power is the sum, over the antennas' distances, of the fading's correlation times
+        # the beam's own. Opposite distances give conjugates, so half of them are enough.
+        spectra = np.fft.fft2(basis.reshape(rows, columns, -1), padded, (0, 1))
+        own = np.fft.ifft2(np.abs(spectra) ** 2, axes=(0, 1))[:, :columns]
+        own[:, 1:] *= 2
+        down = np.concatenate([down, down[..., :0:-1].conj()], -1)
+        lags = (down[..., None] * along[..., None, :]).reshape(*along.shape[:-1], -1)
+        return np.maximum((lags @ own.reshape(-1, len(basis))).real, 0)
+
 
 @dataclass(frozen=True)
 class CorrelatedFading(ArrayFading):
@@ -182,28 +195,6 @@ class LocalScattering(ArrayFading):
             return np.cos(angles) @ even + 1j * (np.sin(turned) @ odd)
 
         return along(0, self.rows), along(1, antennas // self.rows)
-
-
-def beam_powers(fading: ArrayFading | OwnFading | None, run: Run, basis: np.ndarray) -> np.ndarray:
-    """See `Run.beam_powers`."""
-    if fading is None:
-        return np.ones([run.sizes[axis] for axis in "BJNM"])
-    if not isinstance(fading, ArrayFading):
-        raise ValueError(
-            "Beams and your own `fading` cannot go together in a scenario: the function is not "
-            "told which device it draws for. Make the blocks in a generator of your own, with "
-            "`beam_powers` from gfd.beam_powers."
-        )
-    down, along = fading.correlations(run)
-    rows, columns = down.shape[-1], along.shape[-1]
-    # A beam's power is the sum, over the distances between antennas, of the fading's correlation
-    # times the beam's own. Opposite distances give conjugates, so half of them are enough.
-    spectra = np.fft.fft2(basis.reshape(rows, columns, -1), (2 * rows - 1, 2 * columns), (0, 1))
-    own = np.fft.ifft2(np.abs(spectra) ** 2, axes=(0, 1))[:, :columns]
-    own[:, 1:] *= 2
-    down = np.concatenate([down, down[..., :0:-1].conj()], -1)
-    lags = (down[..., None] * along[..., None, :]).reshape(*along.shape[:-1], -1)
-    return np.maximum((lags @ own.reshape(-1, len(basis))).real, 0)
 
 
 def _turns(run: Run) -> np.ndarray:
