@@ -34,6 +34,15 @@ class ArrayFading:
         raise NotImplementedError
 
     def colour(self, white: Tensor, directions: Tensor) -> Tensor:
+        """Gives independent fading this correlation. The simulator calls it.
+
+        Args:
+            white: Independent CN(0, 1) rows, `[tiles, ..., M]`.
+            directions: What `of_links` gave, with axes that broadcast with those of `white`.
+
+        Returns:
+            Correlated rows, of the same shape.
+        """
         raise NotImplementedError
 
     def correlations(self, run: Run) -> tuple[np.ndarray, np.ndarray]:
@@ -94,7 +103,6 @@ class CorrelatedFading(ArrayFading):
         return np.exp(2j * np.pi * run.of_active(_turns(run)) * np.arange(run.sizes["M"]))
 
     def correlations(self, run: Run) -> tuple[np.ndarray, np.ndarray]:
-        """Each link's correlation at each distance, down its one row and along it."""
         turns = np.zeros_like(_turns(run)) if self.same_direction else _turns(run)
         neighbours = self.correlation * np.exp(2j * np.pi * turns)
         along = np.ones((*turns.shape[:-1], run.sizes["M"]), complex)
@@ -102,15 +110,6 @@ class CorrelatedFading(ArrayFading):
         return np.ones_like(neighbours), along.cumprod(-1)
 
     def colour(self, white: Tensor, directions: Tensor) -> Tensor:
-        """Gives independent fading this correlation. The simulator calls it.
-
-        Args:
-            white: Independent CN(0, 1) rows, `[tiles, ..., M]`.
-            directions: exp(iθk) for each link and antenna k, which broadcasts with `white`.
-
-        Returns:
-            Correlated rows, of the same shape.
-        """
         mixing = _mixing(float(self.correlation), white.shape[-1]).to(white)
         # One tall product would round a row differently in a batch of another size.
         coloured = product(white.flatten(1, -2), mixing.expand(len(white), -1, -1)).view_as(white)
@@ -160,19 +159,9 @@ class LocalScattering(ArrayFading):
         return np.concatenate(self._correlations(sines, run.sizes["M"]), -1)
 
     def correlations(self, run: Run) -> tuple[np.ndarray, np.ndarray]:
-        """Each link's correlation at each distance, down a column and along a row."""
         return self._correlations(self._sines(run), run.sizes["M"])
 
     def colour(self, white: Tensor, directions: Tensor) -> Tensor:
-        """Gives independent fading this correlation. The simulator calls it.
-
-        Args:
-            white: Independent CN(0, 1) rows, `[tiles, ..., M]`.
-            directions: What `of_links` gave, with axes that broadcast with those of `white`.
-
-        Returns:
-            Correlated rows, of the same shape.
-        """
         step, coloured = max(_FACTORED_VALUES // (white[0].numel() * white.shape[-1]), 1), []
         for rows, lags in zip(white.split(step), directions.split(step), strict=True):
             grid = rows.unflatten(-1, (self.rows, -1)) @ _toeplitz_root(lags[..., self.rows :]).mT

@@ -245,15 +245,9 @@ class Scenario(Settings):
     ) -> tuple[Batch, Truth]:
         """Simulates the same blocks as `sample`, and also returns what a receiver does not know.
 
+        It takes the arguments of `sample`, and one more.
+
         Args:
-            n: The number of blocks, B.
-            seed: Chooses the sequence of blocks.
-            start: The index of the first block, for drawing a long sequence in batches.
-            split: "test", "tune", "train" or "validation". Splits share no block, whatever their
-                seeds.
-            device: The CPU or GPU on which to build the blocks. Random numbers are always drawn on
-                the CPU, so both give the same blocks, to rounding.
-            dtype: `torch.complex128` or `torch.complex64`.
             channels: Whether to keep the true channels too. It cannot go with `Multipath`.
 
         Returns:
