@@ -14,6 +14,7 @@ from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.signals import PLAIN, Combined
 from gfd_torch.simulation import Batch, Payload, Scenario, Truth
 
+_CPU = torch.device("cpu")
 _MARKED_BLOCKS = 4
 CHECKSUM_TOLERANCE = 1e-4
 # Among weighted blocks, the first of every this many is drawn plainly.
@@ -25,8 +26,8 @@ class Drawing:
     """How blocks are wanted."""
 
     seed: int
-    device: torch.device
-    dtype: torch.dtype
+    device: torch.device = _CPU
+    dtype: torch.dtype = torch.complex128
     channels: bool = False  # whether the truth should hold them
 
 
@@ -129,15 +130,14 @@ class Source:
 
     def mark(self, seed: int) -> str:
         """Known by the first blocks, so the same in any file format and in the simulator."""
-        how = Drawing(seed, torch.device("cpu"), torch.complex128)
-        batch, _ = self.first_blocks(_MARKED_BLOCKS, how)
+        batch, _ = self.first_blocks(_MARKED_BLOCKS, Drawing(seed))
         loudest = batch.y.abs().square().sum(-1).flatten(1).argmax(1)
         return fingerprint([batch.activity.tolist(), loudest.tolist()])
 
     def checksum(self, seed: int = 0) -> str:
         """Of the first blocks, for a source that only its blocks can identify."""
-        how = Drawing(seed, torch.device("cpu"), torch.complex128)
-        return f"checksum {block_checksums(self.first_blocks(_MARKED_BLOCKS, how)[0]).sum():.3f}"
+        batch, _ = self.first_blocks(_MARKED_BLOCKS, Drawing(seed))
+        return f"checksum {block_checksums(batch).sum():.3f}"
 
     def first_blocks(self, count: int, how: Drawing) -> tuple[Batch, Truth | None]:
         return self.draw("test", range(int(min(count, self.available("test")))), how)

@@ -57,7 +57,7 @@ def dataset(
     steps = require_integer("steps_per_epoch", steps_per_epoch, 1, 10**6)
     require_choice("split", split, ("train", "validation"))
     seed, dtype = require_integer("seed", seed, 0), complex_dtype(precision)
-    how = Drawing(seed, torch.device("cpu"), dtype, require_flag("channels", channels))
+    how = Drawing(seed, dtype=dtype, channels=require_flag("channels", channels))
     opened = open_for_training(source, seed, 10 * steps * batch_size)
     epochs = Epochs(opened.for_training(_VALIDATION_BLOCKS), split, how, batch_size, steps)
     if channels:  # a source that has none is refused now, and not inside a worker

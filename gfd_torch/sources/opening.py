@@ -5,8 +5,6 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import torch
-
 from gfd_torch._random import seeded
 from gfd_torch.detectors.plausibility import CHECKED_BLOCKS, check_sample, sample_of
 from gfd_torch.simulation import Scenario
@@ -52,8 +50,7 @@ def open_source(given: Any, seed: int, needed: float) -> Source:
             f"function generate(n, seed), but got {blocks!r:.60}."
         )
     if data.check:
-        how = Drawing(seed, torch.device("cpu"), torch.complex128)
-        y, pilots, gains, noise, _ = source.first_blocks(CHECKED_BLOCKS, how)[0]
+        y, pilots, gains, noise, _ = source.first_blocks(CHECKED_BLOCKS, Drawing(seed))[0]
         sample = sample_of(y, pilots, gains, noise, source.cooperative, None, source.signal)
         check_sample(sample, source.signal, data._decibels(), isinstance(source, InMemory))
     return source

@@ -73,7 +73,7 @@ class Stored(OwnSource):
         )
 
     def training_marks(self) -> list[str]:
-        how = Drawing(0, torch.device("cpu"), torch.complex128)
+        how = Drawing(seed=0)
         blocks = np.arange(self.held_out(), self.count, 1 + self.count // _MOST_MARKS)
         pieces = np.array_split(blocks, -(-len(blocks) // 64))
         return [mark for piece in pieces for mark in block_marks(self._read(piece, how)) if mark]
