@@ -138,15 +138,11 @@ def _eliminate(
     length = errors.shape[-1]
     final, struck = errors, torch.zeros_like(errors, dtype=torch.bool)
     going = torch.arange(len(errors), device=errors.device)
-    own, factors = (
-        precision.diagonal(0, -2, -1).real[owner],
-        errors.new_zeros(len(errors), 0, length),
-    )
+    own = precision.diagonal(0, -2, -1).real[owner]
+    factors = errors.new_zeros(len(errors), 0, length)
     for _ in range(length // 2):  # beyond that, too little of the column is left to judge by
-        surprise = (_power(errors.detach()) / (own * scale)).masked_fill(
-            struck[going] | (own <= 0), 0
-        )
-        worst, row = surprise.max(-1)
+        surprise = _power(errors.detach()) / (own * scale)
+        worst, row = surprise.masked_fill(struck[going] | (own <= 0), 0).max(-1)
         if not len(kept := (worst > _SURPRISING).nonzero()[:, 0]):
             break
         going, errors, own, factors, scale, row = (

@@ -39,10 +39,8 @@ class Networks(NamedTuple):
         columns, activity = batch.pilots[:, None] * gains.sqrt(), batch.activity.double()
         first = batch.activity.byte().argsort(dim=1, descending=True, stable=True)
         first = first[:, : int(batch.activity.sum(1).max())]  # few devices are active
-        sent = (
-            columns.take_along_dim(first[:, None, None], -1)
-            * activity.gather(1, first)[:, None, None]
-        )
+        is_active = activity.gather(1, first)[:, None, None]
+        sent = columns.take_along_dim(first[:, None, None], -1) * is_active
         interference = truth.interference.view(*gains.shape[:2], length, length) / batch.noise_power
         root = torch.linalg.cholesky(add_diagonal(sent @ sent.mH + interference, torch.ones(1)))
         identity = torch.eye(length, dtype=root.dtype)
@@ -90,14 +88,9 @@ class Networks(NamedTuple):
         Also returns the logarithm of its density over the true one, under the mixture of all moves.
         """
         near, direction = self._hiding(device)
-        alone = (near == device[:, None]).double()
-        moves = torch.cat(
-            [
-                (steps @ _ALONE.T)[..., None] * alone[:, None],
-                (steps @ _TOGETHER.T)[..., None] * direction[:, None],
-            ],
-            1,
-        )
+        alone = (steps @ _ALONE.T)[..., None] * (near == device[:, None]).double()[:, None]
+        together = (steps @ _TOGETHER.T)[..., None] * direction[:, None]
+        moves = torch.cat([alone, together], 1)
         moves = _within_bounds(moves, self.activity.gather(1, near)[:, None])
         columns = self.columns.take_along_dim(near[:, None, None], -1)[:, None]
         laws = (columns * moves[:, :, None, None]) @ columns.mH
@@ -119,11 +112,8 @@ class Networks(NamedTuple):
         inward = inward * inward.gather(1, device[:, None])  # the sign that each may move with
         likeness = likeness.where(inward < 0, 0.0).scatter(1, device[:, None], math.inf)
         near = likeness.topk(min(_MOST_HIDING, likeness.shape[1])).indices  # `device` is first
-        columns, size, inward = (
-            self.columns.take_along_dim(near[:, None, None], -1),
-            size.gather(1, near),
-            inward.gather(1, near),
-        )
+        columns = self.columns.take_along_dim(near[:, None, None], -1)
+        size, inward = size.gather(1, near), inward.gather(1, near)
         scale = inward / size
         fisher = (columns.mH @ columns).abs().square().sum(1) * scale[:, None] * scale[..., None]
         # Accelerated projected gradient. Any answer keeps the estimate unbiased.
@@ -134,9 +124,8 @@ class Networks(NamedTuple):
             slope = fisher[:, 1:, 0] + (fisher[:, 1:, 1:] @ ahead[..., None])[..., 0]
             before, amounts = amounts, (ahead - rate * slope).clamp(min=0).minimum(most)
             ahead = amounts + k / (k + 3) * (amounts - before)
-        return near, torch.cat(
-            [torch.ones_like(size[:, :1]), amounts * size[:, :1] * scale[:, 1:]], 1
-        )
+        others = amounts * size[:, :1] * scale[:, 1:]
+        return near, torch.cat([torch.ones_like(size[:, :1]), others], 1)
 
 
 def _within_bounds(moves: Tensor, activity: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from gfd_torch.simulation import Batch, Truth
 from gfd_torch.simulation.sampling import SPLITS
 from gfd_torch.sources.ambiguity import MOVES, Networks
 from gfd_torch.sources.base import PLAIN_EVERY, Drawing, Source
+from gfd_torch.sources.own import Arrays, join, take
 from gfd_torch.sources.simulated import Simulated
 
 # Stored results depend on everything here and in `ambiguity`. Raise this when either changes.
@@ -50,11 +51,8 @@ class Rare(Simulated):
 
     def __init__(self, source: Source) -> None:
         scenario = source.scenario
-        if (
-            scenario is None
-            or not (source.has_genie() and source.signal.is_plain)
-            or scenario.payload
-        ):
+        has_density = source.has_genie() and source.signal.is_plain
+        if scenario is None or not has_density or scenario.payload:
             raise ValueError(
                 "rare=True weights each block by its density, so it needs a Scenario with "
                 "synchronous devices in independent Rayleigh fading, exact gains, no ADC and no "
@@ -69,22 +67,18 @@ class Rare(Simulated):
         self._log_odds = scenario.activity.marginals(scenario.num_devices).cpu().logit(1e-300)
         room = _POOL_VALUES // (self.total_devices * self.pilot_length * self.num_aps)
         self._page_size = min(max(room // PLAIN_EVERY, 1) * PLAIN_EVERY, _LARGEST_PAGE)
-        self._pool_size = (
-            min(max(room // self._page_size, 1), _MOST_NETWORKS_PER_BLOCK) * self._page_size
-        )
+        per_block = min(max(room // self._page_size, 1), _MOST_NETWORKS_PER_BLOCK)
+        self._pool_size = per_block * self._page_size
         self._scenarios = [replace(scenario, num_antennas=1)]  # only their networks are used
         # Where some devices cannot transmit, the chance of a pattern of activity is not known.
         all_can = scenario.link_budget is None or scenario.link_budget.target_snr_db is None
-        if (
-            isinstance(scenario.activity, IndependentPrior)
-            and all_can
-            and self._pool_size >= _LARGEST_PAGE
-        ):
+        is_large = self._pool_size >= _LARGEST_PAGE
+        if isinstance(scenario.activity, IndependentPrior) and all_can and is_large:
             p = scenario.activity.p
             spread = (p * (1 - p)).expand(scenario.num_devices).mean() * self.total_devices
             busier = IndependentPrior((p.logit() + _BUSIER / (1 + spread).sqrt()).sigmoid())
             self._scenarios.append(replace(self._scenarios[0], activity=busier))
-        self._last: tuple[Any, dict[str, Tensor]] | None = None
+        self._last: tuple[Any, Arrays] | None = None
 
     @cached_property
     def weighted_page(self) -> int | None:  # type: ignore[override]
@@ -112,16 +106,13 @@ class Rare(Simulated):
             if self._last is None or self._last[0] != (how.seed, split, page):
                 self._last = (how.seed, split, page), self._page(how.seed, split, page)
             rows = slice(max(blocks.start - page * size, 0), blocks.stop - page * size)
-            parts.append({name: values[rows] for name, values in self._last[1].items()})
-        joined = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
-        weights, kinds = (
-            joined.pop("weights"),
-            {torch.complex128: how.dtype, torch.float64: how.dtype.to_real()},
-        )
+            parts.append(take(self._last[1], rows))
+        joined = join(parts)
+        weights = joined.pop("weights")
+        kinds = {torch.complex128: how.dtype, torch.float64: how.dtype.to_real()}
         fields: Any = {k: v.to(how.device, kinds.get(v.dtype)) for k, v in joined.items()}
-        truth = Weighted(
-            fields.pop("interference"), fields.pop("shot_noise"), None, weights=weights
-        )
+        interference, shot_noise = fields.pop("interference"), fields.pop("shot_noise")
+        truth = Weighted(interference, shot_noise, None, weights=weights)
         return Batch(**fields, noise_power=self.scenario.network.noise_power), truth
 
     def _pool(self, seed: int, split: str, page: int) -> tuple[Batch, Truth, Tensor]:
@@ -138,22 +129,14 @@ class Rare(Simulated):
         ]
         if len(halves) == 1:
             return *halves[0], torch.zeros(size)
-        batch, truth = (
-            type(first)(
-                *(
-                    torch.cat([a, b]) if torch.is_tensor(a) else a
-                    for a, b in zip(first, second, strict=True)
-                )
-            )
-            for first, second in zip(*halves, strict=True)
-        )
+        batch, truth = map(_end_to_end, *halves)
         usual, busy = (
             torch.where(batch.activity, p, 1 - p).log().sum(1)
             for p in (one.activity_prior().marginals(self.total_devices) for one in self._scenarios)
         )
         return batch, truth, math.log(2) - softplus(busy - usual)
 
-    def _page(self, seed: int, split: str, page: int) -> dict[str, Tensor]:
+    def _page(self, seed: int, split: str, page: int) -> Arrays:
         size, pool, antennas = self._page_size, self._pool_size, self.scenario.num_antennas
         batch, truth, ratios = self._pool(seed, split, page)
         networks = Networks.of(batch, truth)
@@ -166,9 +149,8 @@ class Rare(Simulated):
         assert isinstance(chances, Tensor)
 
         rng = np.random.default_rng([seed, _STREAM, SPLITS.index(split), page])
-        picks = torch.from_numpy(
-            rng.choice(len(chances), size, p=(chances / chances.sum()).numpy())
-        )
+        shares = (chances / chances.sum()).numpy()
+        picks = torch.from_numpy(rng.choice(len(chances), size, p=shares))
         rows, device = picks // self.scored_devices, picks % self.scored_devices
         is_hard = torch.arange(size) % PLAIN_EVERY > 0
         rows[~is_hard] = torch.arange(size // PLAIN_EVERY)
@@ -179,13 +161,11 @@ class Rare(Simulated):
         white[hard], tilt = chosen.take(hard).tilt(target, steps[hard, target], move, white[hard])
 
         # How often each device is the hard one, and is in a plain block, against plain counting.
-        as_hard = (
-            (1 - 1 / PLAIN_EVERY) * pool * (chances.view(pool, -1) / ratios.exp()[:, None])[rows]
-        )
+        by_device = chances.view(pool, -1) / ratios.exp()[:, None]
+        as_hard = (1 - 1 / PLAIN_EVERY) * pool * by_device[rows]
+        log_as_plain = torch.tensor(-math.log(PLAIN_EVERY), dtype=torch.float64)
         suspicion = chosen.suspicion(steps, white)
-        weights = -torch.logaddexp(
-            as_hard.log() + suspicion, torch.tensor(-math.log(PLAIN_EVERY), dtype=torch.float64)
-        )
+        weights = -torch.logaddexp(as_hard.log() + suspicion, log_as_plain)
         of_targets = (weights + suspicion)[hard, target] - tilt
         weights[hard] = -math.inf
         weights[hard, target] = of_targets
@@ -193,3 +173,9 @@ class Rare(Simulated):
         fields = {name: getattr(batch, name)[rows] for name in ("pilots", "gains", "activity")}
         fields |= {"interference": truth.interference[rows], "shot_noise": truth.shot_noise[rows]}
         return fields | {"y": y if self.cooperative else y[:, 0], "weights": weights.exp()}
+
+
+def _end_to_end(first: Any, second: Any) -> Any:
+    """Two batches as one, or two truths."""
+    pairs = zip(first, second, strict=True)
+    return type(first)(*(torch.cat([a, b]) if torch.is_tensor(a) else a for a, b in pairs))
