@@ -52,24 +52,20 @@ class Arguments:
         y = self._flat(inputs.signal, 3)
         data = y[:, :, :0] if y_data is None else self._data(as_tensor("y_data", y_data), y)
         gains = inputs.gains if inputs.known_gains else inputs.gains.expand(inputs.aps, -1)
-        self.heard = Heard(
-            model.split_aps(y),
-            model.split_aps(data),
-            self._flat(inputs.pilots, 2)[:, None],
-            self._flat(model.split_gains(gains, inputs.further), 2),
-        )
-        self.noise = self._flat(inputs.noise_power, 1).expand(-1, inputs.aps)
-        self.level = None
+        for part in model.parts():
+            y, data = part.split(y), part.split(data)
+            gains = part.split_gains(gains, inputs.further)
+        self.heard = Heard(y, data, self._flat(inputs.pilots, 2)[:, None], self._flat(gains, 2))
+        noise = self._flat(inputs.noise_power, 1).expand(-1, inputs.aps)
+        groups = y.shape[1] // inputs.aps
+        self.noise, self.level = noise.repeat_interleave(groups, 1), None
         if interference is not None:
             if interference.mean.numel() not in (1, inputs.aps):
                 raise ValueError(
                     f"The `interference_prior` is for {interference.mean.numel()} APs, and the "
                     f"blocks have {inputs.aps}. Pass the one of their scenario."
                 )
-            self.level = self.noise + interference.mean.to(self.noise)
-        if (groups := model.groups(y.shape[-1])) > 1:
-            self.noise = self.noise.repeat_interleave(groups, 1)
-            self.level = None if self.level is None else self.level.repeat_interleave(groups, 1)
+            self.level = (noise + interference.mean.to(noise)).repeat_interleave(groups, 1)
 
     def for_caller(self, channels: Tensor) -> Tensor:
         """Those of `heard`, [B, J, N, M], at the caller's APs and antennas."""

@@ -100,18 +100,8 @@ class Combined(Structure):
         return all(m.keeps_channels or not overrides(m, "recast") for m in self.parts())
 
     def groups(self, antennas: int) -> int:
-        """As a `SignalModel`'s, and so are `split_aps`, `split_gains` and `join`."""
+        """As a `SignalModel`'s, and so is `join`."""
         return math.prod(model.groups(antennas) for model in self.parts())
-
-    def split_aps(self, y: Tensor) -> Tensor:
-        for model in self.parts():
-            y = model.split(y)
-        return y
-
-    def split_gains(self, gains: Tensor, inputs: Mapping[str, Tensor]) -> Tensor:
-        for model in self.parts():
-            gains = model.split_gains(gains, inputs)
-        return gains
 
     def join(self, channels: Tensor, aps: int) -> Tensor:
         for model in reversed(self.parts()):
