@@ -14,7 +14,9 @@ from gfd_torch.simulation.payload import Payload
 PARTS = ("layout", "link_budget", "fading", "signal", "payload")
 _CLASSES = {"link_budget": LinkBudget, "fading": CorrelatedFading, "payload": Payload}
 _LAYOUTS = {"hexagons": Hexagons, "disc": Disc, "cell_free": CellFree, "positions": Positions}
-SCATTERING_KEYS = tuple(item.name for item in fields(LocalScattering))
+_EXPONENTIAL_KEYS = tuple(item.name for item in fields(CorrelatedFading))
+_SCATTERING_KEYS = tuple(item.name for item in fields(LocalScattering))
+FADING_KEYS = _EXPONENTIAL_KEYS + _SCATTERING_KEYS
 OWN_FADING = {"own": True}
 
 
@@ -43,8 +45,8 @@ def part_from_record(name: str, record: Any) -> Any:
     if keys == OWN_FADING:
         raise ValueError("This scenario had a fading function, which a record cannot hold.")
     cls: Any = _CLASSES.get(name)
-    if name == "fading" and keys.keys() & SCATTERING_KEYS:
-        for key in keys.keys() & {item.name for item in fields(CorrelatedFading)}:
+    if name == "fading" and keys.keys() & _SCATTERING_KEYS:
+        for key in keys.keys() & _EXPONENTIAL_KEYS:
             raise ValueError(
                 f"`fading.{key}` is for the exponential model, and `spread_deg` and `rows` are "
                 "for local scattering. Set the keys of one of them."

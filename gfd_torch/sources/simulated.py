@@ -14,7 +14,7 @@ from gfd_torch.priors.records import ACTIVITY_KEYS, activity_from_keys
 from gfd_torch.signals import Combined
 from gfd_torch.simulation import Batch, Hexagons, LinkBudget, Payload, Scenario, Truth
 from gfd_torch.simulation.layouts import Planar
-from gfd_torch.simulation.parts import PARTS, SCATTERING_KEYS, part_from_record, part_to_record
+from gfd_torch.simulation.parts import FADING_KEYS, PARTS, part_from_record, part_to_record
 from gfd_torch.sources.base import Drawing, Source
 
 SCENARIO_PARTS = ("activity", *PARTS)
@@ -94,7 +94,7 @@ def changed_scenario(
     keys: dict[str, Any] = {
         "activity": ACTIVITY_KEYS,
         "signal": [key for key in scenario.signal_model.settings() if key != "model"],
-        "fading": ["correlation", *SCATTERING_KEYS],
+        "fading": FADING_KEYS,
         "layout": [item.name for item in fields(scenario.layout or Hexagons)],  # type: ignore[arg-type]
         "link_budget": [item.name for item in fields(LinkBudget) if scenario.link_budget],
         "payload": [item.name for item in fields(Payload)],

@@ -12,6 +12,7 @@ import gfd_torch as gfd
 from gfd_torch.io import blocks
 from gfd_torch.sources.base import Drawing
 from gfd_torch.sources.opening import open_source
+from gfd_torch.sources.sweeping import swept
 
 pytestmark = pytest.mark.usefixtures("empty_folder", "no_plots")
 
@@ -162,3 +163,8 @@ def test_an_interference_prior_in_multiples_of_the_noise_gets_a_warning():
     wrong = gfd.InterferencePrior(right.mean / batch.noise_power, 0)
     with pytest.warns(gfd.DataWarning, match="not as a multiple of the noise"):
         gfd.compare(["joint_ml"], gfd.Data(batch, interference_prior=wrong))
+
+
+def test_a_sweep_can_set_whether_links_share_their_direction():
+    scenario = swept(small(fading=gfd.CorrelatedFading(0.7)), {"fading.same_direction": True})
+    assert scenario.fading == gfd.CorrelatedFading(0.7, same_direction=True)
