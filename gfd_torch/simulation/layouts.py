@@ -111,7 +111,7 @@ class CellFree(Planar):
         require_integer("num_aps", self.num_aps, 1, 1024)
         require_number("side", self.side, 1e-6, 1e9)
         require_flag("wrap_around", self.wrap_around)
-        why = "It must be below `side`."
+        why = "It cannot exceed half of `side`."
         require_number("min_distance", self.min_distance, 0, self.side / 2, why=why)
 
     @property

@@ -246,3 +246,8 @@ def test_the_plot_shows_the_first_block(scenario):
 def test_what_cannot_go_together_is_named(settings, message):
     with pytest.raises((ValueError, TypeError), match=message):
         gfd.Scenario(**settings).sample(1)
+
+
+def test_too_long_a_least_distance_is_told_its_limit():
+    with pytest.raises(ValueError, match="half of `side`"):
+        gfd.CellFree(side=100, min_distance=60)
