@@ -19,8 +19,6 @@ class Asynchronous(SignalModel):
     So `y` has L + `max_delay` rows, while `pilots` has L. A device has the same delay and offset at
     all access points, and a `Detection` estimates them as `delay` and `offset`.
 
-    Pass it as `signal` to both a `Scenario` and a detector, alone or in a list with other models.
-
     Args:
         max_delay: The longest delay, in whole symbols.
         max_offset: The largest offset of either sign, in radians a symbol, up to π. That is 2π

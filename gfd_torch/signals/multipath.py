@@ -19,8 +19,6 @@ class Multipath(SignalModel):
     No shape changes. It cannot be combined with `Rician`, or with a delay, which behind a cyclic
     prefix is only a later tap.
 
-    Pass it as `signal` to both a `Scenario` and a detector, alone or in a list with other models.
-
     Args:
         tap_powers: The power delay profile: each tap's linear factor on the device's gain. They
             usually sum to 1. There may be at most L.

@@ -16,8 +16,6 @@ class PilotChoice(SignalModel):
     entry for each device, and a `Detection` says which pilot was sent as `choice`. In a study, an
     active device with the wrong pilot counts as missed.
 
-    Pass it as `signal` to both a `Scenario` and a detector, alone or in a list with other models.
-
     Args:
         choices: Q, the number of pilots that each device has. All are equally likely.
 

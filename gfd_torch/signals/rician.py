@@ -26,8 +26,6 @@ class Rician(SignalModel):
     have modulus 1, as `line_of_sight`: `[..., N, M]`, or `[..., J, N, M]` for J cooperating access
     points. A simulated batch has them as `batch.line_of_sight`. They also need `y` and the gains.
 
-    Pass it as `signal` to both a `Scenario` and a detector, alone or in a list with other models.
-
     Args:
         factor: κ, the linear ratio of the direct power to the scattered.
         phase: "known" takes the steering rows as they are. "unknown" multiplies each by a random
