@@ -89,10 +89,8 @@ class Data:
         require_number("held_out", self.held_out, 0, 0.9)
         for name in ("variables", "axes"):
             require_type(name, getattr(self, name), Mapping, "{'y': ...}")
-        for name, kind in (
-            ("activity_prior", ActivityPrior),
-            ("interference_prior", InterferencePrior),
-        ):
+        kinds = {"activity_prior": ActivityPrior, "interference_prior": InterferencePrior}
+        for name, kind in kinds.items():
             if getattr(self, name) is not None:
                 require_type(name, getattr(self, name), kind, self._example(name))
         for name in ("scored_devices", "num_antennas"):

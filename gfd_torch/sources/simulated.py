@@ -117,19 +117,17 @@ def changed_scenario(
         own = {k.partition(".")[2]: v for k, v in values.items() if k.startswith(f"{part}.")}
         whole = changes.get(part, getattr(scenario, part))
         if own or isinstance(whole, Mapping):
-            if not isinstance(whole, Mapping):
-                whole = _keys_of(part, whole)
-            record = {**(whole or {}), **own}
-            is_prior = part == "activity"
-            changes[part] = (
-                activity_from_keys(record) if is_prior else part_from_record(part, record)
-            )
+            changes[part] = _changed_part(part, whole, own)
     # A layout with several APs set `cooperative` itself, and will again if it still has them.
     derived: Any = {"cooperative": False} if "layout" in changes else {}
     return replace(scenario, **derived | changes)
 
 
-def _keys_of(part: str, given: Any) -> dict[str, Any] | None:
+def _changed_part(part: str, whole: Any, changes: Mapping[str, Any]) -> Any:
+    """`whole` is the part's object, or a dict of its keys."""
+    is_keys = isinstance(whole, Mapping)
     if part == "activity":
-        return given.arguments()
-    return Combined.of(given).settings() if part == "signal" else part_to_record(part, given)
+        return activity_from_keys({**(whole if is_keys else whole.arguments()), **changes})
+    if not is_keys:
+        whole = Combined.of(whole).settings() if part == "signal" else part_to_record(part, whole)
+    return part_from_record(part, {**(whole or {}), **changes})
