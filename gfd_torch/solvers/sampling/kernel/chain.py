@@ -103,6 +103,7 @@ def _draw_disturbances(
             means[j], variances[j], excess_dofs[j], normalisers[j], chain.antennas
         )
         if x_prior.variance != 0:
+            chain.drift[j] = math.inf  # the chunk in hand is for the old X
             disturbance.redraw(work, x_prior, block.root[j], j, draws_level)
             is_fully_loaded = active * chain.taps > FULL_LOAD * len(block.columns)
             is_vague = x_prior.variance < 0 or x_prior.excess_dofs[0] < VAGUE_EXCESS_DOF
@@ -175,8 +176,8 @@ def sample_blocks(
                         for k in range(length):
                             interference[b, j, k] += model.disturbance[j, k, k].real - 1
                 frequent, weight = chain.order[:count], 1 / (rounds * passes)
-                moves.visit(work, block, frequent, passes, schedule.swaps, weight)
-            moves.visit(work, block, chain.order[count:], 1, 0.0, 1.0)
+                moves.visit(work, block, frequent, passes, schedule.swaps, weight, round_index > 0)
+            moves.visit(work, block, chain.order[count:], 1, 0.0, 1.0, False)
             if epoch < 1:
                 continue
             for n in range(len(chain.epoch)):

@@ -6,7 +6,7 @@ import numpy as np
 
 from gfd_torch.solvers.sampling.kernel import columns
 from gfd_torch.solvers.sampling.kernel.randomness import pick, uniform
-from gfd_torch.solvers.sampling.kernel.workspace import Block, Workspace
+from gfd_torch.solvers.sampling.kernel.workspace import Block, Chain, Workspace
 from gfd_torch.solvers.sampling.problem import CHOOSE, TALLY
 from gfd_torch.solvers.vector.compiler import compiled, inlined
 from gfd_torch.solvers.vector.prior import prior_slope
@@ -22,25 +22,31 @@ def _sigmoid(x: float) -> float:
 
 
 @compiled
-def _stage(work: Workspace, block: Block, moves: np.ndarray) -> tuple[int, int]:
-    """Takes as many moves as fit in a chunk. Returns their number, and that of their columns."""
-    chain, model, count, width = work.chain, work.model, 0, 0
-    each = chain.candidates * chain.taps
+def _next_chunk(chain: Chain, moves: np.ndarray) -> tuple[int, int]:
+    """How many of the moves fit in a chunk, and how many columns those have."""
+    count, width, each = 0, 0, chain.candidates * chain.taps
     while count < len(moves) and width + chain.sizes[moves[count]] * each <= len(chain.weights):
-        for device in chain.members[moves[count], : chain.sizes[moves[count]]]:
+        width += chain.sizes[moves[count]] * each
+        count += 1
+    return count, width
+
+
+@compiled
+def _stage(work: Workspace, block: Block, moves: np.ndarray) -> None:
+    chain, model, at = work.chain, work.model, 0
+    each = chain.candidates * chain.taps
+    for move in moves:
+        for device in chain.members[move, : chain.sizes[move]]:
             for column in range(device * each, (device + 1) * each):
                 scale = model.scales[column]
                 for k in range(len(block.columns)):
                     entry = block.columns[k, column]
-                    chain.staged[k, width] = complex(entry.real * scale, entry.imag * scale)
+                    chain.staged[k, at] = complex(entry.real * scale, entry.imag * scale)
                 for j in range(len(chain.drift)):
-                    work.chunk.gains[j, width] = columns.power_of(model, block, j, device, column)
-                width += 1
-        count += 1
+                    work.chunk.gains[j, at] = columns.power_of(model, block, j, device, column)
+                at += 1
     for j in range(len(chain.drift)):
         chain.drift[j] = math.inf
-    _refresh(work, block, width)
-    return count, width
 
 
 @inlined
@@ -200,12 +206,24 @@ def _swap(work: Workspace, block: Block, moves: np.ndarray, width: int) -> None:
 
 @compiled
 def visit(
-    work: Workspace, block: Block, moves: np.ndarray, passes: int, swaps: float, weight: float
+    work: Workspace,
+    block: Block,
+    moves: np.ndarray,
+    passes: int,
+    swaps: float,
+    weight: float,
+    is_repeat: bool,
 ) -> None:
-    """Makes each move `passes` times, and adds what each visit finds to the tallies by `weight`."""
+    """Makes each move `passes` times, and adds what each visit finds to the tallies by `weight`.
+
+    If the last call had the same moves and they fit in one chunk, that chunk is still in hand. Only
+    an AP whose X has been drawn since then needs a new factor."""
     chain, each, total = work.chain, work.chain.candidates * work.chain.taps, len(moves)
     while len(moves):
-        count, width = _stage(work, block, moves)
+        count, width = _next_chunk(chain, moves)
+        if not is_repeat or count < total:
+            _stage(work, block, moves[:count])
+        _refresh(work, block, width)
         for _ in range(passes):
             at = 0
             for move in moves[:count]:
