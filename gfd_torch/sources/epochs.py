@@ -86,7 +86,7 @@ class Epochs(IterableDataset[Batch]):
         own = slice(worker.id, None, worker.num_workers) if worker else slice(None)
         ranges = self._training(own) if self.split == "train" else self._validation()[own]
         drawn = (draw_labelled(self.source, self.split, blocks, self.how) for blocks in ranges)
-        return map(_Whole.of, drawn)
+        return map(WholeBatch.of, drawn)
 
     def _training(self, own: slice) -> list[range]:
         steps, size = len(self._passes), self.batch_size
@@ -108,20 +108,19 @@ class Epochs(IterableDataset[Batch]):
         self._passes.share_memory_()
 
 
-class _Whole(Batch):
-    """A DataLoader rebuilds a named tuple from the fields that it unpacks to, and would lose the
-    further ones. It passes tensors on as they are, so `y` carries them across."""
+class WholeBatch(Batch):
+    """A DataLoader, DistributedDataParallel and Lightning's casts rebuild a named tuple from the
+    fields that it unpacks to, and would lose the further ones. So `y` carries them across."""
 
     def __new__(cls, *fields: Any, **named: Any) -> Self:
         carried = getattr(fields[0], "_further_fields", {}) if fields else {}
-        return super().__new__(cls, *fields, **carried | named)
+        made = super().__new__(cls, *fields, **carried | named)
+        vars(made.y)["_further_fields"] = vars(made)
+        return made
 
     @classmethod
     def of(cls, batch: Batch) -> Batch:
-        if not vars(batch):
-            return batch
-        vars(batch.y)["_further_fields"] = vars(batch)
-        return cls(*batch)
+        return cls(**batch.as_dict()) if vars(batch) else batch
 
     def pin_memory(self) -> Self:
         return self._mapped(Tensor.pin_memory)

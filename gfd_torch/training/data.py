@@ -14,7 +14,7 @@ from gfd_torch._checks import require_flag, require_integer, require_number
 from gfd_torch.detectors import Gibbs
 from gfd_torch.simulation import Batch
 from gfd_torch.sources.base import Drawing, Source
-from gfd_torch.sources.epochs import draw_labelled, in_batches, launched_ranks
+from gfd_torch.sources.epochs import WholeBatch, draw_labelled, in_batches, launched_ranks
 from gfd_torch.sources.mixture import Mixed
 from gfd_torch.sources.opening import open_source
 
@@ -48,7 +48,7 @@ class _Blocks(Dataset[Batch | AnnotatedBatch]):
         part = self.source.part_for(self.split, blocks, self.how.seed)
         batch = draw_labelled(part, self.split, blocks, self.how)
         if part is self.source and not self.effort:
-            return batch
+            return WholeBatch.of(batch)
         soft_labels = None
         if self.effort:
             sampler = catalogue.build(Gibbs, part.offers(), {"effort": self.effort})
@@ -190,11 +190,4 @@ class BlockStream(LightningDataModule):
 
     def _loader(self, split: str, sampler: Any) -> DataLoader[Any]:
         blocks = _Blocks(self.source, split, self._how, self.soft_labels * (split == "train"))
-        return DataLoader(
-            blocks, None, sampler=sampler, num_workers=self.workers, collate_fn=_as_it_is
-        )
-
-
-def _as_it_is(batch: Any) -> Any:
-    """torch's own conversion would drop a batch's further fields."""
-    return batch
+        return DataLoader(blocks, None, sampler=sampler, num_workers=self.workers)

@@ -14,6 +14,7 @@ from helpers import small
 from lightning import Trainer
 from lightning.pytorch.callbacks import LambdaCallback
 from torch import nn
+from torch.distributed.utils import _to_kwargs
 from torch.optim import SGD, AdamW
 from torch.optim import lr_scheduler as schedulers
 from torch.utils.data import DataLoader
@@ -189,6 +190,18 @@ def test_mistakes_are_found_before_anything_is_written(settings, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fit(output_dir="run", **settings)
     assert not Path("run").exists()
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_the_true_channels_outlast_whatever_rebuilds_a_batch(workers):
+    fit("learned_amp", loss=both, precision="double", trainer_precision="64-true", workers=workers)
+    (batch,) = BlockStream(
+        SCENARIO, batch_size=2, steps_per_epoch=1, channels=True, workers=workers
+    ).train_dataloader()
+    # On GPUs, Lightning moves the batch, and then DistributedDataParallel does this.
+    moved = batch.to("meta")
+    ((scattered,),), _ = _to_kwargs((moved,), {}, torch.device("meta"), False)
+    assert scattered is not moved and scattered.true_channels is moved.true_channels
 
 
 def test_the_task_trains_a_module_that_returns_a_tensor_in_the_users_trainer():
