@@ -44,7 +44,7 @@ _USUAL_ROUNDS = 12
 def detect(arguments: Namespace) -> None:
     is_default, arguments.detector = arguments.detector is None, arguments.detector or "joint-ml"
     if arguments.output:
-        named = [text for _, text in arguments.var + arguments.signal_keys]
+        named = [text for _, text in arguments.var + arguments.signal]
         inputs = arguments.file, *files_in([arguments.detector, arguments.beam_basis, *named])
         check_output(arguments.output, (*ARRAY_FORMATS, ".csv"), inputs)
     if arguments.threshold is not None:
@@ -52,10 +52,10 @@ def detect(arguments: Namespace) -> None:
         high = 1 if bounded and not arguments.unknown_gains else np.inf
         require_number("--threshold", arguments.threshold, 0 if bounded else -np.inf, high)
     arguments.variables, arguments.axes = dict(arguments.var), dict(arguments.axes)
-    options = {item.name for item in fields(Data)} & vars(arguments).keys()
+    options = {item.name for item in fields(Data)} & vars(arguments).keys() - {"signal"}
     data = _FlagData(arguments.file, **{name: getattr(arguments, name) for name in options})
     signal = {key: getattr(arguments, key, None) for key in built_in_keys()}
-    signal = with_own_model(signal | {key: value_of(text) for key, text in arguments.signal_keys})
+    signal = with_own_model(signal | {key: value_of(text) for key, text in arguments.signal})
     with Workspace(arguments.file) as workspace:
         job = _Job(arguments, open_blocks(workspace, data, signal))
         arrays, labels = job.run()

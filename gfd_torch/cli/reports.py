@@ -54,7 +54,7 @@ def table(arguments: Namespace) -> None:
     results = load_results(arguments.folder)
     source = results.to_latex(
         _names(arguments.columns),
-        intervals=not arguments.no_intervals,
+        intervals=arguments.intervals,
         x=arguments.x,
         output=arguments.output,
         **_chosen(arguments, results),
