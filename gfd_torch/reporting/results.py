@@ -31,7 +31,7 @@ FIGURE_FORMATS = (".pdf", ".png", ".svg")
 
 
 class Results:
-    """What `compare` returns: a study's tables, and the figures and LaTeX made from them.
+    r"""What `compare` returns: a study's tables, and the figures and LaTeX made from them.
 
     Each table is a list of dicts. Printing a `Results` shows the main columns, within a width of
     100. Get one from `compare` or `load_results`, rather than building it.
@@ -60,6 +60,11 @@ class Results:
         >>> results = gfd.compare(["joint_ml"], scenario, realizations=8, progress=False)
         >>> [row["detector"] for row in results.rows]
         ['joint_ml', 'genie']
+        >>> figure = results.plot("roc", detectors=["joint_ml"], size="column")
+        >>> float(figure.get_figwidth())
+        3.5
+        >>> print(results.to_latex(["miss", "false_alarm"]).splitlines()[2])
+        Detector & Miss rate & False-alarm rate \\
     """
 
     def __init__(
@@ -132,14 +137,6 @@ class Results:
         Returns:
             A matplotlib figure, which you can change and then write with `savefig`. A PDF embeds
             TrueType fonts.
-
-        Examples:
-            >>> import gfd_torch as gfd
-            >>> scenario = gfd.Scenario(num_devices=20, pilot_length=4, num_antennas=4)
-            >>> results = gfd.compare(["joint_ml"], scenario, realizations=8, progress=False)
-            >>> figure = results.plot("roc", detectors=["joint_ml"], size="column")
-            >>> float(figure.get_figwidth())
-            3.5
         """
         request = Request(kind, metric, detectors or (), x, y, value, size, ax, forecast, point)
         return plot_studies([self], request, output)
@@ -171,13 +168,6 @@ class Results:
 
         Returns:
             The table's source.
-
-        Examples:
-            >>> import gfd_torch as gfd
-            >>> scenario = gfd.Scenario(num_devices=20, pilot_length=4, num_antennas=4)
-            >>> results = gfd.compare(["joint_ml"], scenario, realizations=8, progress=False)
-            >>> print(results.to_latex(["miss", "false_alarm"]).splitlines()[2])
-            Detector & Miss rate & False-alarm rate \\
         """
         study = self._study().at(value, point)
         labels = study.labels(detectors) or list(study.descriptions)
@@ -244,16 +234,6 @@ class Results:
 
         Args:
             folder: Where to write them. It is made if need be.
-
-        Examples:
-            >>> import os, tempfile
-            >>> import gfd_torch as gfd
-            >>> scenario = gfd.Scenario(num_devices=20, pilot_length=4, num_antennas=4)
-            >>> results = gfd.compare(["joint_ml"], scenario, realizations=8, progress=False)
-            >>> with tempfile.TemporaryDirectory() as folder:
-            ...     results.write_tables(folder)
-            ...     sorted(os.listdir(folder))
-            ['curves.csv', 'differences.csv', 'results.csv', 'roc.csv']
         """
         for name, rows in self._tables().items():
             write_table(Path(folder), name, rows, [key for group in self._keys for key in group])
@@ -270,18 +250,6 @@ class Results:
 
         Returns:
             The PNG files' paths. Without matplotlib, nothing is written.
-
-        Examples:
-            >>> import tempfile
-            >>> import gfd_torch as gfd
-            >>> scenario = gfd.Scenario(num_devices=20, pilot_length=4)
-            >>> sweep = {"num_antennas": [2, 4]}
-            >>> results = gfd.compare(
-            ...     ["joint_ml"], scenario, realizations=8, sweep=sweep, progress=False
-            ... )
-            >>> with tempfile.TemporaryDirectory() as folder:
-            ...     [path.name for path in results.write_plots(folder)]
-            ['error.png']
         """
         if not (self.rows and importlib.util.find_spec("matplotlib")):
             return []

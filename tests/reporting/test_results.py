@@ -47,6 +47,13 @@ def test_a_folder_reopens_as_it_was(results):
     assert again.to_latex() == results.to_latex() and (results.folder / "error.pdf").exists()
 
 
+def test_a_sweep_writes_four_tables_and_one_figure(results, tmp_path):
+    results.write_tables(tmp_path)
+    names = sorted(path.name for path in tmp_path.iterdir())
+    assert names == ["curves.csv", "differences.csv", "results.csv", "roc.csv"]
+    assert [path.name for path in results.write_plots(tmp_path)] == ["error.png"]
+
+
 @pytest.mark.parametrize("metric", INTERVALS)
 def test_a_sweep_shows_each_metric_with_its_interval(results, metric):
     axes = results.plot(metric=metric, detectors=["EP", "genie"]).axes[0]
