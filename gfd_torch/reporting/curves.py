@@ -117,8 +117,11 @@ class Curves(Plot):
             margins = np.nan_to_num(np.abs([value - low, high - value]))
             axes.errorbar(x, shown, margins, fmt="none", capsize=1.5, capthick=0.6, **bars)
         if zero.any():
-            self.has_arrows, bound = True, np.fmax(high[zero], floor)
+            bound = np.fmax(high[zero], floor)
             marked: Style = style | bars | {"label": None, "linestyle": "none"}
             # A grey arrow is longer, so that it shows from under a detector's.
             length = (0.5 if style["color"] == GREY else 0.3) * bound
             axes.errorbar(x[zero], bound, length, uplims=True, capsize=1.8, **marked)
+            meaning = "Zero" if self.metric in self.study.own else "No errors seen"
+            # A legend lists error bars after every line, so this entry comes last.
+            axes.errorbar([], [], c=GREY, ls="none", marker=r"$\downarrow$", mew=0.2, label=meaning)

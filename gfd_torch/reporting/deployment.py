@@ -29,21 +29,11 @@ def plot_deployment(scenario: Scenario, seed: int = 0) -> "Figure":
         >>> figure.axes[0].get_xlabel()
         'x (m)'
     """
-    from gfd_torch.reporting.style import add_legend, drawing, labelled_artists
+    from gfd_torch.reporting.style import drawing
 
-    with drawing(height=4.2) as figure:
-        _draw(figure, scenario, seed)
-        add_legend(figure, labelled_artists(figure))
-    return figure
-
-
-def _draw(figure: "Figure", scenario: Scenario, seed: int) -> None:
     network, layout = scenario.network, scenario.layout
     active = scenario.sample(1, seed).activity[0].numpy()
     gains, devices, aps, _ = network.placement(seed, 0)
-    (axes,) = figure.axes
-    axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
-    axes.grid(False)
     if isinstance(layout, Disc):
         circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
         outlines = [radius * circle for radius in (layout.inner_radius, layout.radius)]
@@ -52,13 +42,17 @@ def _draw(figure: "Figure", scenario: Scenario, seed: int) -> None:
     else:
         corners = scenario.cell_radius * np.exp(1j * np.pi * (1 / 6 + np.arange(7) / 3))
         outlines = [] if isinstance(layout, Positions) else [ap + corners for ap in aps]
-    for outline in outlines:
-        axes.plot(outline.real, outline.imag, color="#999999", linewidth=0.8)
     snr = (10 * np.log10(gains.max(0) / network.noise_power)).round(6)
-    dots = axes.scatter(devices.real, devices.imag, 9, snr, cmap="viridis", linewidths=0)
-    rings = devices[active]
-    axes.scatter(rings.real, rings.imag, 36, "none", edgecolors="#D55E00", label="Active device")
-    axes.scatter(
-        aps.real, aps.imag, 60, "black", marker="^", edgecolors="white", label="Access point"
-    )
-    figure.colorbar(dots, label="SNR per symbol at the best access point (dB)", shrink=0.8)
+    with drawing(height=4.2) as figure:
+        (axes,) = figure.axes
+        axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
+        axes.grid(False)
+        for outline in outlines:
+            axes.plot(outline.real, outline.imag, color="#999999", linewidth=0.8)
+        dots = axes.scatter(devices.real, devices.imag, 9, snr, cmap="viridis", linewidths=0)
+        x, y = devices[active].real, devices[active].imag
+        axes.scatter(x, y, 36, "none", edgecolors="#D55E00", label="Active device")
+        x, y = aps.real, aps.imag
+        axes.scatter(x, y, 60, "black", marker="^", edgecolors="white", label="Access point")
+        figure.colorbar(dots, label="SNR per symbol at the best access point (dB)", shrink=0.8)
+    return figure

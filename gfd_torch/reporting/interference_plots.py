@@ -9,8 +9,8 @@ from scipy import stats
 from gfd_torch.reporting.lines import PENS
 from gfd_torch.reporting.names import key_label
 from gfd_torch.reporting.panels import columns
-from gfd_torch.reporting.scales import set_log_ticks, set_swept_axis
-from gfd_torch.reporting.style import add_legend, drawing, labelled_artists, save
+from gfd_torch.reporting.scales import set_swept_axis
+from gfd_torch.reporting.style import drawing, save
 from gfd_torch.reporting.tables import Row, grouped, read_table
 
 
@@ -32,8 +32,6 @@ def _dominance(results: list[Row]) -> Figure:
             axes.errorbar(x, ratio, [ratio - low, high - ratio], capsize=2, label=receiver, **style)
         axes.set_ylabel(r"Mean of $|X_{ij}| / X_{ii}$")
         set_swept_axis(axes, key_label(results[0]["field"]), np.unique(columns(results, "value")))
-        set_log_ticks(axes.xaxis)
-        add_legend(figure, labelled_artists(figure))
     return figure
 
 
@@ -49,5 +47,4 @@ def _histograms(results: list[Row], bins: dict[str, list[Row]]) -> Figure:
             gaussian = stats.norm.pdf(x, row["lemma_mean"], row["lemma_variance"] ** 0.5)
             axes.plot(x, gaussian, color="black", linewidth=1.2, label="The lemma's Gaussian")
             axes.set(title=row["receiver"], xlabel=r"Power / $R^{-\alpha}$", ylabel="Density")
-        add_legend(figure, labelled_artists(figure))
     return figure

@@ -10,8 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from gfd_torch.reporting.description import Description
 from gfd_torch.reporting.lines import Style, line_styles
 from gfd_torch.reporting.panels import columns
-from gfd_torch.reporting.scales import set_log_ticks
-from gfd_torch.reporting.style import add_legend, drawing, labelled_artists
+from gfd_torch.reporting.style import drawing
 
 _NETWORK = "Network in training"
 # Values that change by this factor get a log axis, on which the last epochs' gains still show.
@@ -48,7 +47,6 @@ def learning_curve(points: Sequence[Mapping[str, float]], reference: Mapping[str
         for axes in figure.axes:
             axes.set_xlabel("Epoch" + (f" ({_duration(minutes[-1])} in all)" if points else ""))
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-        add_legend(figure, labelled_artists(figure))
     return figure
 
 
@@ -66,4 +64,3 @@ def _set_y(axes: Axes, title: str, values: np.ndarray) -> None:
         axes.set_ylim(-0.05 * positive.min(), 1.5 * positive.max())
     else:
         axes.set_yscale("log")
-        set_log_ticks(axes.yaxis)

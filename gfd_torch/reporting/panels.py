@@ -47,7 +47,7 @@ class Plot:
     has_curves = True
 
     def __init__(self, study: Study, metric: Column, along: Group = ()) -> None:
-        self.study, self.metric, self.has_arrows = study, metric, False
+        self.study, self.metric = study, metric
         detail = study.split(self.table, along)
         self._traces = {
             label: [

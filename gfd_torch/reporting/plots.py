@@ -2,10 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -19,10 +18,9 @@ from gfd_torch.reporting.heat_map import HeatMap
 from gfd_torch.reporting.lines import GREY, Style, as_typed, line_styles, setting_styles
 from gfd_torch.reporting.names import symbol, value_text
 from gfd_torch.reporting.panels import Plot, Reliability, Roc, Threshold, Trace
-from gfd_torch.reporting.scales import set_log_ticks
 from gfd_torch.reporting.selection import Request
 from gfd_torch.reporting.study import ERROR, TIME, Setting, Study
-from gfd_torch.reporting.style import add_footnote, add_legend, drawing, labelled_artists
+from gfd_torch.reporting.style import add_footnote, drawing, finish
 
 _POINT_KINDS = {"roc": Roc, "threshold": Threshold, "reliability": Reliability}
 _AFTER_DETECTION = ("nmse_db", "nmse", "ber")
@@ -185,7 +183,7 @@ def _omissions(plot: Plot, panels: Sequence[_Panel], chosen: Sequence[str]) -> l
 
 
 def _new_figure(panels: Sequence[_Panel], size: str | None) -> Figure:
-    with drawing(len(panels), size, share_y=True) as figure:
+    with drawing(len(panels), size, share_y=True, leading=_rivals(panels)) as figure:
         first = figure.axes[0]
         side_by_side = len(first.get_shared_y_axes().get_siblings(first)) > 1
         y_limits: list[float] = []
@@ -194,15 +192,11 @@ def _new_figure(panels: Sequence[_Panel], size: str | None) -> Figure:
             _draw_panel(axes, panel, [trace for one in alike for trace, _ in one.lines])
             axes.set_title(panel.title)
             y_limits += axes.get_ylim()
-        if side_by_side:
-            first.set_ylim(min(y_limits), max(y_limits))
-        for axes in figure.axes:
-            set_log_ticks(axes.xaxis)
-            set_log_ticks(axes.yaxis)
             if (place := axes.get_subplotspec()) and not place.is_first_col():
                 axes.set_ylabel("")
                 axes.tick_params(labelleft=False)
-        add_legend(figure, _legend(labelled_artists(figure), panels))
+        if side_by_side:
+            first.set_ylim(min(y_limits), max(y_limits))
     return figure
 
 
@@ -213,9 +207,7 @@ def _onto(axes: Axes, panel: _Panel) -> Figure:
     if held is not None:
         axes.set_xlim(_limits_with(axes.xaxis, held.intervalx))
         axes.set_ylim(_limits_with(axes.yaxis, held.intervaly))
-    set_log_ticks(axes.xaxis)
-    set_log_ticks(axes.yaxis)
-    if entries := _legend(labelled_artists(axes), [panel]):
+    if entries := finish([axes], _rivals([panel])):
         axes.legend(entries.values(), entries.keys(), handlelength=3)
     return axes.figure.figure
 
@@ -236,18 +228,7 @@ def _draw_panel(axes: Axes, panel: _Panel, everyone: Sequence[Trace]) -> None:
     panel.plot.draw(axes, lines, everyone)
 
 
-def _legend(artists: Mapping[str, Artist], panels: Sequence[_Panel]) -> dict[str, Any]:
-    """The detectors in their order, and then the grey lines that they are measured against."""
-    rivals = tuple(
-        style["label"]
-        for panel in panels
-        for style in panel.key or [style for _, style in panel.lines]
-        if style["color"] != GREY and "marker" in style
-    )
-    entries = {k: artists[k] for k in sorted(artists, key=lambda k: not k.startswith(rivals))}
-    for panel in panels:
-        if panel.plot.has_arrows:
-            is_own = panel.plot.metric in panel.plot.study.own
-            arrow = Line2D([], [], color=GREY, marker=r"$\downarrow$", linestyle="none", mew=0.2)
-            entries["Zero" if is_own else "No errors seen"] = arrow
-    return entries
+def _rivals(panels: Sequence[_Panel]) -> tuple[str, ...]:
+    """The detectors' names, which a legend lists before the grey lines that measure them."""
+    styles = [style for one in panels for style in one.key or [style for _, style in one.lines]]
+    return tuple(one["label"] for one in styles if one["color"] != GREY and "marker" in one)

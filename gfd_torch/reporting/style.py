@@ -19,6 +19,7 @@ from matplotlib.textpath import text_to_path
 
 from gfd_torch._checks import require_choice
 from gfd_torch._storage import atomic
+from gfd_torch.reporting.scales import set_log_ticks
 
 
 class Size(NamedTuple):
@@ -93,10 +94,12 @@ def drawing(
     share_y: bool = False,
     height: float | None = None,
     across: int | None = None,
+    leading: tuple[str, ...] = (),
 ) -> Iterator[Figure]:
-    """Yields a figure with that many axes. What is drawn within the block takes its fonts.
+    """Yields a figure with that many axes, and afterwards gives it its log ticks and its legend.
 
-    `share_y` gives panels one scale if they stand side by side, where the eye can compare them.
+    What is drawn within the block takes its fonts. `share_y` gives panels one scale if they stand
+    side by side, where the eye can compare them.
     """
     require_choice("size", size, SIZES)
     chosen = SIZES[size]
@@ -112,9 +115,21 @@ def drawing(
             first = figure.axes[0] if k and share_y and across > 1 else None
             figure.add_subplot(down, across, k + 1, sharey=first)
         yield figure
+        _add_legend(figure, finish(figure.axes, leading))
 
 
-def add_legend(figure: Figure, entries: Mapping[str, Artist]) -> None:
+def finish(panels: Iterable[Axes], leading: tuple[str, ...]) -> dict[str, Artist]:
+    """Sets the log ticks, and returns a legend's entries, from those that start as `leading` do."""
+    entries: dict[str, Artist] = {}
+    for axes in panels:
+        set_log_ticks(axes.xaxis)
+        set_log_ticks(axes.yaxis)
+        for artist, name in zip(*axes.get_legend_handles_labels(), strict=True):
+            entries.setdefault(name, artist)
+    return {k: entries[k] for k in sorted(entries, key=lambda k: not k.startswith(leading))}
+
+
+def _add_legend(figure: Figure, entries: Mapping[str, Artist]) -> None:
     """Above the axes, where it hides no data, in the fewest rows that fit the figure's width."""
     if not entries:
         return
@@ -150,15 +165,6 @@ def add_legend(figure: Figure, entries: Mapping[str, Artist]) -> None:
         borderaxespad=0.4,
     )
     _grow(figure, 1.25 * em * -(-len(names) // columns))
-
-
-def labelled_artists(owner: Figure | Axes) -> dict[str, Artist]:
-    """The first artist with each label, over all the axes."""
-    entries: dict[str, Artist] = {}
-    for axes in owner.axes if isinstance(owner, Figure) else [owner]:
-        for artist, name in zip(*axes.get_legend_handles_labels(), strict=True):
-            entries.setdefault(name, artist)
-    return entries
 
 
 def add_footnote(figure: Figure, sentences: Iterable[str]) -> None:
