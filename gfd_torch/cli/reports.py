@@ -18,6 +18,8 @@ from gfd_torch.runs import read_run
 
 
 def plot(arguments: Namespace) -> None:
+    from gfd_torch.reporting import style  # without matplotlib, this says which extra is needed
+
     folder = arguments.folder
     given = {key: value for key, value in vars(arguments).items() if value is not None}
     is_plain = given.keys() == {"command", "folder"}
@@ -27,15 +29,11 @@ def plot(arguments: Namespace) -> None:
     studies = [load_results(path) for path in sweeps or [folder]]
     if is_plain:
         return print(*write_panels(studies, folder))
-
-    def name_file(kind: str) -> str:
-        usual = f"{folder.resolve().name}-{kind}.{arguments.format or 'pdf'}"
-        arguments.output = arguments.output or usual
-        return str(arguments.output)
-
     options = {key: given[key] for key in Request._fields if key in given}
-    plot_studies(studies, Request(**options | _chosen(arguments, studies[0])), name_file)
-    print(arguments.output)
+    figure = plot_studies(studies, Request(**options | _chosen(arguments, studies[0])))
+    usual = f"{folder.resolve().name}-{figure.get_label()}.{arguments.format or 'pdf'}"
+    style.write(figure, output := arguments.output or Path(usual))
+    print(output)
 
 
 def redraw(folder: Path) -> list[Path]:
@@ -43,8 +41,6 @@ def redraw(folder: Path) -> list[Path]:
         from gfd_torch.reporting.interference_plots import write_interference_plots
 
         return write_interference_plots(folder)
-    import matplotlib  # noqa: F401  # without it nothing would be drawn, and nothing said
-
     return load_results(folder).write_plots(folder)
 
 

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 
 from gfd_torch._checks import require_integer
-from gfd_torch._storage import atomic
 from gfd_torch.cli.objects import scenario_from
 from gfd_torch.cli.settings import files_in, value_of
 from gfd_torch.io.writers import ARRAY_FORMATS, check_output
@@ -31,9 +30,9 @@ def simulate(arguments: Namespace) -> None:
     per_block = 16 * max(math.prod(shape) for shape, _ in shapes.values())
     require_integer("--blocks", blocks, 1, _MAX_BYTES // per_block)
     if arguments.plot:
-        check_output(arguments.plot, (".png", ".pdf", ".svg"))
-        with atomic(arguments.plot) as scratch:
-            plot_deployment(scenario, seed).savefig(scratch)
+        from gfd_torch.reporting import style
+
+        style.write(plot_deployment(scenario, seed), arguments.plot)
     batch, truth = scenario.sample_with_truth(blocks, seed, channels=arguments.channels)
     further: Any = {"true_channels": truth.channels}
     write_blocks(output, batch._replace(**further), Simulated(scenario))

@@ -35,7 +35,7 @@ class _Panel(NamedTuple):
     title: str
 
 
-def usual_kind(study: Study, request: Request) -> str:
+def _usual_kind(study: Study, request: Request) -> str:
     if request.y in study.keys and (request.x is None or request.x in study.keys):
         return "heatmap"
     if request.x or study.varying or (study.keys and not study.is_slice):
@@ -58,13 +58,13 @@ def usual_figures(study: Study) -> dict[str, tuple[str, str]]:
 
 
 def draw(studies: Sequence[Study], request: Request) -> Figure:
-    """One study, or several sweeps side by side."""
+    """One study, or several sweeps side by side. A new figure is labelled with its kind."""
     size, ax = request.size, request.ax
     if ax is not None and not isinstance(ax, Axes):
         raise TypeError(f"Expected `ax` to be one matplotlib Axes, but got {type(ax).__name__}.")
     if ax is not None and size is not None:
         raise ValueError("With `ax`, your own figure has its size already, so leave `size` out.")
-    kind = request.kind or usual_kind(studies[0], request)
+    kind = request.kind or _usual_kind(studies[0], request)
     if kind == "heatmap":
         if len(studies) > 1:
             raise ValueError("A heat map needs one study that sweeps two keys.")
@@ -78,6 +78,8 @@ def draw(studies: Sequence[Study], request: Request) -> Figure:
             panels += shown
             notes += _omissions(plot, shown, request.detectors)
         figure = _new_figure(panels, size) if ax is None else _onto(ax, panels[0])
+    if ax is None:
+        figure.set_label(kind)
     if notes := list(dict.fromkeys(notes)):
         if size is None and ax is None:
             add_footnote(figure, notes)

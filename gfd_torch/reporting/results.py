@@ -27,8 +27,6 @@ if TYPE_CHECKING:
 
     from gfd_torch.simulation import Batch
 
-FIGURE_FORMATS = (".pdf", ".png", ".svg")
-
 
 class Results:
     r"""What `compare` returns: a study's tables, and the figures and LaTeX made from them.
@@ -356,26 +354,16 @@ def _rates(counts: Row) -> Row:
 
 
 def plot_studies(
-    studies: Sequence[Results],
-    request: Request,
-    output: str | os.PathLike[str] | Callable[[str], str] | None = None,
+    studies: Sequence[Results], request: Request, output: str | os.PathLike[str] | None = None
 ) -> "Figure":
-    """As `Results.plot`, with several sweeps of the same detectors side by side.
-
-    `output` may be a function that names the file after the kind of plot.
-    """
+    """As `Results.plot`, with several sweeps of the same detectors side by side."""
     if not importlib.util.find_spec("matplotlib"):
         raise ImportError("Plots need matplotlib: install the extra gfd-torch[evaluate].")
     from gfd_torch.reporting import plots, style
 
     drawn = [results._study().at(request.value, request.point) for results in studies]
     labels = [label for study in drawn for label in study.labels(request.detectors)]
-    request = request._replace(detectors=list(dict.fromkeys(labels)))
-    if callable(output):
-        output = output(request.kind or plots.usual_kind(drawn[0], request))
-    if output is not None:
-        check_output(Path(output), FIGURE_FORMATS)
-    figure = plots.draw(drawn, request)
+    figure = plots.draw(drawn, request._replace(detectors=list(dict.fromkeys(labels))))
     if output is not None:
         style.write(figure, Path(output))
     return figure

@@ -19,6 +19,7 @@ from matplotlib.textpath import text_to_path
 
 from gfd_torch._checks import require_choice
 from gfd_torch._storage import atomic
+from gfd_torch.io.writers import check_output
 from gfd_torch.reporting.scales import set_log_ticks
 
 
@@ -179,6 +180,7 @@ def _grow(figure: Figure, points: float) -> None:
 
 
 def write(figure: Figure, path: Path) -> None:
+    check_output(path, (".pdf", ".png", ".svg"))
     with atomic(path) as scratch:
         figure.savefig(scratch)
 
