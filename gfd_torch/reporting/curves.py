@@ -9,7 +9,7 @@ from gfd_torch.evaluation.columns import Column
 from gfd_torch.reporting.lines import GREY, Style
 from gfd_torch.reporting.panels import Lines, Plot, Trace, columns
 from gfd_torch.reporting.scales import axis_label, drawn, is_logarithmic, set_key_axis
-from gfd_torch.reporting.study import ANY, TIME, Study, values_of
+from gfd_torch.reporting.study import ANY, TIME, Study
 from gfd_torch.reporting.tables import Row
 
 _FORECAST = "forecast"
@@ -27,8 +27,7 @@ class Curves(Plot):
         self.x: Column | None = None
         if self.key not in study.keys:  # with no time at all, every detector is a level line
             self.x = study.measures[TIME] if x == TIME else study.measured(self.key, argument="x")
-        self.points = study.values.get(self.along, [()])
-        self.has_curves = self.x is None or len(self.points) > 1
+        self.has_curves = self.x is None or len(study.values.get(self.along, ())) > 1
         self.with_forecast = forecast and metric.name in _FORECAST_METRICS
 
     def can_show(self, trace: Trace) -> bool:
@@ -50,24 +49,15 @@ class Curves(Plot):
                 continue
             if not self.has_curves:
                 style = style | {"linestyle": "none", "markersize": 1.2 * style["markersize"]}
-            rows = self._at_every_point(trace)
+            rows = self.study.along(self.along, trace.rows)  # an empty one breaks the line
             x = drawn(self.x, *columns(rows, self.x.name)) if self.x else places
             self._points(axes, x, rows, style, floor)
         for trace, style in self._forecasts([trace for trace, _ in lines]):
-            rows = self._at_every_point(trace)
-            (forecast,) = columns(rows, _FORECAST)
-            forecast[forecast <= 0] = np.nan
-            if self._is_level(trace) or (self.x and len(rows) == 1):
-                axes.axhline(forecast[0], **style)
+            if self._is_level(trace) or (self.x and len(trace.rows) == 1):
+                axes.axhline(trace.rows[0][_FORECAST] or np.nan, **style)
             elif self.x is None:
-                axes.plot(places, forecast, marker="_", **style)
-
-    def _at_every_point(self, trace: Trace) -> list[Row]:
-        """A point that was not measured is empty, which breaks the line."""
-        by_point = {values_of(row, self.along): row for row in trace.rows}
-        if (ANY,) * len(self.along) in by_point:
-            return trace.rows
-        return [by_point.get(point, {}) for point in self.points]
+                (forecast,) = columns(self.study.along(self.along, trace.rows), _FORECAST)
+                axes.plot(places, np.where(forecast > 0, forecast, np.nan), marker="_", **style)
 
     def _is_level(self, trace: Trace) -> bool:
         """Whether it has no place on the x axis, as the genie has no time and no iterations."""

@@ -98,15 +98,13 @@ class HeatMap:
         else:
             norm = Normalize(known.min(), known.max()) if known.size else Normalize(0, 1)
         has_zero = is_log and (known == 0).any()
-        aps = {row["detector"]: row["aps"] for row in self.study.rows if row["detector"] in cells}
         for axes, (label, grid) in zip(panels, cells.items(), strict=True):
             shown = np.where(grid == 0, known[known > 0].min() / 10, grid) if has_zero else grid
             edges = [np.arange(length + 1) - 0.5 for length in reversed(grid.shape)]
             axes.grid(False)
             axes.pcolormesh(*edges, shown, cmap=_COLOURS, norm=norm)
             title = detector_name(label, self.study.descriptions[label].title)
-            is_cooperating = aps[label] > min(aps.values())
-            axes.set_title(f"{title}, {aps[label]} APs" if is_cooperating else title)
+            axes.set_title(title + self.study.aps_text(label, cells))
             set_named_ticks(axes.xaxis, self.study, self.x)
             set_named_ticks(axes.yaxis, self.study, self.y)
         legend = ["white: 0"] if has_zero else []

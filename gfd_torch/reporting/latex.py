@@ -1,13 +1,13 @@
 """A study's results as a LaTeX table."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from gfd_torch.evaluation.columns import Column
 from gfd_torch.reporting.escaping import escaped
 from gfd_torch.reporting.names import value_text
 from gfd_torch.reporting.numbers import rounded
-from gfd_torch.reporting.study import ANY, Group, Study, is_number, values_of
+from gfd_torch.reporting.study import ANY, Group, Study, is_number
 from gfd_torch.reporting.tables import Row
 
 
@@ -28,11 +28,10 @@ def latex_table(
         ]
         head.append([*start, *(", ".join(map(_value, point)) for _ in metrics for point in points)])
     body, parts = [], study.split("results", across)
-    for label, title in _titles(study, labels).items():
+    for label in labels:
+        title = escaped(study.descriptions[label].title + study.aps_text(label, labels))
         for setting, rows in parts.get(label, {(): []}).items():
-            by_point = {values_of(row, across): row for row in rows}
-            everywhere = by_point.get((ANY,) * len(across), {})
-            found = [by_point.get(point, everywhere) for point in points]
+            found = study.along(across, rows)
             values = [_value(dict(setting).get(key, ANY)) for key in down]
             cells = [_cell(row, metric, intervals) for metric in metrics for row in found]
             body.append([title, *values, *cells])
@@ -46,17 +45,6 @@ def _ruled(lines: Sequence[Sequence[str]]) -> list[str]:
 
 def _spanning(text: str, columns: int) -> str:
     return rf"\multicolumn{{{columns}}}{{c}}{{{text}}}"
-
-
-def _titles(study: Study, labels: Sequence[str]) -> Mapping[str, str]:
-    aps = {row["detector"]: row["aps"] for row in study.rows if row["detector"] in labels}
-    titles = {}
-    for label in labels:
-        title = study.descriptions[label].title
-        if len(set(aps.values())) > 1 and aps.get(label, 1) > 1:
-            title += f", {aps[label]} APs"
-        titles[label] = escaped(title)
-    return titles
 
 
 def _value(value: Any) -> str:

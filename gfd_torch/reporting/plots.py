@@ -104,8 +104,7 @@ def _plot_of(study: Study, kind: str, request: Request) -> Plot:
 
 
 def _panels_of(plot: Plot, chosen: Sequence[str], may_split: bool) -> list[_Panel]:
-    about = plot.study.descriptions
-    aps = dict.fromkeys(about, 1) | {row["detector"]: row["aps"] for row in plot.study.rows}
+    about, aps = plot.study.descriptions, plot.study.aps
     styles = line_styles(about, aps)
     ranked = chosen or selection.by_prominence(about, plot.study.tuned())
     labels = [label for label in ranked if plot.traces_of([label])]

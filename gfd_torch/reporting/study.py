@@ -45,6 +45,7 @@ class Study:
     Attributes:
         values: What each group of keys takes, in the order of an axis.
         measures: The built-in measures and then the user's own, by name.
+        aps: Each detector's number of APs.
         is_slice: Whether the user chose some of the points.
     """
 
@@ -58,6 +59,7 @@ class Study:
         self.tables, self.descriptions, self.own, self.is_slice = tables, descriptions, own, False
         self.keys = [key for group in keys for key in group]
         self.values = {tuple(group): _in_order(self.rows, group) for group in keys}
+        self.aps = {row["detector"]: row["aps"] for row in self.rows}
         self.measures = {one.name: one for one in (*_built_in(self.rows), *own)}
         self._ignored = {
             label: [key for group in self.values if self._ignores(rows, group) for key in group]
@@ -102,6 +104,7 @@ class Study:
             }
         if not part.rows:
             raise ValueError(f"No detector was run at {dict(point)}.")
+        part.aps = self.aps | {row["detector"]: row["aps"] for row in part.rows}
         return part
 
     def require_one_point(self, groups: Iterable[Group]) -> None:
@@ -132,6 +135,12 @@ class Study:
             setting = tuple((key, row[key]) for key in keys if row[key] is not ANY)
             parts.setdefault(row["detector"], {}).setdefault(setting, []).append(row)
         return {k: {s: rows[s] for s in sorted(rows, key=self.place)} for k, rows in parts.items()}
+
+    def along(self, group: Group, rows: Sequence[Row]) -> list[Row]:
+        """A row for each value of the group. One that was not measured is empty."""
+        by_point = {values_of(row, group): row for row in rows}
+        everywhere = by_point.get((ANY,) * len(group), {})
+        return [by_point.get(point, everywhere) for point in self.values.get(group, [()])]
 
     def place(self, setting: Setting) -> list[int]:
         """For sorting settings as their values stand on an axis."""
@@ -184,6 +193,11 @@ class Study:
                     f"There is no {label!r} here. Choose from {list(self.descriptions)}."
                 )
         return list(dict.fromkeys(labels))
+
+    def aps_text(self, label: str, among: Iterable[str]) -> str:
+        """What follows a cooperative detector's title, if the others have another number of APs."""
+        differ = len({self.aps[other] for other in among}) > 1
+        return f", {self.aps[label]} APs" if differ and self.aps[label] > 1 else ""
 
     def tuned(self) -> set[str | None]:
         """The detectors that have an option swept."""
