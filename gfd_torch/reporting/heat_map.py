@@ -53,18 +53,14 @@ class HeatMap:
             return ax.figure.figure
         require_choice("size", size, SIZES)
         across = len(cells) if size == "page" and len(cells) <= _MOST_PANELS else min(len(cells), 2)
-        height = SIZES[size].width / max(across, 1 if size == "column" else 2) * 0.7 + 0.15
-        down = -(-len(cells) // across)
-        with drawing(len(cells), size, across=across, height=height * down + 0.3) as figure:
+        row_height = SIZES[size].width / max(across, 1 if size == "column" else 2) * 0.7 + 0.15
+        height = row_height * -(-len(cells) // across) + 0.3
+        with drawing(len(cells), size, share_y=True, across=across, height=height) as figure:
             panels = list(figure.axes)
             self._fill(figure, panels, cells)
-            for k, axes in enumerate(panels):
-                if k % across:
-                    axes.set_ylabel("")
-                    axes.tick_params(labelleft=False)
-                if k + across < len(panels):
-                    axes.set_xlabel("")
-                    axes.tick_params(labelbottom=False)
+            for axes in panels[:-across]:  # those with another below them
+                axes.set_xlabel("")
+                axes.tick_params(labelbottom=False)
         return figure
 
     def _labels(self, only_one: bool) -> list[str]:

@@ -193,9 +193,6 @@ def _new_figure(panels: Sequence[_Panel], size: str | None) -> Figure:
             _draw_panel(axes, panel, [trace for one in alike for trace, _ in one.lines])
             axes.set_title(panel.title)
             y_limits += axes.get_ylim()
-            if (place := axes.get_subplotspec()) and not place.is_first_col():
-                axes.set_ylabel("")
-                axes.tick_params(labelleft=False)
         if side_by_side:
             first.set_ylim(min(y_limits), max(y_limits))
     return figure

@@ -108,11 +108,5 @@ def set_log_ticks(axis: Axis) -> None:
     else:
         axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
         axis.set_minor_locator(ticker.NullLocator())
-    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: _number(value, low < 5e-5)))
-
-
-def _number(value: float, scientific: bool) -> str:
-    if not scientific:
-        return f"{value:g}"
-    mantissa, exponent = f"{value:e}".split("e")
-    return rf"${float(mantissa):g}\times10^{{{int(exponent)}}}$"
+    powers = ticker.LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf))
+    axis.set_major_formatter(powers if low < 5e-5 else "{x:g}")

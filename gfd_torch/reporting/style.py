@@ -99,7 +99,7 @@ def drawing(
 ) -> Iterator[Figure]:
     """Yields a figure with that many axes, and afterwards gives it its log ticks and its legend.
 
-    What is drawn within the block takes its fonts. `share_y` gives panels one scale if they stand
+    What is drawn within the block takes its fonts. `share_y` gives panels one y axis if they stand
     side by side, where the eye can compare them.
     """
     require_choice("size", size, SIZES)
@@ -115,7 +115,11 @@ def drawing(
         for k in range(panels):
             first = figure.axes[0] if k and share_y and across > 1 else None
             figure.add_subplot(down, across, k + 1, sharey=first)
+        beside = [axes for k, axes in enumerate(figure.axes) if share_y and k % across]
         yield figure
+        for axes in beside:
+            axes.set_ylabel("")
+            axes.tick_params(labelleft=False)
         _add_legend(figure, finish(figure.axes, leading))
 
 
