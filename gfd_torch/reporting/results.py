@@ -5,7 +5,6 @@ import importlib.util
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +12,7 @@ from gfd_torch._checks import DataWarning, require_choice
 from gfd_torch._storage import atomic
 from gfd_torch.evaluation.columns import Column
 from gfd_torch.io.writers import check_output
-from gfd_torch.reporting.description import Description as Description
+from gfd_torch.reporting.description import Description
 from gfd_torch.reporting.latex import latex_table
 from gfd_torch.reporting.selection import Request
 from gfd_torch.reporting.study import Study, values_of
@@ -301,9 +300,8 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
             f"{path} holds no finished comparison of detectors. If its study was interrupted, run "
             "it again to finish it."
         )
-    if run["format_version"] == 1 and any(
-        p["scenario"]["pilots"] for p in run["identity"]["points"]
-    ):
+    scenarios = [point.get("scenario", {}) for point in run["identity"].get("points", ())]
+    if run["format_version"] == 1 and any(scenario["pilots"] for scenario in scenarios):
         warnings.warn(f"{path} {LOST_IMAGINARY_PART}.", DataWarning, stacklevel=2)
     tables: Tables = {}
     for name, columns in COLUMNS.items():
@@ -319,24 +317,16 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         else Description.of_label(label)
         for label in dict.fromkeys(row["detector"] for row in tables["results"])
     }
-    if "keys" not in run and any(
-        _has_fixed_count(point) for point in run["identity"].get("points", ())
-    ):
+    activities = [scenario.get("activity", {}) for scenario in scenarios]
+    if "keys" not in run and any(activity.get("kind") == "count" for activity in activities):
         # Earlier releases called the genie a bound here too, where a detector can beat it.
         descriptions |= {k: Description.of_genie(False) for k, d in descriptions.items() if d.bound}
-    own = [_column(stored) for stored in run.get("columns", ())]
+    own = [
+        Column(**one | {"bounds": one["bounds"] and tuple(one["bounds"])})
+        for one in run.get("columns", ())
+    ]
     notes, keys = run.get("notes", ()), run.get("keys", ())
     return Results(tables, descriptions, path, notes, keys=keys, columns=own)
-
-
-def _has_fixed_count(point: Mapping[str, Any]) -> bool:
-    return bool(point.get("scenario", {}).get("activity", {}).get("kind") == "count")
-
-
-def _column(stored: Mapping[str, Any]) -> Column:
-    known = {field.name: stored[field.name] for field in fields(Column) if field.name in stored}
-    known["bounds"] = tuple(stored.get("bounds") or ()) or None
-    return Column(**known)
 
 
 def measure_of(run: Mapping[str, Any]) -> str | None:
