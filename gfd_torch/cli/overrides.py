@@ -1,6 +1,6 @@
 """What a user types, in the grammar that Hydra reads."""
 
-import codecs
+import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -26,12 +26,6 @@ _PATH_KEYS = (
 )
 _GROUPS = ("scenario", "model", "trainer", "experiment")
 _HIDDEN = "\ue000{"  # a character for private use
-_WIDE_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def prepare(command: str, words: Sequence[str]) -> list[str]:
@@ -114,9 +108,8 @@ def _read_yaml(path: Path) -> Mapping[str, Any]:
             f"Expected --config to name a YAML file of under 16 MiB, but got {str(path)!r}."
         )
     raw = path.read_bytes()
-    encoding = next((name for mark, name in _WIDE_MARKS if raw.startswith(mark)), "utf-8-sig")
     try:
-        text = raw.decode(encoding).replace("\xa0", " ").rstrip("\x1a")
+        text = raw.decode(json.detect_encoding(raw)).replace("\xa0", " ").rstrip("\x1a")
         # OmegaConf refuses a ${ that is no interpolation, so it is hidden while the file is read.
         content = OmegaConf.to_container(OmegaConf.create(text.replace("${", _HIDDEN)))
     except UnicodeDecodeError:
