@@ -4,6 +4,7 @@ import logging
 import os
 import time
 from argparse import Namespace
+from contextlib import ExitStack
 from importlib.util import find_spec
 
 from gfd_torch.detectors.backends import compiling_side_by_side
@@ -19,16 +20,14 @@ def compile_kernels(arguments: Namespace) -> None:
     start = time.monotonic()
     print(f"Compiling {len(wanted)} CPU kernels side by side. Each takes 10 to 20 s.", flush=True)
     logger = logging.getLogger("gfd_torch")
-    level = logger.level
-    logger.setLevel(logging.ERROR)  # the lines below stand for the kernels' own notices
-    try:
-        with compiling_side_by_side(wanted, os.cpu_count()):
-            for name in wanted:
-                compile_kernel(name)
-                if cache.has_failed_to_save:
-                    raise OSError(
-                        f"The kernel for {name} could not be saved, so later runs will compile it."
-                    )
-                print(f"  {name}: ready after {time.monotonic() - start:.0f} s", flush=True)
-    finally:
-        logger.setLevel(level)
+    with ExitStack() as stack:
+        stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.ERROR)  # the lines below stand for the kernels' own notices
+        stack.enter_context(compiling_side_by_side(wanted, os.cpu_count()))
+        for name in wanted:
+            compile_kernel(name)
+            if cache.has_failed_to_save:
+                raise OSError(
+                    f"The kernel for {name} could not be saved, so later runs will compile it."
+                )
+            print(f"  {name}: ready after {time.monotonic() - start:.0f} s", flush=True)

@@ -7,8 +7,8 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any
 
 from gfd_torch.cli import USER_ERRORS
@@ -25,10 +25,8 @@ _COMMANDS = {
     "compile": "gfd_torch.cli.compile:compile_kernels",
     "check": "gfd_torch.cli.check:check",
 }
-_EXTRAS = {
-    "evaluate": ("hydra", "omegaconf", "yaml", "torchmetrics", "matplotlib", "tqdm"),
-    "train": ("lightning", "tensorboard"),
-}
+_EXTRAS = {"hydra", "omegaconf", "yaml", "torchmetrics", "matplotlib", "tqdm"}
+_EXTRAS |= {"lightning", "tensorboard"}  # for training alone
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -37,8 +35,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name with accents, in a plain ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings(), _stopping_on_sigterm():
+        with warnings.catch_warnings(), ExitStack() as afterwards:
             warnings.showwarning = _show_warning
+            if threading.current_thread() is threading.main_thread():
+                # So that a study saves its counts, and says why it ended.
+                before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(_TERMINATED))
+                afterwards.callback(signal.signal, signal.SIGTERM, before)
             _run(words)
     except KeyboardInterrupt:
         print("gfd: interrupted. The same fit or evaluate command resumes.", file=sys.stderr)
@@ -56,19 +58,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-@contextmanager
-def _stopping_on_sigterm() -> Iterator[None]:
-    """So that a study saves its counts, and says why it ended."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(_TERMINATED))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
-
-
 def _run(words: list[str]) -> None:
     if words[:1] in (["fit"], ["evaluate"]):
         if {"--help", "-h"} & {*words}:
@@ -83,11 +72,10 @@ def _run(words: list[str]) -> None:
 
 
 def _explain(error: Exception, command: str) -> str:
-    if isinstance(error, ModuleNotFoundError):
-        missing = (error.name or "").split(".")[0]
-        if any(missing in modules for modules in _EXTRAS.values()):
-            extra = "train" if command == "fit" else "evaluate"
-            return f"`gfd {command}` needs {missing}: install the extra gfd-torch[{extra}]."
+    missing = (error.name or "").split(".")[0] if isinstance(error, ModuleNotFoundError) else None
+    if missing in _EXTRAS:
+        extra = "train" if command == "fit" else "evaluate"
+        return f"`gfd {command}` needs {missing}: install the extra gfd-torch[{extra}]."
     return str(error) or "The machine ran out of memory. Use smaller sizes."
 
 
