@@ -29,14 +29,14 @@ _CPU = torch.device("cpu")
 # single precision, between solvers that stop at a tolerance, and between two samplers.
 _DOUBLE, _SINGLE, _STOPPED, _SAMPLED = 1e-9, 2e-3, 2e-2, 0.15
 _LINE = "{:<28}{:>8}{:>12}{:>9}{:>11}{:>11}  {}"
+_Work = Callable[[], Tensor]  # what is timed
 
 
 class _Check(NamedTuple):
     name: str
     limit: float
-    # Given where to run and whether it is the reference, this returns the work that is timed.
-    prepare: Callable[[torch.device, bool], Callable[[], Tensor]]
-    against_kernel: bool = False
+    on_torch: Callable[[torch.device], _Work]
+    on_kernel: Callable[[torch.device], _Work] | None = None  # the reference, where there is one
 
 
 def check(arguments: Namespace) -> None:
@@ -62,19 +62,19 @@ def check(arguments: Namespace) -> None:
 def _report(each: _Check, device: torch.device) -> bool:
     difference, times = math.nan, ["", ""]
     try:
-        found, times[0] = _timed(each.prepare(device, False), device)
-        expected, times[1] = _timed(each.prepare(_CPU, True), _CPU)
+        found, times[0] = _timed(each.on_torch(device), device)
+        expected, times[1] = _timed((each.on_kernel or each.on_torch)(_CPU), _CPU)
         difference = float((found - expected).norm() / expected.norm())
         result = "ok" if difference <= each.limit else "DIFFERS"
     except Exception as error:  # one failure must not hide the other rows
         result = f"FAILED with {type(error).__name__}: {' '.join(str(error).split())[:300]}"
-    against = "kernel" if each.against_kernel and has_kernels() else "torch"
+    against = "kernel" if each.on_kernel and has_kernels() else "torch"
     figures = f"{difference:.1e}", f"{each.limit:.1e}", *times
     print(_LINE.format(each.name, against, *figures, result), flush=True)
     return result == "ok"
 
 
-def _timed(work: Callable[[], Tensor], device: torch.device) -> tuple[Tensor, str]:
+def _timed(work: _Work, device: torch.device) -> tuple[Tensor, str]:
     work().cpu()  # the first run loads code
     start = time.perf_counter()
     result = work().detach()
@@ -99,8 +99,9 @@ def _checks() -> Iterator[_Check]:
         scenario = SCENARIO if network.serves_any_priors else network.scenario or SCENARIO
         if network.serves_any_priors:
             network = network.with_priors(scenario.activity_prior(), scenario.interference_prior())
-        yield _Check(name, _SINGLE, partial(_detection, network, network, scenario))
-    yield _Check("implicit gradient", _SINGLE, _implicit_gradient, against_kernel=True)
+        yield _Check(name, _SINGLE, partial(_detection, network, scenario))
+    gradients = [partial(_implicit_gradient, backend) for backend in ("torch", "auto")]
+    yield _Check("implicit gradient", _SINGLE, *gradients)
     yield _Check("training step", _SINGLE, _training_step)
 
 
@@ -108,12 +109,12 @@ def _classical(label: str, name: str, scenario: gfd.Scenario) -> _Check:
     kind, offered = catalogue.CLASSICAL[name], Simulated(scenario).offers()
     if issubclass(kind, TwoBackends):  # nearer their common answer, and still in single precision
         offered["tol"] = lambda: 1e-3
-    on_torch = catalogue.build(kind, offered | {"backend": lambda: "torch"}, {})
+    choices = [offered | {"backend": lambda: "torch"}]
     # The kernel for signal models would take longer to compile than all the rest takes to run.
-    has_kernel = issubclass(kind, TwoBackends) and scenario.signal_model.is_plain
-    reference = catalogue.build(kind, offered, {}) if has_kernel else on_torch
-    limit = _SAMPLED if kind is gfd.Gibbs else _STOPPED
-    return _Check(label, limit, partial(_detection, on_torch, reference, scenario), has_kernel)
+    if issubclass(kind, TwoBackends) and scenario.signal_model.is_plain:
+        choices.append(offered)
+    runs = [partial(_detection, catalogue.build(kind, one, {}), scenario) for one in choices]
+    return _Check(label, _SAMPLED if kind is gfd.Gibbs else _STOPPED, *runs)
 
 
 def _blocks(scenario: gfd.Scenario, device: torch.device) -> gfd.Batch:
@@ -121,25 +122,17 @@ def _blocks(scenario: gfd.Scenario, device: torch.device) -> gfd.Batch:
     return scenario.sample(BLOCKS).to(device)
 
 
-def _simulation(scenario: gfd.Scenario, device: torch.device, _: bool) -> Callable[[], Tensor]:
+def _simulation(scenario: gfd.Scenario, device: torch.device) -> _Work:
     return lambda: scenario.sample(BLOCKS, device=device).y
 
 
-def _detection(
-    tested: gfd.Detector,
-    reference: gfd.Detector,
-    scenario: gfd.Scenario,
-    device: torch.device,
-    is_reference: bool,
-) -> Callable[[], Tensor]:
-    detector = copy.deepcopy(reference if is_reference else tested).to(device)
-    batch = _blocks(scenario, device)
+def _detection(detector: gfd.Detector, scenario: gfd.Scenario, device: torch.device) -> _Work:
+    detector, batch = copy.deepcopy(detector).to(device), _blocks(scenario, device)
     return lambda: detector(*batch[:4], batch.line_of_sight).activity
 
 
-def _implicit_gradient(device: torch.device, is_reference: bool) -> Callable[[], Tensor]:
+def _implicit_gradient(backend: str, device: torch.device) -> _Work:
     priors = SCENARIO.activity_prior(), SCENARIO.interference_prior()
-    backend = "auto" if is_reference else "torch"
     detector = gfd.JointMAP(*priors, backend=backend, gradient="implicit", tol=1e-6).to(device)
     y, pilots, gains, noise_power, activity = _blocks(SCENARIO, device)
 
@@ -150,7 +143,7 @@ def _implicit_gradient(device: torch.device, is_reference: bool) -> Callable[[],
     return work
 
 
-def _training_step(device: torch.device, _: bool) -> Callable[[], Tensor]:
+def _training_step(device: torch.device) -> _Work:
     """The change of the weights. Plain descent shows an error of scale, which Adam would hide."""
     with seeded(0):
         untrained = gfd.UnrolledCD.for_scenario(SCENARIO, correction=8, readout=1.0)
