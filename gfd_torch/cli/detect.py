@@ -105,22 +105,21 @@ class _Job:
             "interference_prior": self._interference_prior,
         }
         detector = on_device(build(method, offered, None).call, self.device)
-        is_layer = isinstance(detector, Detector)
-        if is_layer and detector.cooperative != self.cooperative:
-            served = "several APs: pass" if detector.cooperative else "one AP: leave out"
-            raise ValueError(f"{name} serves {served} --cooperative.")
-        if is_layer and detector.signal_model.is_plain and not self.file.model.is_plain:
-            raise ValueError(f"{name} does not support {self.file.model.parts()[0]}. Use joint-ml.")
-        if is_layer:
+        threshold = arguments.threshold  # scores on the user's own scale have no natural one
+        if isinstance(detector, Detector):
+            if detector.cooperative != self.cooperative:
+                served = "several APs: pass" if detector.cooperative else "one AP: leave out"
+                raise ValueError(f"{name} serves {served} --cooperative.")
+            if detector.signal_model.is_plain and (parts := self.file.model.parts()):
+                raise ValueError(f"{name} does not support {parts[0]}. Use joint-ml.")
+            if threshold is None and not arguments.unknown_gains:  # nor has a power
+                threshold = detector.threshold
             call: Callable[..., Detection] = partial(self._call, detector.eval())
         else:
             call = self._own(Caller(detector, name, method))
         if isinstance(detector, LearnedDetector) and not detector.serves_any_priors:
             priors = [part for part in detector.children() if isinstance(part, Prior)]
             self.told += [f"{name} has its own {prior}." for prior in priors]
-        # A power has no natural threshold, and nor have scores on the user's own scale.
-        default = None if arguments.unknown_gains or not is_layer else detector.threshold
-        threshold = default if arguments.threshold is None else arguments.threshold
         receive = self._receiver(detector, threshold)
         found, truths = [], []
         for chunk in map(self.padding.remove, self.file.chunks()):
@@ -147,7 +146,7 @@ class _Job:
             return lambda found, chunk: found
         if arguments.output and arguments.output.suffix.lower() == ".csv":
             self.told.append("A .csv holds no channels or bits. For those, write .mat or .npz.")
-        mean = self.arguments.interference_mean or self.file.setting("interference_mean")
+        mean = arguments.interference_mean or self.file.setting("interference_mean")
         receiver = Receiver(
             detector,
             self._payload(),
@@ -168,10 +167,7 @@ class _Job:
             if "bits" in vars(found):
                 self.told[place] = "The detector returns its own bits, so no receiver follows it."
                 return found
-            given = {role: tensor.to(self.device) for role, tensor in chunk.items()}
-            blocks = given["y"], given["pilots"], given.get("gains"), given["noise_power"]
-            further: Any = {name: given[name] for name in self.file.model.inputs}
-            return receiver.receive(found, *blocks, y_data=given["y_data"], **further)
+            return self._call(partial(receiver.receive, found), chunk, "y_data")
 
         return receive
 
@@ -188,13 +184,14 @@ class _Job:
             )
         return payload
 
-    def _call(self, detector: Detector, chunk: Mapping[str, Tensor]) -> Detection:
+    def _call(self, detector: Any, chunk: Mapping[str, Tensor], *more: str) -> Detection:
+        """With the signal model's inputs, and any `more` of the chunk, as keywords."""
         given = {role: tensor.to(self.device) for role, tensor in chunk.items()}
         rest = (given["pilots"], given.get("gains"), given["noise_power"])
-        if self.file.num_antennas is None:
-            further = {name: given[name] for name in self.file.model.inputs}
-            return detector(given["y"], *rest, **further)
-        return detector.from_covariance(given["covariance"], self.file.num_antennas, *rest)
+        if self.file.num_antennas is not None:
+            return detector.from_covariance(given["covariance"], self.file.num_antennas, *rest)
+        further = {name: given[name] for name in (*self.file.model.inputs, *more)}
+        return detector(given["y"], *rest, **further)
 
     def _own(self, caller: Caller) -> Callable[[Mapping[str, Tensor]], Detection]:
         """The user's function, called as a study would call it."""
