@@ -82,8 +82,8 @@ def train(config: dict[str, Any]) -> None:
     )
     group, path = launched_group(), runs.path / "detector.npz"
     # A network says who is active, and a table under PilotChoice needs their pilots too.
-    blocks *= detector.signal_model.choices == 1
-    if blocks and all(detector.training_record.get("held_out", {}).values()):
+    has_table = blocks and detector.signal_model.choices == 1
+    if has_table and all(detector.training_record.get("held_out", {}).values()):
         # Training further gives another detector, whose table needs a folder of its own.
         name = group.from_leader(lambda: f"test-{fingerprint([path.read_bytes().hex(), blocks])}")
         if isinstance(source, Mixture):  # the table is on the config's own scenario
@@ -110,21 +110,18 @@ def train(config: dict[str, Any]) -> None:
 
 def _compare(detectors: Mapping[str, Any], source: Any, **settings: Any) -> Results:
     try:
-        _show(results := compare(detectors, source, **settings))
+        results = compare(detectors, source, **settings)
     except DetectorError as error:
         if error.results and error.results.rows:
-            _show(error.results)
+            _show(error.results, error.results.folder, error.results.saved_plots)
         raise
+    _show(results, results.folder, results.saved_plots)
     return results
 
 
-def _show(results: Results) -> None:
-    if launched_group().rank == 0 and results.folder:
-        _print(repr(results), results.folder, results.saved_plots)
-
-
-def _print(table: str, folder: Path, plots: list[Path]) -> None:
-    print(f"{table}\n\nTables: {folder / 'results.csv'}\nPlots:  {', '.join(map(str, plots))}")
+def _show(table: Results | str, folder: Path | None, plots: list[Path]) -> None:
+    if launched_group().rank == 0 and folder:
+        print(f"{table}\n\nTables: {folder / 'results.csv'}\nPlots:  {', '.join(map(str, plots))}")
 
 
 def _measure_interference(
@@ -138,4 +135,4 @@ def _measure_interference(
         raise ValueError("measure=interference simulates a scenario, so leave `data` out.")
     blocks = USUAL_BLOCKS if config["realizations"] is None else config["realizations"]
     folder, table = measure_interference(source, sweep, blocks, config["seed"], runs)
-    _print(table, folder, redraw(folder))
+    _show(table, folder, redraw(folder))
