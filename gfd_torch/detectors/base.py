@@ -2,6 +2,7 @@
 
 import copy
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -19,7 +20,7 @@ from gfd_torch._checks import (
 from gfd_torch._records import WithExtras
 from gfd_torch.detectors import mapping, transforms
 from gfd_torch.detectors import operator as operator  # an exported program needs it registered
-from gfd_torch.detectors.calls import DETECTORS, Call, state_of
+from gfd_torch.detectors.calls import DETECTORS, FIELDS, Call, state_of
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.detectors.recasting import recast
 from gfd_torch.priors import ActivityPrior, InterferencePrior
@@ -87,8 +88,8 @@ class Detection(WithExtras, _DetectionFields):
         _register_as_tree(cls)
 
 
-def _from_fields(fields: dict[str, Any], kind: type[Detection] = Detection) -> Detection:
-    return kind(**{"interference": None, **fields})
+def _from_fields(values: Any, names: Any = FIELDS, kind: type[Detection] = Detection) -> Detection:
+    return kind(**{"interference": None, **dict(zip(names, values, strict=True))})
 
 
 def _register_as_tree(kind: type[Detection]) -> None:
@@ -102,7 +103,7 @@ def _register_as_tree(kind: type[Detection]) -> None:
     _pytree._private_register_pytree_node(
         kind,
         flatten,
-        lambda values, names: _from_fields(dict(zip(names, values, strict=True)), kind),
+        partial(_from_fields, kind=kind),
         serialized_type_name=f"{kind.__module__}.{kind.__qualname__}",
         flatten_with_keys_fn=lambda found: flatten(found, keyed=True),
     )

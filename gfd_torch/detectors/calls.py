@@ -8,9 +8,10 @@ from weakref import WeakValueDictionary
 import torch
 from torch import Tensor, nn
 
-from gfd_torch.detectors import transforms
+from gfd_torch.signals.combined import CANDIDATE_LABELS
 
 _Module = TypeVar("_Module", bound=nn.Module)
+FIELDS = ("activity", "interference", "iterations", "converged", "channels", *CANDIDATE_LABELS)
 _STATE = ("_parameters", "_buffers")
 
 # By their `id`, since only tensors and constants can be handed from Dynamo to its graph.
@@ -43,13 +44,12 @@ class Call:
         call = Call(skeleton, tuple(tensors), constants, channels, num_antennas)
         return call, [*tensors.values(), *state]
 
-    def run(self, tensors: Sequence[Tensor], *, watched: bool = False) -> dict[str, Tensor]:
-        """The fields of the `Detection` that are not None."""
+    def run(self, tensors: Sequence[Tensor]) -> list[Any]:
+        """The `FIELDS` of the `Detection`."""
         detector = _with_state(self.skeleton, tensors.__getitem__)
         given = self.constants | dict(zip(self.names, tensors, strict=False))
-        with transforms.setting(transforms.derivative_follows, watched):
-            found = detector._answer(given, self.channels, self.num_antennas)
-        return {name: value for name, value in found.as_dict().items() if value is not None}
+        found = detector._answer(given, self.channels, self.num_antennas)
+        return [getattr(found, name) for name in FIELDS]
 
     def core_ranks(self) -> list[int]:
         """How many axes each of the arguments in `names` has after its leading ones."""
@@ -96,8 +96,8 @@ def gradients(
     return [gradient.detach() for gradient in found]
 
 
-def is_continuous(tensor: Tensor) -> bool:
-    return tensor.is_floating_point() or tensor.is_complex()
+def is_continuous(tensor: Tensor | None) -> bool:
+    return tensor is not None and (tensor.is_floating_point() or tensor.is_complex())
 
 
 def _with_state(module: _Module, replace: Callable[[Any], Any]) -> _Module:

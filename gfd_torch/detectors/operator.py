@@ -17,7 +17,7 @@ import torch
 from torch import Tensor, nn
 
 from gfd_torch.detectors import transforms
-from gfd_torch.detectors.calls import Call, gradients, is_continuous
+from gfd_torch.detectors.calls import FIELDS, Call, gradients, is_continuous
 from gfd_torch.signals import SignalModel
 from gfd_torch.signals.combined import CANDIDATE_LABELS
 
@@ -27,10 +27,11 @@ _LOCAL = "local-"
 _calls: dict[str, Call] = {}
 
 
-def apply(call: Call, tensors: list[Tensor], *, watched: bool = False) -> dict[str, Tensor]:
+def apply(call: Call, tensors: list[Tensor]) -> list[Tensor | None]:
     """As `call.run`."""
-    watched = watched or any(map(transforms.wants_derivative, tensors))
-    return dict(zip(_fields(call), _detect(tensors, _describe(call), watched), strict=True))
+    watched = transforms.derivative_follows.get() or any(map(transforms.wants_derivative, tensors))
+    found = dict(zip(_fields(call), _detect(tensors, _describe(call), watched), strict=True))
+    return [found.get(name) for name in FIELDS]
 
 
 @torch.library.custom_op("gfd_torch::detect", mutates_args=())
@@ -138,8 +139,9 @@ def _fields(call: Call) -> list[str]:
 
 
 def _run(call: Call, tensors: Sequence[Tensor], watched: bool) -> list[Tensor]:
-    found, fields = call.run(tensors, watched=watched), _fields(call)
-    if call.channels and ("channels" in found) != ("channels" in fields):
+    with transforms.setting(transforms.derivative_follows, watched):
+        found, fields = dict(zip(FIELDS, call.run(tensors), strict=True)), _fields(call)
+    if call.channels and (found["channels"] is not None) != ("channels" in fields):
         raise ValueError(
             f"To be compiled or exported, {type(call.skeleton).__name__} must set "
             "`estimates_channels` if, and only if, its `solve` returns channels when asked."

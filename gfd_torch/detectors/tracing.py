@@ -1,6 +1,6 @@
 """A detector under `torch.compile` and `torch.export`. Importing this imports torch's compiler."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,15 +9,12 @@ from torch import Tensor
 
 from gfd_torch.detectors import mapping, operator, transforms
 from gfd_torch.detectors.calls import DETECTORS, Call, parts_of, state_of
-from gfd_torch.signals.combined import CANDIDATE_LABELS
-
-_FIELDS = ("activity", "interference", "iterations", "converged", "channels", *CANDIDATE_LABELS)
 
 
 def apply(
     detector: Any, given: Mapping[str, Any], channels: bool, num_antennas: int | None
-) -> dict[str, Tensor | None]:
-    """The fields of the `Detection`. Dynamo reads this function, and none beneath it."""
+) -> list[Tensor | None]:
+    """The `FIELDS` of the `Detection`. Dynamo reads this function, and none beneath it."""
     values = [_as_input(value, detector._wants_plain_numbers) for value in given.values()]
     # Reading the settings makes the program depend on them, so that a change compiles it again.
     settings = [
@@ -27,8 +24,7 @@ def apply(
         if isinstance(value, (int, float, str))
     ]
     state = state_of(detector)
-    found = _in_graph(id(detector), list(given), values, state, channels, num_antennas, settings)
-    return {name: found[k] for k, name in enumerate(_FIELDS)}
+    return _in_graph(id(detector), list(given), values, state, channels, num_antennas, settings)
 
 
 def _as_input(value: Any, keeps_numbers: bool) -> Any:
@@ -53,14 +49,15 @@ def _in_graph(
     plain = [float(value) if isinstance(value, torch.SymFloat) else value for value in values]
     given = dict(zip(names, plain, strict=True))
     antennas = None if num_antennas is None else int(num_antennas)
-    found = mapping.apply(_run, *Call.of(DETECTORS[identity], given, state, channels, antennas))
-    return [found.get(name) for name in _FIELDS]
+    return list(
+        mapping.apply(_run, *Call.of(DETECTORS[identity], given, state, channels, antennas))
+    )
 
 
-def _run(call: Call, tensors: list[Tensor], *, watched: bool) -> dict[str, Tensor]:
+def _run(call: Call, tensors: Sequence[Tensor]) -> list[Tensor | None]:
     if not any(map(transforms.is_traced, tensors)):  # Dynamo's "eager" backend
-        return call.run(tensors, watched=watched)
+        return call.run(tensors)
     if not call.skeleton.traceable:
-        return operator.apply(call, tensors, watched=watched)
+        return operator.apply(call, list(tensors))
     with transforms.setting(transforms.inside_trace, True):
-        return call.run(tensors, watched=watched)
+        return call.run(tensors)
