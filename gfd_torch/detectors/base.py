@@ -21,18 +21,15 @@ from gfd_torch._records import WithExtras
 from gfd_torch.detectors import mapping, transforms
 from gfd_torch.detectors import operator as operator  # an exported program needs it registered
 from gfd_torch.detectors.calls import DETECTORS, FIELDS, Call, state_of
-from gfd_torch.detectors.inputs import Blocks, Inputs
+from gfd_torch.detectors.inputs import Blocks, Inputs, refuse_unused
 from gfd_torch.detectors.recasting import recast
 from gfd_torch.priors import ActivityPrior, InterferencePrior
-from gfd_torch.signals import BUILT_IN, PLAIN, Combined, SignalModel
+from gfd_torch.signals import PLAIN, Combined, SignalModel
+from gfd_torch.signals.combined import CANDIDATE_LABELS
 from gfd_torch.solvers.problem import Solution
 
 # Chunks that stay near the cache run fastest on a CPU; a GPU wants as much as it can get.
 _CPU_BUDGET, _ACCELERATOR_BUDGET = 16 * 2**20, 2 * 2**30
-_NOT_FINITE = (
-    "{} gave NaN or ran out of floating-point range. Check that `y`, `gains` and `noise_power` are "
-    "in the same linear units."
-)
 
 
 class _DetectionFields(NamedTuple):
@@ -219,7 +216,7 @@ class Detector(nn.Module):
                     "detectors take every signal model. To run this one unaware of it, give it "
                     "signal=None."
                 )
-        if self._recasts() or self.signal_model.taps > 1:
+        if not self.signal_model.keeps_channels or self.signal_model.taps > 1:
             self.estimates_channels = False
 
     def with_signal(self, signal: Any) -> Self:
@@ -338,20 +335,13 @@ class Detector(nn.Module):
         """The eager call. With `antennas`, "y" is a covariance."""
         further = dict(given)
         y, pilots, gains, noise_power = map(further.pop, ("y", "pilots", "gains", "noise_power"))
-        for name, value in further.items():
-            if value is not None and name not in input_names(self):
-                takers = [kind.__name__ for kind in BUILT_IN if name in kind.inputs]
-                raise ValueError(
-                    f"`{name}` would be ignored, as this detector's `signal` does not take it. "
-                    f"Build it with signal={takers[0] if takers else 'YourModel'}(...), or leave "
-                    "the argument out."
-                )
+        refuse_unused(self.signal_model, further)
         if gains is None:
             self._check_without_gains()
         inputs = Inputs(
             y, pilots, gains, noise_power, self.cooperative, self.signal_model, further, antennas
         )
-        inputs.wants_channels = require_flag("channels", channels) and not self._recasts()
+        inputs.wants_channels = require_flag("channels", channels) and self.estimates_channels
         return self._detect(inputs)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -403,7 +393,7 @@ class Detector(nn.Module):
             return None
         block_bytes = self._block_bytes(inputs) * self.signal_model.groups(inputs.antennas)
         block_bytes += 32 * inputs.signal.shape[-3:].numel()
-        if inputs.wants_channels and self.estimates_channels:
+        if inputs.wants_channels:
             block_bytes += 48 * inputs.aps * inputs.devices * inputs.antennas
         return max(1, (self.memory_budget or self._usual_budget(inputs)) // block_bytes)
 
@@ -428,56 +418,68 @@ class Detector(nn.Module):
                 "JointML."
             )
 
+    def _layout(
+        self, aps: int, rows: int, antennas: int, devices: int, dtype: torch.dtype, channels: bool
+    ) -> dict[str, tuple[tuple[int, ...], torch.dtype]]:
+        """The fields that its `Detection` will have, with their shapes for one block, and types."""
+        per_ap, real = (aps,) if self.cooperative else (), dtype.to_real()
+        layout: dict[str, Any] = {"activity": ((devices,), real)}
+        layout |= {"iterations": ((), torch.long), "converged": ((), torch.bool)}
+        if self.estimates_interference:
+            layout["interference"] = (*per_ap, rows), real
+        if channels and self.estimates_channels:
+            layout["channels"] = (*per_ap, devices, antennas), dtype
+        for name, kind in self.signal_model.labels.items():
+            if name in CANDIDATE_LABELS:
+                layout[name] = (devices,), real if kind is float else torch.long
+        return layout
+
     def _detect(self, inputs: Inputs) -> Detection:
-        device, dtype = inputs.signal.device, inputs.signal.dtype.to_real()
-        per_ap = (inputs.aps,) if self.cooperative else ()
-        estimates, channel_shape = [], (inputs.aps, inputs.devices, inputs.antennas)
-        if inputs.wants_channels and self.estimates_channels:
-            estimates.append(inputs.signal.new_empty(0, *channel_shape))
-        activity = torch.empty(inputs.count, inputs.devices, dtype=dtype, device=device)
-        powers = activity.new_empty(inputs.count, inputs.aps, inputs.length)
-        iterations = activity.new_empty(inputs.count, dtype=torch.long)
-        converged = activity.new_empty(inputs.count, dtype=torch.bool)
-        rows, model = slice(0, 0), self.signal_model
-        chosen = torch.zeros_like(activity, dtype=torch.long) if model.has_candidates else None
-        with _no_autocast(device):
+        y, rows = inputs.signal, slice(0, 0)
+        sizes = inputs.aps, inputs.length, inputs.antennas, inputs.devices
+        fields = {
+            name: y.new_empty((inputs.count, *shape), dtype=dtype)
+            for name, (shape, dtype) in self._layout(*sizes, y.dtype, inputs.wants_channels).items()
+        }
+        with _no_autocast(y.device):
             for blocks in inputs.chunks(self._chunk_size(inputs)):
-                found = self._solve_recast(blocks)
-                rows = slice(rows.stop, rows.stop + found.activity.shape[0])
-                activity[rows] = (
-                    found.activity if inputs.known_gains else found.activity * blocks.noise_power
-                )
-                iterations[rows], converged[rows] = found.iterations, found.converged
-                if chosen is not None and found.candidate is not None:
-                    chosen[rows] = found.candidate
-                if self.estimates_interference and found.interference is not None:
-                    by_ap = found.interference
-                    if by_ap.shape[1] > inputs.aps:  # the signal model has split each AP
-                        by_ap = by_ap.unflatten(1, (inputs.aps, -1)).mean(2)
-                    powers[rows] = by_ap * blocks.noise_power[..., None]
-                if found.channels is not None and not self._recasts():
-                    estimates.append(self._channels_of(found.channels, blocks))
-        if inputs.is_traced:
-            transforms.require_later(activity.isfinite(), _NOT_FINITE.format(type(self).__name__))
-        elif not all(map(is_finite, (activity, *estimates))):
-            raise ValueError(_NOT_FINITE.format(type(self).__name__))
-        sent = {}
-        if estimates and sum(part.shape[0] for part in estimates) == inputs.count:
-            shape = (*inputs.leading, *per_ap, *channel_shape[1:])
-            sent["channels"] = torch.cat(estimates).view(shape)
-        if chosen is not None:
-            chosen = chosen.view((*inputs.leading, inputs.devices))
-            for name, label in model.decode(inputs.structure, chosen, inputs.length).items():
-                sent[name] = label.to(dtype) if label.is_floating_point() else label
-        return Detection(
-            activity.view((*inputs.leading, inputs.devices)),
-            powers.view((*inputs.leading, *per_ap, inputs.length))
-            if self.estimates_interference
-            else None,
-            iterations.view(inputs.leading),
-            converged.view(inputs.leading),
-            **sent,
+                found = self._detect_chunk(blocks, inputs)
+                rows = slice(rows.stop, rows.stop + blocks.gains.shape[0])
+                fields = {name: field for name, field in fields.items() if name in found}
+                for name, field in fields.items():
+                    field[rows] = found[name]
+        message = (
+            f"{type(self).__name__} gave NaN or ran out of floating-point range. Check that `y`, "
+            "`gains` and `noise_power` are in the same linear units."
         )
+        if inputs.is_traced:
+            transforms.require_later(fields["activity"].isfinite(), message)
+        elif not all(is_finite(fields[name]) for name in fields.keys() & {"activity", "channels"}):
+            raise ValueError(message)
+        shaped = [field.view((*inputs.leading, *field.shape[1:])) for field in fields.values()]
+        return _from_fields(shaped, fields)
+
+    def _detect_chunk(self, blocks: Blocks, inputs: Inputs) -> dict[str, Tensor]:
+        """The fields of the `Detection`, in the caller's units."""
+        model, noise = self.signal_model, blocks.noise_power
+        found = self._solve(changed := recast(model, blocks, self._solve))
+        fields = {"iterations": found.iterations, "converged": found.converged}
+        fields["activity"] = found.activity if inputs.known_gains else found.activity * noise
+        aps = slice(None) if self.cooperative else 0
+        if self.estimates_interference and (powers := found.interference) is not None:
+            if powers.shape[1] > inputs.aps:  # the signal model has split each AP
+                powers = powers.unflatten(1, (inputs.aps, -1)).mean(2)
+            fields["interference"] = (powers * noise[..., None])[:, aps]
+        if inputs.wants_channels and (estimate := found.channels) is not None:
+            if changed.groups > 1:
+                estimate = model.join(estimate, inputs.aps)
+            fields["channels"] = self._channels_of(estimate, blocks)[:, aps]
+        if model.has_candidates:
+            chosen = (
+                torch.zeros_like(found.activity) if found.candidate is None else found.candidate
+            )
+            fields |= model.decode(inputs.structure, chosen.long(), inputs.length)
+        return fields
 
     def _channels_of(self, estimate: Any, blocks: Blocks) -> Tensor:
         """A `Solution`'s channels, checked, with an axis of APs and in the caller's units."""
@@ -489,21 +491,7 @@ class Detector(nn.Module):
                 f"{type(self).__name__}.solve must return `channels` as a tensor of shape {shape}, "
                 f"a row for each block, AP and device, but it returned {got}."
             )
-        amplitude = blocks.noise_power.sqrt()[..., None, None]
-        return (estimate.reshape(shape) * amplitude).to(blocks.dtype)
-
-    def _recasts(self) -> bool:
-        """If so, the channels that `solve` sees are not the caller's."""
-        return not self.signal_model.keeps_channels
-
-    def _solve_recast(self, blocks: Blocks) -> Solution:
-        """Its channels are those of `blocks`, if the signal model can give them back."""
-        found = self._solve(changed := recast(self.signal_model, blocks, self._solve))
-        if found.channels is None or changed.groups == 1 or self._recasts():
-            return found
-        return found._replace(
-            channels=self.signal_model.join(found.channels, blocks.gains.shape[1])
-        )
+        return estimate.reshape(shape) * blocks.noise_power.sqrt()[..., None, None]
 
 
 def input_names(detector: Detector) -> list[str]:

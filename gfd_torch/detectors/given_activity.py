@@ -1,6 +1,5 @@
 """What can be computed once the activity is known: channel estimates, and the genie."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gfd_torch._checks import as_power, as_real, as_tensor, has_values, is_finite, require_finite
-from gfd_torch.detectors.inputs import Inputs
+from gfd_torch.detectors.inputs import Inputs, refuse_unused
 from gfd_torch.detectors.recasting import recast
 from gfd_torch.priors import ActivityPrior
 from gfd_torch.signals import PLAIN, Combined
@@ -66,7 +65,14 @@ def estimate_channels(
         >>> bool((channels - truth.channels).norm() < 0.2 * truth.channels.norm())
         True
     """
-    model = _for_channels(signal, further)
+    model = PLAIN if signal is None else Combined.of(signal)
+    for part in model.parts():
+        if part.has_fast_path or overrides(part, "candidates") or not model.keeps_channels:
+            raise ValueError(
+                f"The channel estimator does not support {part}. It takes each device to arrive on "
+                "its one pilot with no line of sight, and serves Beams and ImpulsiveNoise."
+            )
+    refuse_unused(model, further)
     inputs = Inputs(y, pilots, gains, noise_power, cooperative, model, further)
     powers = as_power("interference", 0.0 if interference is None else interference)
     if powers.dim():
@@ -153,22 +159,6 @@ def genie_posterior(
     llr = (q / t - flip * inputs.antennas * t.log()).sum(-2)
     log_odds = activity_prior.log_prior(inputs.devices, exact=True).to(llr.device).gradient(truth)
     return (llr + log_odds[..., scored]).sigmoid().to(inputs.signal.dtype.to_real())
-
-
-def _for_channels(signal: Any, further: Mapping[str, Any]) -> Combined:
-    model = PLAIN if signal is None else Combined.of(signal)
-    for part in model.parts():
-        if part.has_fast_path or overrides(part, "candidates") or not model.keeps_channels:
-            raise ValueError(
-                f"The channel estimator does not support {part}. It takes each device to arrive on "
-                "its one pilot with no line of sight, and serves Beams and ImpulsiveNoise."
-            )
-    for name in further.keys() - model.inputs:
-        raise ValueError(
-            f"`{name}` would be ignored, as `signal` does not take it. Pass the model that does, "
-            "such as signal=Beams() for `beam_powers`, or leave the argument out."
-        )
-    return model
 
 
 def _under_model(model: Combined, inputs: Inputs, activity: Tensor, interference: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from gfd_torch._checks import DataWarning, as_power, as_real, as_tensor, has_values, require_finite
 from gfd_torch.detectors import transforms
-from gfd_torch.signals import PLAIN, Combined
+from gfd_torch.signals import BUILT_IN, PLAIN, Combined
 from gfd_torch.signals import Blocks as Blocks
 from gfd_torch.solvers.linalg import add_diagonal, diagonal, gram, typical_level
 
@@ -172,6 +172,16 @@ class Inputs:
             return tensor[rows].to(dtype)
         index = np.unravel_index(np.arange(rows.start, rows.stop), self.leading)
         return tensor.expand(*self.leading, *core)[tuple(map(torch.from_numpy, index))].to(dtype)
+
+
+def refuse_unused(model: Combined, further: Mapping[str, Any]) -> None:
+    for name, value in further.items():
+        if value is not None and not any(name in part.inputs for part in model.models):
+            takers = [kind.__name__ for kind in BUILT_IN if name in kind.inputs]
+            raise ValueError(
+                f"`{name}` would be ignored, as `signal` does not take it. Use "
+                f"signal={takers[0] if takers else 'YourModel'}(...), or leave the argument out."
+            )
 
 
 def _require_shape(name: str, tensor: Tensor, axes: str, sizes: dict[str, int]) -> None:

@@ -29,20 +29,9 @@ _EP_APS_PER_DEVICE, _AUDIBLE = 4, 0.3
 
 
 def links_of(blocks: Blocks, aps_per_device: int | None, audible: Tensor | None = None) -> Links:
-    return Links.of(
-        blocks.covariance,
-        blocks.pilots,
-        blocks.gains,
-        blocks.num_antennas,
-        aps_per_device,
-        blocks.dtype,
-        audible,
-    )
-
-
-def _links_for_channels(blocks: Blocks, *choices: Any) -> Links:
-    """As `links_of`, but on Y itself if its channels are wanted."""
-    links = links_of(blocks, *choices)
+    """On a root of the covariance, or on Y itself if its channels are wanted."""
+    given = blocks.covariance, blocks.pilots, blocks.gains, blocks.num_antennas
+    links = Links.of(*given, aps_per_device, blocks.dtype, audible)
     if not blocks.wants_channels:
         return links
     return links._replace(signal=(blocks.y / blocks.num_antennas**0.5).to(blocks.dtype))
@@ -181,7 +170,7 @@ class AMP(_MessagePassing):
             power = blocks.gains * column_energies(blocks.pilots)[:, None]
             power = power * modelled_links(power, self.aps_per_device, None)
             return self._in_kernel(blocks, power, self.activity_prior.posterior)
-        links = _links_for_channels(blocks, self.aps_per_device)
+        links = links_of(blocks, self.aps_per_device)
         step = partial(amp.step, posterior=self.activity_prior.posterior, damping=self.damping)
         finish = amp.finish_with_channels if blocks.wants_channels else None
         return self._on_torch(blocks, step, links, amp.begin(links), finish)
@@ -297,7 +286,7 @@ class EP(_MessagePassing):
             floor = ep.prior_floor(power * ~kept / length, marginals, mean, variance)
             for_ep = {"marginals": marginals, "floor": floor, "corrects_level": corrects_level}
             return self._in_kernel(blocks, power * kept, posterior, **for_ep)
-        links = _links_for_channels(blocks, aps, audible)
+        links = links_of(blocks, aps, audible)
         start = ep.begin(links, marginals, mean, variance, self.damping)
         if corrects_level:
             start = start._replace(level_correction=torch.ones_like(start.damping))

@@ -19,7 +19,6 @@ from torch import Tensor, nn
 from gfd_torch.detectors import transforms
 from gfd_torch.detectors.calls import FIELDS, Call, gradients, is_continuous
 from gfd_torch.signals import SignalModel
-from gfd_torch.signals.combined import CANDIDATE_LABELS
 
 _LAZY_VIEWS = ("Conjugate", "Negative", "ZeroTensor")
 _AUTOGRAD = ("AutogradFunctionality", "ADInplaceOrView")
@@ -30,7 +29,8 @@ _calls: dict[str, Call] = {}
 def apply(call: Call, tensors: list[Tensor]) -> list[Tensor | None]:
     """As `call.run`."""
     watched = transforms.derivative_follows.get() or any(map(transforms.wants_derivative, tensors))
-    found = dict(zip(_fields(call), _detect(tensors, _describe(call), watched), strict=True))
+    fields = _detect(tensors, _describe(call), watched)
+    found = dict(zip(_layout(call, tensors), fields, strict=True))
     return [found.get(name) for name in FIELDS]
 
 
@@ -44,29 +44,16 @@ def _detect(tensors: list[Tensor], description: str, watched: bool) -> list[Tens
 @_detect.register_fake
 def _detect_shapes(tensors: list[Tensor], description: str, watched: bool) -> list[Tensor]:
     call = _described(description)
-    detector, given = call.skeleton, dict(zip(call.names, tensors, strict=False))
-    y, real = given["y"], given["y"].dtype.to_real()
     each = [
         tensor.shape[: max(tensor.dim() - rank, 0)]
         for tensor, rank in zip(tensors, call.core_ranks(), strict=False)
     ]
     try:
         leading = torch.broadcast_shapes(*each)
-        aps = (y.shape[-3],) if detector.cooperative else ()
-        rows, antennas = y.shape[-2:]
-        devices = given["pilots"].shape[-1] // detector.signal_model.choices
-    except (RuntimeError, IndexError, ValueError):  # the call itself will say what is wrong
-        leading, aps, rows, antennas, devices = each[0], (), 1, 1, 1
-    kinds = dict.fromkeys(CANDIDATE_LABELS, ((devices,), torch.long)) | {
-        "activity": ((devices,), real),
-        "interference": ((*aps, rows), real),
-        "iterations": ((), torch.long),
-        "converged": ((), torch.bool),
-        "channels": ((*aps, devices, antennas), y.dtype),
-        "offset": ((devices,), real),
-    }
-    shapes = map(kinds.__getitem__, _fields(call))
-    return [y.new_empty((*leading, *shape), dtype=dtype) for shape, dtype in shapes]
+    except (RuntimeError, ValueError):  # the call itself will say what is wrong
+        leading = each[0]
+    layout = _layout(call, tensors).values()
+    return [tensors[0].new_empty((*leading, *shape), dtype=dtype) for shape, dtype in layout]
 
 
 @torch.library.custom_op("gfd_torch::detect_backward", mutates_args=())
@@ -127,26 +114,24 @@ def _as_in_eager(keys: Sequence[str]) -> Iterator[None]:
         yield
 
 
-def _fields(call: Call) -> list[str]:
-    """Those of the `Detection`, which must be known before the detector runs."""
-    detector, model = call.skeleton, call.skeleton.signal_model
-    fields = ["activity", "iterations", "converged"]
-    if detector.estimates_interference:
-        fields.append("interference")
-    if call.channels and detector.estimates_channels:
-        fields.append("channels")
-    return fields + [name for name in CANDIDATE_LABELS if name in model.labels]
+def _layout(call: Call, tensors: Sequence[Tensor]) -> dict[str, Any]:
+    """The detector's, before it has checked the shapes. Any axis that is missing counts as 1."""
+    detector, (y, pilots, *_) = call.skeleton, tensors
+    aps, rows, antennas = (1, 1, 1, *y.shape)[-3:]
+    devices = (1, *pilots.shape)[-1] // detector.signal_model.choices
+    return detector._layout(aps, rows, antennas, devices, y.dtype, call.channels)
 
 
 def _run(call: Call, tensors: Sequence[Tensor], watched: bool) -> list[Tensor]:
     with transforms.setting(transforms.derivative_follows, watched):
-        found, fields = dict(zip(FIELDS, call.run(tensors), strict=True)), _fields(call)
-    if call.channels and (found["channels"] is not None) != ("channels" in fields):
+        found = dict(zip(FIELDS, call.run(tensors), strict=True))
+    fields = [found[name] for name in _layout(call, tensors)]
+    if any(field is None for field in fields):
         raise ValueError(
-            f"To be compiled or exported, {type(call.skeleton).__name__} must set "
-            "`estimates_channels` if, and only if, its `solve` returns channels when asked."
+            f"{type(call.skeleton).__name__} sets `estimates_channels`, so to be compiled or "
+            "exported its `solve` must return channels when asked."
         )
-    return [found[name] for name in fields]
+    return fields
 
 
 def _describe(call: Call) -> str:

@@ -37,7 +37,7 @@ class Blocks(WithExtras, _BlocksFields):
         dtype: The caller's complex type.
         signal: Y in the caller's units, or None if the caller gave a covariance. See `y`.
         line_of_sight: The steering rows under Rician fading, `[B, J, N, M]`, or else None.
-        wants_channels: Whether the caller passed `channels=True`.
+        wants_channels: Whether `channels=True` was passed to a detector that `estimates_channels`.
         groups: How many of the J stand for each of the caller's APs. See `with_y`.
         whole: The blocks before they were split, if the parts of an AP hear the same interference.
 
