@@ -15,6 +15,7 @@ from gfd_torch._checks import has_values, require_choice
 from gfd_torch.detectors import transforms
 from gfd_torch.detectors.base import Detection, Detector
 from gfd_torch.detectors.inputs import Blocks, Inputs
+from gfd_torch.priors.base import Prior
 from gfd_torch.solvers import ahead
 from gfd_torch.solvers.vector import CompileError
 
@@ -111,10 +112,10 @@ class TwoBackends(Detector):
     def _tensors(self, given: Inputs | Blocks) -> list[Tensor]:
         """All that the answer depends on."""
         signal = given.signal if isinstance(given, Inputs) else given.covariance
-        tensors: tuple[Any, ...] = (signal, given.pilots, given.gains, given.noise_power)
-        further = given.further if isinstance(given, Inputs) else {"": given.line_of_sight}
-        tensors += tuple(part for part in further.values() if part is not None)
-        return [*tensors, *self.buffers()]
+        further = given.further.values() if isinstance(given, Inputs) else [given.line_of_sight]
+        tensors = signal, given.pilots, given.gains, given.noise_power, *further, *self.buffers()
+        weights = [p for one in self.children() if isinstance(one, Prior) for p in one.parameters()]
+        return [tensor for tensor in (*tensors, *weights) if tensor is not None]
 
     def _uses_kernel(self, given: Inputs | Blocks) -> bool:
         signal = given.signal if isinstance(given, Inputs) else given.covariance

@@ -4,6 +4,7 @@ import copy
 import os
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 import torch
@@ -60,6 +61,15 @@ def test_a_gradient_reaches_a_prior():
     detector, p = gfd.JointMAP(*PRIORS), torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
     found = torch.func.functional_call(detector, {"activity_prior.p": p}, (Y, PILOTS, GAINS, NOISE))
     assert torch.autograd.grad(found.activity.sum(), p)[0] > 0
+
+
+@pytest.mark.parametrize(
+    "build", [gfd.EP, gfd.JointMAP, partial(gfd.JointMAP, gradient="implicit")]
+)
+def test_a_gradient_reaches_a_prior_that_is_a_parameter(build):
+    detector, p = build(*PRIORS), torch.nn.Parameter(torch.tensor(0.1, dtype=torch.float64))
+    detector.activity_prior.p = p
+    assert torch.autograd.grad(of_signal(detector)(Y).sum(), p)[0] > 0
 
 
 @pytest.mark.parametrize("name", FIXED_DEPTH)
