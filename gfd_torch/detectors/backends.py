@@ -1,5 +1,6 @@
 """Choosing between a detector's compiled CPU kernel and its torch code."""
 
+import inspect
 import sys
 import warnings
 from collections.abc import Iterable
@@ -74,6 +75,11 @@ class TwoBackends(Detector):
                 "NUMBA_DISABLE_JIT unset."
             )
         self.backend = backend
+
+    def extra_repr(self) -> str:
+        names = inspect.signature(type(self)).parameters
+        settings = {name: vars(self).get(name) for name in names}  # priors print themselves
+        return ", ".join(f"{k}={value!r}" for k, value in settings.items() if value is not None)
 
     def _detect(self, inputs: Inputs) -> Detection:
         global _has_failed_to_compile

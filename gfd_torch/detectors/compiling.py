@@ -11,6 +11,7 @@ from gfd_torch.detectors.descent import JointML
 from gfd_torch.detectors.inputs import Blocks
 from gfd_torch.detectors.message_passing import EP
 from gfd_torch.detectors.sampling import Gibbs
+from gfd_torch.detectors.transforms import setting
 from gfd_torch.priors import IndependentPrior
 from gfd_torch.signals import Asynchronous
 from gfd_torch.solvers import ahead
@@ -48,12 +49,8 @@ def compile_kernel(name: str) -> None:
         torch.randn(rows, 8, dtype=torch.complex128, generator=rng)
         for rows in (4, detector.signal_model.rows(4, 8))
     )
-    token = ahead.only.set(name)
-    try:
-        with suppress(ahead.Unwanted):
-            detector(y, pilots, torch.ones(8), 1.0)
-    finally:
-        ahead.only.reset(token)
+    with setting(ahead.only, name), suppress(ahead.Unwanted):
+        detector(y, pilots, torch.ones(8), 1.0)
 
 
 if __name__ == "__main__":

@@ -103,39 +103,22 @@ class _CoordinateDescent(TwoBackends):
         tol: float | None = None,
         gradient: str = "unrolled",
     ) -> None:
+        require_choice("gradient", gradient, _TOL)
+        self.gradient = gradient  # first, since it limits the signal model
         super().__init__(cooperative, signal, backend)
         require_choice("schedule", schedule, ("fast", "cyclic"))
         self.schedule = schedule
         self.max_sweeps = require_integer("max_sweeps", max_sweeps)
-        require_choice("gradient", gradient, _TOL)
         self.tol = _TOL[gradient] if tol is None else require_number("tol", tol, 0)
-        if gradient != self.gradient:  # otherwise it keeps the digest that stored studies know
-            self.gradient = gradient
-        self._check_gradient()
 
     def _take_signal(self, signal: Any) -> None:
         super()._take_signal(signal)
-        self._check_gradient()
-
-    def _check_gradient(self) -> None:
         model = self.signal_model
         if self.gradient == "implicit" and model.rician_factor and model.rician_phase == "unknown":
             raise ValueError(
                 'gradient="implicit" does not serve Rician fading with an unknown phase. Use '
                 'gradient="unrolled".'
             )
-
-    def extra_repr(self) -> str:
-        names = (
-            "cooperative",
-            "schedule",
-            "backend",
-            "max_sweeps",
-            "tol",
-            *["gradient"] * (self.gradient == "implicit"),
-            *["signal"] * bool(self.signal),
-        )
-        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
     def _problem(self, blocks: Blocks) -> Problem:
         return ml_problem(blocks, self.estimates_interference)

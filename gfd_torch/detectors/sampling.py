@@ -89,10 +89,6 @@ class Gibbs(TwoBackends):
         self.max_iterations = max_iterations
         self.seed = require_integer("seed", seed, 0)
 
-    def extra_repr(self) -> str:
-        names = "cooperative", "effort", "seed", "backend", *["signal"] * bool(self.signal)
-        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
-
     def _detect(self, inputs: Inputs) -> Any:
         if self._is_watched(inputs):
             raise ValueError(

@@ -32,7 +32,7 @@ def wants_derivative(tensor: Tensor) -> bool:
 
 
 @contextmanager
-def setting(flag: ContextVar[bool], value: bool) -> Iterator[None]:
+def setting(flag: ContextVar[Any], value: Any) -> Iterator[None]:
     token = flag.set(value)
     try:
         yield
