@@ -119,16 +119,8 @@ class Detector(nn.Module):
     To write your own, implement `solve` and set the attributes that differ.
 
     Gradients reach `y`, `pilots`, `gains` and `noise_power` in every built-in detector but `Gibbs`,
-    which refuses. Other features of torch work as follows.
-
-    | Under | A detector |
-    |---|---|
-    | Forward-mode AD; `torch.func.grad`, `jvp`, `jacrev` | Uses torch, with autograd's derivative |
-    | `torch.compile`, `torch.export` | Is one custom operator, or plain ones if `traceable` |
-    | `torch.vmap` | Takes the mapped axis as one more axis of blocks |
-    | `torch.jit.trace` | Needs `tol=0` or a learned detector, and serves only the traced shapes |
-    | `DataParallel`, `inference_mode`, autocast | Works as usual |
-    | `NUMBA_DISABLE_JIT=1` | Takes the torch backend |
+    which refuses. A detector also works under `torch.compile`, `torch.export`, `torch.vmap` and
+    `torch.func`, as docs/layers.md explains.
 
     Args:
         cooperative: Whether J access points (APs) detect jointly. `y`, `gains` and `noise_power`
@@ -170,14 +162,6 @@ class Detector(nn.Module):
         ...         return (blocks.pilots.mH @ blocks.y[:, 0]).abs().square().mean(-1)
         >>> MatchedFilter()(batch.y, batch.pilots, batch.gains, batch.noise_power).activity.shape
         torch.Size([2, 20])
-
-        The gradient of a built-in detector with respect to the pilots:
-
-        >>> pilots = batch.pilots.clone().requires_grad_()
-        >>> found = gfd.JointML()(batch.y, pilots, batch.gains, batch.noise_power)
-        >>> found.activity.sum().backward()
-        >>> bool(pilots.grad.isfinite().all())
-        True
     """
 
     name = ""

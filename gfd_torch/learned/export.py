@@ -244,14 +244,11 @@ def load_detector(
             which for the shipped ones is False.
 
     Examples:
+        `Universal` has an example with priors.
+
         >>> import gfd_torch as gfd
-        >>> scenario = gfd.Scenario.preset("short_pilots")
-        >>> detector = gfd.load_detector(
-        ...     "universal",
-        ...     activity_prior=gfd.IndependentPrior(0.1),
-        ...     interference_prior=gfd.InterferencePrior(0, 0),
-        ... )
-        >>> y, pilots, gains, noise_power, _ = scenario.sample(2)
+        >>> detector = gfd.load_detector("corrected_cd")
+        >>> y, pilots, gains, noise_power, _ = detector.scenario.sample(2)
         >>> (detector(y, pilots, gains, noise_power).activity >= detector.threshold).shape
         torch.Size([2, 100])
     """
