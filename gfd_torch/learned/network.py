@@ -25,7 +25,8 @@ _ARGUMENTS = ("y", "pilots", "gains", "noise_power")
 class OwnNetwork(LearnedDetector):
     """Calls `network(y, pilots, gains, noise_power)` and checks that it returns probabilities.
 
-    The network gets the caller's units, one axis of blocks in front, and its own precision.
+    The network gets the caller's units, one axis of blocks in front, and its own precision. Any
+    channels that it returns are passed on, whether asked for or not.
     """
 
     needs_gains = False
@@ -41,23 +42,6 @@ class OwnNetwork(LearnedDetector):
     def supports(cls, kind: type[SignalModel]) -> bool:
         """It is given `y` as it is, so no model can recast it."""
         return issubclass(kind, cls.signal_models)
-
-    def forward(
-        self,
-        y: Tensor,
-        pilots: Tensor,
-        gains: Tensor | None,
-        noise_power: Tensor | float,
-        line_of_sight: Tensor | None = None,
-        *,
-        channels: bool = False,
-        **further: Tensor | None,
-    ) -> Detection:
-        """It gives whatever channels the network returns, whether asked for or not. Studies take a
-        `forward` of its own as the sign that it has no `solve`, and that the code is a user's."""
-        return super().forward(
-            y, pilots, gains, noise_power, line_of_sight, channels=channels, **further
-        )
 
     def _answer(self, given: dict[str, Any], channels: bool, antennas: int | None) -> Detection:
         further = dict(given)
