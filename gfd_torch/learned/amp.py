@@ -1,7 +1,5 @@
 """AMP, unrolled."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
@@ -11,7 +9,6 @@ from gfd_torch.detectors.inputs import Blocks
 from gfd_torch.detectors.message_passing import AMP_APS_PER_DEVICE, AMP_DAMPING, links_of
 from gfd_torch.learned.base import MAX_LAYERS, LearnedDetector, fixed_depth
 from gfd_torch.priors import ActivityPrior
-from gfd_torch.simulation import Scenario
 from gfd_torch.solvers.message_passing import amp
 from gfd_torch.solvers.problem import Solution
 
@@ -48,10 +45,6 @@ class LearnedAMP(LearnedDetector):
         self.activity_prior = own_activity_prior(activity_prior)
         self.layers = require_integer("layers", layers, 1, MAX_LAYERS)
         self.tuning = nn.Parameter(torch.zeros(layers, 5))
-
-    @classmethod
-    def _scenario_arguments(cls, scenario: Scenario) -> dict[str, Any]:
-        return {"activity_prior": scenario.activity_prior(), "cooperative": scenario.cooperative}
 
     def solve(self, blocks: Blocks) -> Solution:
         links = links_of(blocks, AMP_APS_PER_DEVICE)

@@ -69,7 +69,7 @@ class LearnedDetector(Detector):
 
     @classmethod
     def _scenario_arguments(cls, scenario: Scenario) -> dict[str, Any]:
-        raise NotImplementedError
+        return {"activity_prior": scenario.activity_prior(), "cooperative": scenario.cooperative}
 
     def lacks_priors(self) -> bool:
         """Whether it must be given them, by `with_priors`, before it can be called."""

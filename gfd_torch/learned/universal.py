@@ -138,11 +138,8 @@ class Universal(LearnedDetector):
 
     @classmethod
     def _scenario_arguments(cls, scenario: Scenario) -> dict[str, Any]:
-        return {
-            "activity_prior": scenario.activity_prior(),
-            "interference_prior": scenario.interference_prior(),
-            "cooperative": scenario.cooperative,
-        }
+        interference = scenario.interference_prior()
+        return super()._scenario_arguments(scenario) | {"interference_prior": interference}
 
     def _block_bytes(self, inputs: Inputs) -> int:
         return super()._block_bytes(inputs) + 16 * self.width * inputs.aps * inputs.devices

@@ -103,14 +103,9 @@ class UnrolledCD(LearnedDetector):
 
     @classmethod
     def _scenario_arguments(cls, scenario: Scenario) -> dict[str, Any]:
-        return {
-            "activity_prior": scenario.activity_prior(),
-            "interference_prior": scenario.interference_prior()
-            if scenario.interferer_density
-            else None,
-            "cooperative": scenario.cooperative,
-            "reference_noise": scenario.network.noise_power,
-        }
+        interference = scenario.interference_prior() if scenario.interferer_density else None
+        own = {"interference_prior": interference, "reference_noise": scenario.network.noise_power}
+        return super()._scenario_arguments(scenario) | own
 
     def with_priors(
         self,
