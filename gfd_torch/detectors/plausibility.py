@@ -263,6 +263,7 @@ def _findings(sample: Sample, model: Combined, decibels: Collection[str]) -> lis
     if length * antennas < 32:  # too few numbers to rule anything out
         return []
     level, noise = _weak_level(sample), sample.noise_power
+    units = {name: "dB" if name in decibels else "linear" for name in ("gains", "noise_power")}
     sizes, about_noise, excess = causes.Sizes(length, antennas, sample.y is None), [], 0.0
     if _majority(level < noise / (4 if min(length, antennas) >= 12 else 12)):
         typical = (level / noise).median(0).indices
@@ -271,7 +272,7 @@ def _findings(sample: Sample, model: Combined, decibels: Collection[str]) -> lis
         about_noise = [
             f"`noise_power` is {stated:.3g}, but the weaker part of the signal has power "
             f"{weak:.3g}, noise included. "
-            + causes.noise_causes(stated, weak, sizes, "noise_power" in decibels)
+            + causes.noise_causes(stated, weak, sizes, units["noise_power"])
         ]
     if not sample.covariance.imag.any() and sample.pilots.imag.any():
         lost = "The pilots are complex, but the signal is real. Its imaginary part was likely lost."
@@ -292,7 +293,7 @@ def _findings(sample: Sample, model: Combined, decibels: Collection[str]) -> lis
         return [*about_noise, *denied]
     if (denied or not model.is_plain) and 1 / 5 < (powers[1] / powers[0]).median() < 5:
         return [*about_noise, *denied]  # correlated fading and spikes scatter the estimates so far
-    cause, explains_noise = causes.gain_causes(*powers, sizes, "gains" in decibels, excess)
+    cause, explains_noise = causes.gain_causes(*powers, sizes, units["gains"], excess)
     about_gains = (
         f"The active devices arrive with {(powers[1] / powers[0]).median():.3g} times the power "
         f"that `gains` gives them. {cause}"
