@@ -108,7 +108,7 @@ class LearnedDetector(Detector):
             changes["interference_prior"] = own_interference_prior(interference_prior)
         if cooperative is not None and require_flag("cooperative", cooperative) != self.cooperative:
             changes["cooperative"] = cooperative
-        for name in changes.keys() - self._takes():
+        for name in changes.keys() - inspect.signature(type(self)).parameters.keys():
             raise ValueError(f"{self.label} takes no `{name}`. Leave it out, or use Universal.")
         other = copy.copy(self)
         vars(other)["_modules"] = dict(self._modules)
@@ -118,13 +118,8 @@ class LearnedDetector(Detector):
 
     def adapted(self, priors: Mapping[str, Any]) -> Self:
         """As `with_priors`, leaving out any prior that it has no use for."""
-        taken = self._takes() | {"cooperative"}
+        taken = {*inspect.signature(type(self)).parameters, "cooperative"}
         return self.with_priors(**{name: priors[name] for name in priors.keys() & taken})
-
-    def _takes(self) -> set[str]:
-        """Which of the arguments of `with_priors` it has a use for."""
-        names = {"activity_prior", "interference_prior", "cooperative"}
-        return names & inspect.signature(type(self)).parameters.keys()
 
     def arguments(self) -> dict[str, Any]:
         """The constructor's arguments: plain values and priors."""

@@ -170,17 +170,13 @@ def rebuild(
         if isinstance(network, nn.Module):
             module = copy.deepcopy(network)
         else:
-            signature = inspect.signature(network)
-            open_ended = any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values())
-            options = {
-                k: v for k, v in arguments.items() if open_ended or k in signature.parameters
-            }
-            try:
-                signature.bind(**options)
-            except TypeError:
-                module = construct(network, options, scenario)
-            else:
+            names = _naming.parameters(network)
+            open_ended = any(p.kind is p.VAR_KEYWORD for p in names.values())
+            options = {k: v for k, v in arguments.items() if open_ended or k in names}
+            if options.keys() >= set(_naming.required(network)):
                 module = _remembering(network(**options), options)
+            else:
+                module = construct(network, options, scenario)
         module.load_state_dict(state, assign=True)
     except (TypeError, RuntimeError, AttributeError) as error:
         raise ValueError(
