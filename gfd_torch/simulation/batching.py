@@ -102,13 +102,14 @@ def _working_bytes(network: Network) -> float:
     products = tiles * active_size * network.structure.taps * 2 * (rows + aps * antennas)
     products += tiles * aps * rows * antennas
     if network.shared_pilots is None:
-        copies = (0.5 if network.pilots in (None, "gaussian") else 1) + 2.5 * network.normalise
+        copies = 0.5 if network.given.pilots in (None, "gaussian") else 1
+        copies += 2.5 if network.given.normalise_pilots else 0
         held += copies * network.pilot_length * network.num_pilots
     for axes, _ in network.signal.inputs.values():
         held += aps * math.prod(network.sizes[axis] for axis in axes)
     if network.signal.own:
         held += 2 * rows * network.num_devices * network.structure.choices * network.structure.taps
-    if interferers := network.deployment.mean_interferers:
+    if interferers := network.mean_interferers:
         slots = interferers + interferer_size / 2
         held += slots * (rows + aps) / 2
         products = max(products, slots * rows * (2 + (aps > 1)) + 3 * aps * rows**2)

@@ -67,7 +67,7 @@ def receive_payload(
     sent = payload.modulate(drawn["bits"][active])
     add_tiles(y.flatten(2), active[0][:, 0], product(sent.mT, channels.flatten(2)))
     y = y.transpose(1, 2)
-    return quantise(y, network.adc_bits)[0] if network.adc_bits else y
+    return quantise(y, network.given.adc_bits)[0] if network.given.adc_bits else y
 
 
 def payload_values(network: Network) -> float:
@@ -75,7 +75,7 @@ def payload_values(network: Network) -> float:
     if network.payload is None:
         return 0
     symbols, antennas = network.payload.symbols, network.num_aps * network.num_antennas
-    interferers = network.deployment.mean_interferers
+    interferers = network.mean_interferers
     each = symbols * (2 + network.num_antennas / 64) + antennas + 4 * network.num_antennas
     return symbols * (4 * antennas + network.num_devices) + interferers * (each + 3 * network.rows)
 

@@ -4,6 +4,7 @@ A block's own stream gives, in this order: places, pilots, activity, fading, noi
 Stored results depend on that order.
 """
 
+import math
 import zlib
 from collections.abc import Mapping
 from typing import Any
@@ -79,19 +80,19 @@ class Draws:
             self.arrays["steering"] = network.fading.of_links(self)
         shape = network.num_aps, network.rows, network.num_antennas
         self.arrays["noise"] = gaussians(self._rngs, *shape)
-        if isinstance(network.deployment, Cellular) and network.deployment.density:
-            self._draw_interferers(network.deployment, interferer_size)
-        if network.gain_error:
+        if isinstance(network, Cellular) and network.density:
+            self._draw_interferers(network, interferer_size)
+        if error := network.given.gain_error_db * (math.log(10) / 10):
             rngs = self.generators("gain errors", of_deployment=True)
             for gains, rng in zip(self.arrays["gains"], rngs, strict=True):
-                gains *= np.exp(network.gain_error * rng.standard_normal(gains.shape))
+                gains *= np.exp(error * rng.standard_normal(gains.shape))
         if network.payload:
             self.arrays |= draw_payload(network.payload, self, self.arrays)
         self._draw_signal()
 
     def generators(self, stream: str, *, of_deployment: bool = False) -> list[np.random.Generator]:
         number = _STREAMS.get(stream, zlib.crc32(stream.encode()))
-        if of_deployment and (fixed := self.network.deployment_seed) is not None:
+        if of_deployment and (fixed := self.network.given.deployment_seed) is not None:
             return [generator(fixed, *DEPLOYMENT_KEY, number) for _ in self.blocks]
         return generators(self.seed, self.stream, self.blocks, number)
 
@@ -168,7 +169,7 @@ class Draws:
 
     def _draw_interferers(self, cells: Cellular, size: int) -> None:
         """`interferer_pilots` is [tiles, size, L], and `interferer_gains` [tiles, size, J]."""
-        rows, white = self.network.rows, cells.far_field.white
+        rows, white = cells.rows, cells.far_field.white
         gains = cells.interferer_gains(self._rngs)
         counts = [own.shape[1] for own in gains]
         bits = (gaussian_bits(rng, n, rows) for rng, n in zip(self._rngs, counts, strict=True))

@@ -1,4 +1,4 @@
-"""Large-scale gains and the moments of their sum (Lemmas 1 and 2), in units of R^-α."""
+"""The moments of the interferers' summed gains (Lemmas 1 and 2), in units of R^-α."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -7,30 +7,11 @@ import numpy as np
 
 from gfd_torch.simulation.geometry import CELL_AREA, cell_centres, cell_quadrature
 
-# The power law is unbounded at the AP. This is 9 cm from it at the paper's setting.
-MAX_GAIN = 1e10
-
 
 class Propagation(NamedTuple):
     exponent: float
     power_control: float  # a device raises its power by this times its path loss in dB
     shadowing: float  # the standard deviation of the natural log of a link's gain
-
-    def gains(
-        self, offsets: np.ndarray, cells: np.ndarray, num_aps: int, shadows: np.ndarray | None
-    ) -> np.ndarray:
-        """Gains [J, N] of devices at `offsets` from the APs of their own `cells`.
-
-        `shadows` [1 + J, N] is standard normal: for each device's own link, and then for each AP.
-        """
-        centres = cell_centres()
-        own = -self.exponent * np.log(np.abs(offsets))
-        links = -self.exponent * np.log(np.abs(offsets + centres[cells] - centres[:num_aps, None]))
-        if shadows is not None:
-            own += self.shadowing * shadows[0]
-            links += self.shadowing * shadows[1:]
-        links = np.where(cells == np.arange(num_aps)[:, None], own, links)
-        return np.minimum(np.exp(links - self.power_control * own), MAX_GAIN)
 
 
 @lru_cache(maxsize=64)

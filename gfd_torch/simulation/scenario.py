@@ -11,18 +11,16 @@ import torch
 from torch import Tensor
 
 from gfd_torch import _checks as check
-from gfd_torch.priors import ActivityPrior, IndependentPrior, InterferencePrior
+from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.records import prior_from_record, prior_to_record
 from gfd_torch.signals import Combined
 from gfd_torch.simulation import parts
 from gfd_torch.simulation.batching import simulate
-from gfd_torch.simulation.deployments import Scattered
-from gfd_torch.simulation.geometry import CELL_AREA
+from gfd_torch.simulation.deployments import Cellular, Scattered
 from gfd_torch.simulation.layouts import Planar
 from gfd_torch.simulation.memory import allocate
 from gfd_torch.simulation.network import Network
-from gfd_torch.simulation.payload import require_carrier
-from gfd_torch.simulation.pilots import PILOT_NAMES, own_pilots, zadoff_chu
+from gfd_torch.simulation.pilots import PILOT_NAMES, own_pilots
 from gfd_torch.simulation.presets import presets
 from gfd_torch.simulation.propagation import shot_noise
 from gfd_torch.simulation.sampling import SPLITS, Batch, Truth
@@ -30,7 +28,6 @@ from gfd_torch.simulation.settings import Settings
 
 # A record has these only where they are set, so that it stays as it was for every other scenario.
 OPTIONAL_KEYS = ("normalise_pilots", *parts.PARTS, "snr_db", "adc_bits", "gain_error_db")
-_MAX_BLOCK_VALUES = 2**28
 _MAX_SAMPLE_VALUES = 2**32
 
 
@@ -103,31 +100,16 @@ class Scenario(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        network = self.network  # which checks the sizes
         if isinstance(self.layout, Planar):
-            object.__setattr__(self, "cooperative", self.num_aps > 1)
-        signal, columns = self.signal_model, self.total_devices * self.signal_model.choices
-        signal.require_length(self.pilot_length)
-        interferers = 30 * CELL_AREA * self.interferer_density * self.cell_radius**2
-        rows = self.pilot_length + signal.max_delay
-        widest = columns * signal.taps + rows + self.num_antennas + interferers
-        values = widest * rows + self.total_devices * signal.taps * self.num_antennas
-        if self.payload:
-            require_carrier(signal)
-            values += self.payload.symbols * widest
-        if self.num_aps * values > _MAX_BLOCK_VALUES:
-            raise ValueError(
-                f"One block would hold over {_MAX_BLOCK_VALUES:,} values. Lower `num_devices`, "
-                "`pilot_length`, `num_antennas` or `interferer_density` (active devices per m²)."
-            )
-        signal.structure(self.pilot_length, columns)  # which checks a model's own candidates
-        self.activity.log_prior(self.num_devices)
-        self.activity_prior().log_prior(self.total_devices)
+            object.__setattr__(self, "cooperative", network.num_aps > 1)
         if isinstance(self.pilots, str):
             check.require_choice("pilots", self.pilots, PILOT_NAMES)
             if self.pilots == "zadoff_chu":
-                zadoff_chu(self.pilot_length, columns, signal.taps + signal.max_delay)
+                _ = network.shared_pilots  # which checks that there are enough
         elif self.pilots is not None:
-            pilots = own_pilots(self.pilots, (self.pilot_length, columns), self.normalise_pilots)
+            shape = self.pilot_length, network.num_pilots
+            pilots = own_pilots(self.pilots, shape, self.normalise_pilots)
             object.__setattr__(self, "pilots", pilots)
 
     @classmethod
@@ -164,18 +146,16 @@ class Scenario(Settings):
     @property
     def num_aps(self) -> int:
         """J, the number of access points that detectors are given."""
-        if isinstance(self.layout, Planar):
-            return self.layout.num_aps
-        return 7 if self.cooperative else 1
+        return self.network.num_aps
 
     @property
     def total_devices(self) -> int:
         """N as the detectors see it: the typical cell's devices, and with cooperation the rest."""
-        return sum(self._cell_sizes)
+        return self.network.num_devices
 
     def activity_prior(self) -> ActivityPrior:
         """The prior of all `total_devices`, for a detector. `activity` is that of one cell."""
-        return self.activity.repeat(self.num_devices, len(self._cell_sizes))
+        return self.activity.repeat(self.num_devices, len(self.network._cell_sizes))
 
     def interference_prior(self) -> InterferencePrior:
         """The mean and the variance of the interference power at each access point, for a detector.
@@ -183,8 +163,8 @@ class Scenario(Settings):
         These are Jiang and Cui's Lemma 1, or Lemma 2 with cooperation, in this scenario's units and
         extended to power control and shadowing. Both are zero in a layout other than hexagons.
         """
-        cells = self.network.deployment
-        if isinstance(cells, Scattered):
+        cells = self.network
+        if isinstance(self.layout, Planar):
             return InterferencePrior(0.0, 0.0)
         mean, variance = (
             cells.density
@@ -265,7 +245,7 @@ class Scenario(Settings):
         check.require_choice("split", split, SPLITS)
         check.require_choice("dtype", dtype, (torch.complex64, torch.complex128))
         network = self.network
-        powers = network.deployment.edge_gain, network.noise_power
+        powers = network.edge_gain, network.noise_power
         if dtype == torch.complex64 and not 1e-34 < min(powers) <= max(powers) < 1e28:
             raise ValueError(
                 f"This scenario's powers, near {min(powers):.0e}, are beyond single precision. Use "
@@ -346,30 +326,19 @@ class Scenario(Settings):
         )
 
     def __hash__(self) -> int:
-        return hash((self._cell_sizes, self.pilot_length, self.num_antennas))
-
-    @property
-    def _cell_sizes(self) -> tuple[int, ...]:
-        if isinstance(self.layout, Planar):
-            return (self.num_devices,)
-        neighbours = self.neighbour_devices
-        if neighbours is None and isinstance(self.activity, IndependentPrior):
-            active = CELL_AREA * self.cell_radius**2 * self.interferer_density
-            neighbours = None if self.activity.p.dim() else round(active / self.activity.p.item())
-        others = self.num_devices if neighbours is None else neighbours
-        return (self.num_devices, *[others] * (self.num_aps - 1))
+        return hash((self.total_devices, self.pilot_length, self.num_antennas))
 
     @property
     def has_own_code(self) -> bool:
         """Whether it has your own fading function or signal model, which no file can hold."""
         return callable(self.fading) or bool(self.signal_model.own)
 
-    @cached_property
+    @property
     def signal_model(self) -> Combined:
         """The models of `signal`, taken together."""
-        return Combined.of(self.signal)
+        return self.network.signal
 
     @cached_property
     def network(self) -> Network:
         """What the simulator works from, with the noise power and the gains worked out."""
-        return Network(self, self._cell_sizes, self.activity_prior(), self.signal_model)
+        return Scattered(self, self.layout) if isinstance(self.layout, Planar) else Cellular(self)

@@ -26,7 +26,7 @@ def synthesise(network: Network, drawn: Mapping[str, Tensor], out: Mapping[str, 
     if network.shared_pilots is not None:
         pilots = network.shared_pilots.to(out["y"].device).expand_as(out["pilots"])
     else:
-        pilots = normalised(drawn["pilots"]) if network.normalise else drawn["pilots"]
+        pilots = normalised(drawn["pilots"]) if network.given.normalise_pilots else drawn["pilots"]
     fields = {**drawn, "pilots": pilots}
 
     y = _disturbance(network, drawn, out)
@@ -42,8 +42,8 @@ def synthesise(network: Network, drawn: Mapping[str, Tensor], out: Mapping[str, 
     y = by_row.transpose(1, 2)
     for model in network.signal.parts():
         y = _changed(model, "impair", y, drawn, network.noise_power)
-    if network.adc_bits:
-        y, distortion = quantise(y, network.adc_bits)
+    if network.given.adc_bits:
+        y, distortion = quantise(y, network.given.adc_bits)
         fields["noise_power"] = network.noise_power + distortion
     fields["y"] = y
 

@@ -73,7 +73,7 @@ def _measure(scenario: Scenario, blocks: int, seed: int) -> Iterator[tuple[Row, 
         pilots=None,
         signal=None,
     )
-    edge, length = scenario.network.deployment.edge_gain, scenario.pilot_length
+    edge, length = scenario.network.edge_gain, scenario.pilot_length
     samples = []
     for start in range(0, blocks, _BATCH):
         _, truth = bare.sample_with_truth(min(_BATCH, blocks - start), seed, start=start)
