@@ -23,7 +23,7 @@ PLAIN_EVERY = 4
 
 @dataclass(frozen=True)
 class Drawing:
-    """How blocks are wanted."""
+    """How blocks are wanted. These are keywords of `Scenario.sample_with_truth`."""
 
     seed: int
     device: torch.device = _CPU
@@ -57,6 +57,8 @@ class Source:
     pilot_length: int
     total_devices: int
     scored_devices: int
+    activity_prior: Callable[[], ActivityPrior]
+    interference_prior: Callable[[], InterferencePrior]
 
     def draw(self, split: str, blocks: range, how: Drawing) -> tuple[Batch, Truth | None]:
         """Every field has an axis of blocks, except a `noise_power` that all of them share."""
@@ -68,12 +70,6 @@ class Source:
 
     def identity(self) -> dict[str, Any]:
         """Plain data that changes if the blocks do."""
-        raise NotImplementedError
-
-    def activity_prior(self) -> ActivityPrior:
-        raise NotImplementedError
-
-    def interference_prior(self) -> InterferencePrior:
         raise NotImplementedError
 
     def offers(self) -> dict[str, Callable[[], Any]]:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from gfd_torch._checks import require_number, require_type
-from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.simulation import Batch, Scenario, Truth
 from gfd_torch.simulation.sampling import SPLITS
 from gfd_torch.sources.base import Drawing, Source
@@ -112,11 +111,9 @@ class Mixed(Source):
 
     def __init__(self, mixture: Mixture) -> None:
         self.mixture, self.examples = mixture, [Simulated(one) for one in mixture._examples]
-        for name in ("signal", "cooperative", "num_aps", "pilot_length", "total_devices"):
-            setattr(self, name, getattr(self.examples[0], name))
-        self.scored_devices = self.examples[0].scored_devices
-        if len({one.payload for one in self.examples}) == 1:
-            self.payload, self.has_data = self.examples[0].payload, self.examples[0].has_data
+        vars(self).update(vars(self.examples[0]), scenario=None)
+        if len({one.payload for one in self.examples}) > 1:
+            self.payload, self.has_data = None, False
 
     def part_for(self, split: str, blocks: range, seed: int) -> Source:
         return Simulated(self.mixture.choose([seed, SPLITS.index(split), blocks.start]))
@@ -126,12 +123,6 @@ class Mixed(Source):
 
     def identity(self) -> dict[str, Any]:
         return self.mixture._identity()
-
-    def activity_prior(self) -> ActivityPrior:
-        return self.examples[0].activity_prior()
-
-    def interference_prior(self) -> InterferencePrior:
-        return self.examples[0].interference_prior()
 
     def for_study(self, tuning_share: float, unseen: float) -> "Mixed":
         raise ValueError(

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from gfd_torch._fingerprint import fingerprint
 from gfd_torch.detectors.plausibility import CHECKED_BLOCKS, denials, sample_of
-from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.records import ACTIVITY_KEYS, activity_from_keys
 from gfd_torch.signals import Combined
 from gfd_torch.simulation import Batch, Hexagons, LinkBudget, Payload, Scenario, Truth
@@ -29,17 +28,12 @@ class Simulated(Source):
         self.payload, self.has_data = scenario.payload, scenario.payload is not None
         self.num_aps, self.pilot_length = scenario.num_aps, scenario.pilot_length
         self.total_devices, self.scored_devices = scenario.total_devices, scenario.num_devices
+        self.activity_prior = scenario.activity_prior
+        self.interference_prior = scenario.interference_prior
 
     def draw(self, split: str, blocks: range, how: Drawing) -> tuple[Batch, Truth]:
-        return self.scenario.sample_with_truth(
-            len(blocks),
-            how.seed,
-            start=blocks.start,
-            split=split,
-            device=how.device,
-            dtype=how.dtype,
-            channels=how.channels,
-        )
+        sample = self.scenario.sample_with_truth
+        return sample(len(blocks), start=blocks.start, split=split, **vars(how))
 
     def identity(self) -> dict[str, Any]:
         record = self.scenario.to_record()
@@ -67,12 +61,6 @@ class Simulated(Source):
         return self.signal.has_genie and not (
             scenario.fading or scenario.adc_bits or scenario.gain_error_db
         )
-
-    def activity_prior(self) -> ActivityPrior:
-        return self.scenario.activity_prior()
-
-    def interference_prior(self) -> InterferencePrior:
-        return self.scenario.interference_prior()
 
     def with_cooperation(self, cooperative: bool) -> Source:
         if cooperative == self.cooperative or isinstance(self.scenario.layout, Planar):
