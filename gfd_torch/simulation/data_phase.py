@@ -11,34 +11,27 @@ from gfd_torch.signals.base import Run
 from gfd_torch.simulation.front_end import quantise
 from gfd_torch.simulation.network import Network
 from gfd_torch.simulation.payload import Payload
-from gfd_torch.simulation.randomness import gaussian_bits, gaussians
+from gfd_torch.simulation.randomness import gaussians
 from gfd_torch.simulation.tiles import Tiles, add_tiles, product
 
 
 def draw_payload(
-    payload: Payload, run: Run, arrays: Mapping[str, np.ndarray]
+    payload: Payload, run: Run, activity: np.ndarray, interferers: Tiles | None
 ) -> dict[str, np.ndarray]:
-    """What `receive_payload` needs beside the pilot phase's `arrays`.
-
-    Each stream runs symbol by symbol, so a longer payload begins with the shorter one.
-    """
+    """Each stream runs symbol by symbol, so a longer payload begins with the shorter one."""
     aps, rows, antennas, devices = (run.sizes[axis] for axis in "JLMN")
     bits = np.stack([_bits(payload, rng, devices) for rng in run.generators("payload bits")])
     drawn = {
-        "bits": bits & arrays["activity"][..., None],
+        "bits": bits & activity[..., None],
         "data_noise": gaussians(run.generators("payload noise"), payload.symbols, aps, antennas),
     }
-    if "interferer_gains" not in arrays:
-        return drawn
-    heard, tiles = arrays["interferer_gains"].any(-1), arrays["interferer_tiles"]
-    counts = np.add.reduceat(heard.sum(1), tiles.cumsum() - tiles).tolist()
-    layout, rngs = Tiles(counts, heard.shape[1]), run.generators("payload interferers")
-    drawn["trial_noise"] = gaussians(rngs, aps, rows, antennas)
-    pairs = list(zip(rngs, counts, strict=True))
-    fading = (gaussian_bits(rng, count, aps, antennas) for rng, count in pairs)
-    drawn["trial_fading"] = layout.gaussians(fading)
-    sent = [_bits(payload, rng, count) for rng, count in pairs]
-    return drawn | {"interferer_bits": layout.pack(np.concatenate(sent))}
+    if interferers is not None:
+        rngs = run.generators("payload interferers")
+        drawn["trial_noise"] = gaussians(rngs, aps, rows, antennas)
+        drawn["trial_fading"] = interferers.gaussians(rngs, 1, aps, antennas)[:, :, 0]
+        sent = [_bits(payload, rng, n) for rng, n in zip(rngs, interferers.lengths, strict=True)]
+        drawn["interferer_bits"] = interferers.pack(np.concatenate(sent))
+    return drawn
 
 
 def receive_payload(

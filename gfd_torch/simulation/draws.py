@@ -17,7 +17,7 @@ from gfd_torch.simulation.data_phase import draw_payload
 from gfd_torch.simulation.deployments import Cellular
 from gfd_torch.simulation.fading import ArrayFading, own_rows
 from gfd_torch.simulation.network import DEPLOYMENT_KEY, Network
-from gfd_torch.simulation.randomness import gaussian_bits, gaussians, generator
+from gfd_torch.simulation.randomness import gaussians, generator
 from gfd_torch.simulation.seeding import generators
 from gfd_torch.simulation.tiles import TILE_MULTIPLE, Tiles
 
@@ -73,21 +73,21 @@ class Draws:
         network = self.network
         active_size, interferer_size = tile_sizes(network)
         self._active = self.arrays["activity"].nonzero()  # each one's block, and its number
-        counts = self.arrays["activity"].sum(1).tolist()
-        self._tiles = Tiles(counts, active_size)
-        self._draw_fading(counts)
+        self._tiles = Tiles(self.arrays["activity"].sum(1).tolist(), active_size)
+        self._draw_fading()
         if isinstance(network.fading, ArrayFading):
             self.arrays["steering"] = network.fading.of_links(self)
         shape = network.num_aps, network.rows, network.num_antennas
         self.arrays["noise"] = gaussians(self._rngs, *shape)
+        interferers = None
         if isinstance(network, Cellular) and network.density:
-            self._draw_interferers(network, interferer_size)
+            interferers = self._draw_interferers(network, interferer_size)
         if error := network.given.gain_error_db * (math.log(10) / 10):
             rngs = self.generators("gain errors", of_deployment=True)
             for gains, rng in zip(self.arrays["gains"], rngs, strict=True):
                 gains *= np.exp(error * rng.standard_normal(gains.shape))
         if network.payload:
-            self.arrays |= draw_payload(network.payload, self, self.arrays)
+            self.arrays |= draw_payload(network.payload, self, self.arrays["activity"], interferers)
         self._draw_signal()
 
     def generators(self, stream: str, *, of_deployment: bool = False) -> list[np.random.Generator]:
@@ -109,16 +109,12 @@ class Draws:
         shape = len(entries), self.network.num_aps, entries.shape[-1]
         return self._tiles.pack(np.broadcast_to(entries, shape))
 
-    def _draw_fading(self, counts: list[int]) -> None:
+    def _draw_fading(self) -> None:
         """`fading` is [tiles, size, T, J, M], and `amplitudes` [tiles, size, J]."""
         network, tiles = self.network, self._tiles
         aps, taps, antennas = network.num_aps, network.structure.taps, network.num_antennas
-        bits = (
-            gaussian_bits(rng, aps, count, taps, antennas).transpose(1, 2, 0, 3, 4)
-            for rng, count in zip(self._rngs, counts, strict=True)
-        )
         # Drawn under a user's fading too, which then leaves the rest of the block as it was.
-        fading = tiles.gaussians(bits)
+        fading = tiles.gaussians(self._rngs, aps, taps, antennas).swapaxes(2, 3)
         if self._own_fading:
             rows = [own.transpose(1, 2, 0, 3) for own in self._own_fading]
             fading = tiles.pack(np.concatenate(rows, dtype=complex))
@@ -167,17 +163,15 @@ class Draws:
             drawn["candidate"] = drawn["candidate"].astype(np.int64)
         return drawn
 
-    def _draw_interferers(self, cells: Cellular, size: int) -> None:
+    def _draw_interferers(self, cells: Cellular, size: int) -> Tiles:
         """`interferer_pilots` is [tiles, size, L], and `interferer_gains` [tiles, size, J]."""
-        rows, white = cells.rows, cells.far_field.white
-        gains = cells.interferer_gains(self._rngs)
-        counts = [own.shape[1] for own in gains]
-        bits = (gaussian_bits(rng, n, rows) for rng, n in zip(self._rngs, counts, strict=True))
-        tiles = Tiles(counts, size)
+        gains, white = cells.interferer_gains(self._rngs), cells.far_field.white
+        tiles = Tiles([own.shape[1] for own in gains], size)
         self.arrays |= {
             "interferer_tiles": tiles.counts,
-            "interferer_pilots": tiles.gaussians(bits),
+            "interferer_pilots": tiles.gaussians(self._rngs, 1, cells.rows)[:, :, 0],
             "interferer_gains": tiles.pack(np.concatenate(gains, 1).T),
             "white_interference": np.tile(white, (len(gains), 1)),
             "shot_noise": np.stack([own.sum(1) for own in gains]) + white,
         }
+        return tiles

@@ -4,14 +4,14 @@ Padding to the batch's longest list would make a block's rounding depend on its 
 list is cut into tiles of a fixed size, and only its last tile is padded, with zeros.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from gfd_torch.simulation.memory import allocate
-from gfd_torch.simulation.randomness import to_gaussian
+from gfd_torch.simulation.randomness import gaussian_bits, to_gaussian
 
 # A multiple of every vector loop's step in double precision, so that no entry falls to a scalar
 # loop, which rounds differently.
@@ -19,17 +19,17 @@ TILE_MULTIPLE = 16
 
 
 class Tiles:
-    """The layout of lists that have `counts` entries, in tiles of `size`.
+    """The layout of lists that have `lengths` entries, in tiles of `size`.
 
     Attributes:
         counts: The tiles of each list. An empty list has one too.
     """
 
-    def __init__(self, counts: Sequence[int], size: int) -> None:
-        self.size, lengths = size, np.array(counts)
-        self.counts = np.maximum(-(-lengths // size), 1)
+    def __init__(self, lengths: Sequence[int], size: int) -> None:
+        self.size, self.lengths = size, lengths
+        self.counts = np.maximum(-(-np.array(lengths) // size), 1)
         padding = size * self.counts - lengths
-        self._slots = np.arange(lengths.sum()) + (padding.cumsum() - padding).repeat(lengths)
+        self._slots = np.arange(sum(lengths)) + (padding.cumsum() - padding).repeat(lengths)
 
     def pack(self, entries: np.ndarray) -> np.ndarray:
         """The lists end to end, [entries, ...], as [tiles, size, ...]."""
@@ -37,9 +37,14 @@ class Tiles:
         packed[self._slots] = entries
         return packed.reshape(-1, self.size, *entries.shape[1:])
 
-    def gaussians(self, bits: Iterable[np.ndarray]) -> np.ndarray:
-        """From each list's `gaussian_bits`. The padding comes last, as erfinv is slowest at 0."""
-        joined = np.concatenate(list(bits), dtype=np.float32)
+    def gaussians(
+        self, rngs: Sequence[np.random.Generator], groups: int, *shape: int
+    ) -> np.ndarray:
+        """CN(0, 1) numbers [tiles, size, groups, *shape]. Each list has its own generator, which
+        gives one group after another. The padding comes last, as erfinv is slowest at 0."""
+        pairs = zip(rngs, self.lengths, strict=True)
+        bits = [gaussian_bits(rng, groups, n, *shape).swapaxes(0, 1) for rng, n in pairs]
+        joined = np.concatenate(bits, dtype=np.float32)
         return self.pack(to_gaussian(np.ascontiguousarray(joined)))
 
 
