@@ -1,6 +1,5 @@
 """A user's generator as a source."""
 
-import inspect
 import tempfile
 import uuid
 import warnings
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from gfd_torch import _naming
 from gfd_torch._random import seeded
 from gfd_torch.simulation import Batch
 from gfd_torch.simulation.sampling import SPLITS
@@ -26,21 +26,16 @@ _LARGEST_SPOOL = 2**33
 
 
 def takes_seed(function: Callable[..., Any]) -> bool:
-    return any(name in _RANDOMNESS for name in inspect.signature(function).parameters)
+    return any(name in _RANDOMNESS for name in _naming.parameters(function))
 
 
 def call_generator(function: Callable[..., Any], offered: dict[str, Any], count: int) -> Any:
     """Passes what the function names, and `count` as its first other argument."""
-    parameters = inspect.signature(function).parameters
+    parameters = _naming.parameters(function)
     given = {name: value for name, value in offered.items() if name in parameters}
-    wanted = [
-        name
-        for name, p in parameters.items()
-        if name not in given
-        and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
-        and (p.default is p.empty or name in _COUNTS)
-    ]
-    if len(wanted) > 1 and parameters[wanted[1]].default is inspect.Parameter.empty:
+    needed = _naming.required(function)
+    wanted = [name for name in parameters if name in (*needed, *_COUNTS) and name not in given]
+    if len(wanted) > 1 and wanted[1] in needed:
         raise ValueError(
             f"A generator is called as generate(n, seed), but this one also needs `{wanted[1]}`. "
             "Give that a default, or bind it with functools.partial."
@@ -104,7 +99,7 @@ class Generated(OwnSource):
         function, stream = self.data.blocks, SPLITS.index(split)
         # The last two bits tell the splits apart, so they share no seed however long the run is.
         own = (int(np.random.SeedSequence(seed).generate_state(1)[0]) + page) % 2**29 * 4 + stream
-        numbered = {"start", "split"} <= inspect.signature(function).parameters.keys()
+        numbered = {"start", "split"} <= _naming.parameters(function).keys()
         offered = {
             "seed": seed if numbered else own,
             "rng": np.random.default_rng(own),
