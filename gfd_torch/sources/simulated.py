@@ -106,8 +106,9 @@ def changed_scenario(
         whole = changes.get(part, getattr(scenario, part))
         if own or isinstance(whole, Mapping):
             changes[part] = _changed_part(part, whole, own)
-    # A layout with several APs set `cooperative` itself, and will again if it still has them.
-    derived: Any = {"cooperative": False} if "layout" in changes else {}
+    # Only in hexagons is `cooperative` the user's choice. Any other layout sets it.
+    layouts = (scenario.layout, changes["layout"]) if "layout" in changes else ()
+    derived: Any = {"cooperative": False} if any(isinstance(one, Planar) for one in layouts) else {}
     return replace(scenario, **derived | changes)
 
 

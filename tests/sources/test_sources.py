@@ -168,3 +168,11 @@ def test_an_interference_prior_in_multiples_of_the_noise_gets_a_warning():
 def test_a_sweep_can_set_whether_links_share_their_direction():
     scenario = swept(small(fading=gfd.CorrelatedFading(0.7)), {"fading.same_direction": True})
     assert scenario.fading == gfd.CorrelatedFading(0.7, same_direction=True)
+
+
+def test_a_sweep_over_layouts_keeps_the_cooperation_of_hexagons():
+    seven = small(cell_radius=200, interferer_density=0, neighbour_devices=None, cooperative=True)
+    layouts = [gfd.Hexagons(), gfd.Disc(100), gfd.CellFree(3)]
+    points = [swept(seven, {"layout": layout}) for layout in layouts]
+    assert [point.num_aps for point in points] == [7, 1, 3]
+    assert swept(points[2], {"layout": gfd.Hexagons()}).num_aps == 1
