@@ -101,6 +101,7 @@ class Rare(Simulated):
     def draw(self, split: str, blocks: range, how: Drawing) -> tuple[Batch, Truth]:
         if not (size := self.weighted_page):
             return super().draw(split, blocks, how)
+        self.scenario.sample(0, dtype=how.dtype)  # which refuses powers beyond that precision
         parts = []
         for page in range(blocks.start // size, (blocks.stop - 1) // size + 1):
             if self._last is None or self._last[0] != (how.seed, split, page):

@@ -147,3 +147,9 @@ def test_common_errors_are_counted_plainly():
 def test_it_refuses_what_it_has_no_density_for(source, settings, message):
     with pytest.raises(ValueError, match=message):
         compare(["joint_ml"], source, **settings)
+
+
+def test_it_refuses_powers_beyond_single_precision():
+    faint = gfd.Scenario(**CELL, cell_radius=1e9, path_loss_exponent=6)
+    with pytest.raises(ValueError, match="beyond single precision"):
+        compare(["joint_ml"], faint, precision="single")
