@@ -150,7 +150,9 @@ def as_arrays(given: Any, data: Data) -> Arrays:
     for name, (axes, _) in model.inputs.items():
         arrays[name] = inputs.further[name].expand(count, -1, *[-1] * len(axes))[:, per_ap]
     if model.choices > 1 and choice is not None:
-        chosen = as_real("choice", choice).reshape(labels.shape).where(labels != 0, 0)
+        if (chosen := as_real("choice", choice)).squeeze().shape != labels.squeeze().shape:
+            raise ValueError(f"Expected `choice` to be {[*labels.shape]}, as `activity` is.")
+        chosen = chosen.reshape(labels.shape).where(labels != 0, 0)
         if not ((chosen >= 0) & (chosen < model.choices) & (chosen % 1 == 0)).all():
             raise ValueError(
                 f"Expected `choice` to number each active device's {model.choices} pilots from 0. "

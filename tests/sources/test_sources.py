@@ -176,3 +176,11 @@ def test_a_sweep_over_layouts_keeps_the_cooperation_of_hexagons():
     points = [swept(seven, {"layout": layout}) for layout in layouts]
     assert [point.num_aps for point in points] == [7, 1, 3]
     assert swept(points[2], {"layout": gfd.Hexagons()}).num_aps == 1
+
+
+def test_choices_of_another_shape_than_the_labels_are_refused():
+    signal = gfd.PilotChoice(2)
+    batch = small(signal=signal).sample(6)
+    for choice in (batch.choice.T, batch.choice[:, :5]):
+        with pytest.raises(ValueError, match=r"`choice` to be \[6, 20\]"):
+            open_source(gfd.Data(batch._replace(choice=choice), signal=signal), 0, 6)
