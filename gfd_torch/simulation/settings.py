@@ -65,7 +65,7 @@ class Settings:
         for name in ("shadowing_db", "gain_error_db"):
             check.require_number(name, getattr(self, name), 0, 20)
         for name in ("num_devices", "pilot_length", "num_antennas"):
-            check.require_integer(name, getattr(self, name))
+            object.__setattr__(self, name, check.require_integer(name, getattr(self, name)))
         for name in ("neighbour_devices", "deployment_seed"):
             if getattr(self, name) is not None:
                 check.require_integer(name, getattr(self, name), 0)

@@ -141,3 +141,8 @@ def test_scenarios_are_frozen_values():
     assert len({gfd.Scenario(), gfd.Scenario()}) == 1
     with pytest.raises(AttributeError):
         scenario.num_antennas = 2
+
+
+def test_sizes_may_be_the_narrow_integers_of_a_matlab_file():
+    narrow = small(num_devices=np.uint8(20), pilot_length=np.uint8(9), num_antennas=np.uint8(24))
+    assert narrow.sample(20).y.equal(small().sample(20).y)
