@@ -149,9 +149,6 @@ class Receiver(nn.Module):
             noise_power: A float, `[...]` or `[..., J]`.
             y_data: The received data symbols, `[..., T, M]` or `[..., J, T, M]`.
             **further: For the detector, such as `line_of_sight` or `beam_powers`.
-
-        Returns:
-            A `Detection` that also has `active`, `channels`, `llr` and `bits`.
         """
         if isinstance(self.detector, str | os.PathLike | type) or not callable(self.detector):
             raise TypeError(
@@ -188,9 +185,6 @@ class Receiver(nn.Module):
             y_data: The received data symbols.
             threshold: The one at which the returned `activity` decides, if not its own.
             **further: The inputs of the signal model, such as `beam_powers`.
-
-        Returns:
-            As `forward` does.
         """
         if self.payload is None:
             raise ValueError("Outside a study, a Receiver needs a `payload`, such as Payload(50).")

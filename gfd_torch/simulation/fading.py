@@ -34,15 +34,8 @@ class ArrayFading:
         raise NotImplementedError
 
     def colour(self, white: Tensor, directions: Tensor) -> Tensor:
-        """Gives independent fading this correlation. The simulator calls it.
-
-        Args:
-            white: Independent CN(0, 1) rows, `[tiles, ..., M]`.
-            directions: What `of_links` gave, with axes that broadcast with those of `white`.
-
-        Returns:
-            Correlated rows, of the same shape.
-        """
+        """Gives this correlation to independent CN(0, 1) rows, `white` `[tiles, ..., M]`. The
+        `directions` are what `of_links` gave, with axes that broadcast with those."""
         raise NotImplementedError
 
     def correlations(self, run: Run) -> tuple[np.ndarray, np.ndarray]:

@@ -67,14 +67,7 @@ class LinkBudget:
         return _watts(in_band if self.noise_dbm is None else self.noise_dbm)
 
     def received(self, distance: float) -> float:
-        """The received power, at full transmit power and with no shadowing.
-
-        Args:
-            distance: The link's length, in metres.
-
-        Returns:
-            The power, in watts.
-        """
+        """The watts that arrive over `distance` metres, at full power and with no shadowing."""
         loss = self.path_loss_db + self.slope_db * math.log10(distance / self.reference_distance)
         return _watts(self.transmit_dbm - loss)
 

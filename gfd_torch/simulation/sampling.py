@@ -88,9 +88,9 @@ class Truth(NamedTuple):
 
     Examples:
         >>> import gfd_torch as gfd
-        >>> batch, truth = gfd.Scenario.preset("fixed_cell").sample_with_truth(2, seed=0)
-        >>> truth.interference.shape, truth.channels
-        (torch.Size([2, 12, 12]), None)
+        >>> batch, truth = gfd.Scenario.preset("fixed_cell").sample_with_truth(2, channels=True)
+        >>> truth.interference.shape, truth.channels.shape
+        (torch.Size([2, 12, 12]), torch.Size([2, 60, 60]))
     """
 
     interference: Tensor

@@ -129,9 +129,6 @@ class Scenario(Settings):
             name: One of the names above.
             **changes: Keywords of `Scenario`, which replace the preset's.
 
-        Returns:
-            The scenario.
-
         Examples:
             >>> import gfd_torch as gfd
             >>> scenario = gfd.Scenario.preset("disc", num_devices=500)
@@ -225,20 +222,8 @@ class Scenario(Settings):
     ) -> tuple[Batch, Truth]:
         """Simulates the same blocks as `sample`, and also returns what a receiver does not know.
 
-        It takes the arguments of `sample`, and one more.
-
-        Args:
-            channels: Whether to keep the true channels too. It cannot go with `Multipath`.
-
-        Returns:
-            The `Batch`, and its `Truth`: the interference and, on request, the channels.
-
-        Examples:
-            >>> import gfd_torch as gfd
-            >>> scenario = gfd.Scenario.preset("short_pilots")
-            >>> batch, truth = scenario.sample_with_truth(2, seed=0, channels=True)
-            >>> truth.channels.shape
-            torch.Size([2, 100, 64])
+        It takes the arguments of `sample`. With `channels`, which cannot go with `Multipath`, the
+        `Truth` holds the true channels as well as the interference.
         """
         for name, value in (("n", n), ("seed", seed), ("start", start)):
             check.require_integer(name, value, 0)
@@ -291,13 +276,7 @@ class Scenario(Settings):
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Scenario":
-        """Rebuilds a scenario from plain values.
-
-        Args:
-            record: What `to_record` returned. Keys that are left out keep their defaults.
-
-        Returns:
-            The scenario.
+        """Rebuilds a scenario from a `record` of `to_record`. Missing keys keep their defaults.
 
         Examples:
             >>> import gfd_torch as gfd

@@ -27,7 +27,7 @@ def dataset(
     channels: bool = False,
     precision: str = "single",
 ) -> "Epochs":
-    """Batches for your own training loop, through `DataLoader(dataset, batch_size=None)`.
+    """An `IterableDataset` of `Batch`es for your own loop: `DataLoader(dataset, batch_size=None)`.
 
     Each pass is an epoch of new blocks: those that `fit` would train on. No block repeats over
     epochs, workers or ranks, and none is one that `compare` scores. Stored blocks come again only
@@ -42,9 +42,6 @@ def dataset(
             pass and rank.
         channels: Whether each batch has `true_channels` too, shaped like `Truth.channels`.
         precision: "single" or "double".
-
-    Returns:
-        An `IterableDataset` of `Batch`es.
 
     Examples:
         >>> import gfd_torch as gfd

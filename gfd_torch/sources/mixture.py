@@ -67,11 +67,7 @@ class Mixture:
             raise ValueError("The scenarios of a mixture must share one signal model.")
 
     def choose(self, seed: Any = 0) -> Scenario:
-        """One scenario of the mixture.
-
-        Args:
-            seed: Anything that `numpy.random.default_rng` takes.
-        """
+        """One scenario of the mixture, for any `seed` that `numpy.random.default_rng` takes."""
         rng, weights = np.random.default_rng(seed), self._shares()
         part = self.scenarios[rng.choice(len(weights), p=weights)]
         scenario = part.choose(rng) if isinstance(part, Mixture) else part
