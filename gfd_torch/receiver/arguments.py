@@ -72,13 +72,6 @@ class Arguments:
         channels = self._model.join(channels, self._aps)
         return channels if self.cooperative else channels[:, 0]
 
-    def require_symbols(self, symbols: int) -> None:
-        if (given := self.heard.y_data.shape[2]) != symbols:
-            raise ValueError(
-                f"The `payload` has {symbols} symbols, and `y_data` has {given} rows. Give the "
-                f"Receiver Payload(symbols={given})."
-            )
-
     def by_device(self, name: str, values: Any) -> Tensor:
         """What the detector returned, [B, N]."""
         values, shape = as_real(name, values), [*self.leading, self.heard.gains.shape[-1]]

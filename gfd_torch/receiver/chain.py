@@ -11,7 +11,7 @@ from torch import Tensor
 from gfd_torch._checks import is_finite
 from gfd_torch.receiver import correction, demapping
 from gfd_torch.receiver.arguments import Arguments
-from gfd_torch.receiver.estimation import Heard, fitted, from_pilots, list_lengths, listed
+from gfd_torch.receiver.estimation import Heard, estimate, fitted, list_lengths, listed
 from gfd_torch.receiver.rounds import Beliefs, Pass
 from gfd_torch.simulation import Payload
 from gfd_torch.solvers.linalg import energy
@@ -28,7 +28,7 @@ class Received(NamedTuple):
     active: Tensor  # [B, N]
     channels: Tensor  # [B, N, M] or [B, J, N, M]
     llr: Tensor | None  # [B, N, bits]
-    scores: Tensor | None  # [B, N], if the data corrected the decisions
+    activity: Tensor | None  # [B, N], the scores, as the data corrected them
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Chain:
         real, decided = y.dtype.to_real(), active.clone()
         channels = y.new_zeros(count, y.shape[1], devices, y.shape[-1])
         llr = y.new_zeros(count, devices, payload.num_bits if payload else 0, dtype=real)
-        scores = None if self.start is None else y.new_zeros(count, devices, dtype=real)
+        scores = first if self.start is None else y.new_zeros(count, devices, dtype=real)
         for rows in _chunks(given.heard, list_lengths(active)):
             chunk = _Chunk(self, given, rows, active[rows], first[rows])
             found, ratios = chunk.run()
@@ -64,7 +64,7 @@ class Chain:
             places = rows[:, None], chunk.devices
             channels.transpose(1, 2)[places] = found.transpose(1, 2).to(y.dtype)
             llr[places] = ratios.to(real)
-            if scores is not None:
+            if self.start is not None:
                 scores[rows], decided[rows] = chunk.scores.to(real), chunk.active
         return Received(decided, given.for_caller(channels), llr if payload else None, scores)
 
@@ -94,8 +94,8 @@ class _Chunk:
         """The channels of its `devices` in the caller's units, and their log-likelihood ratios."""
         payload, rounds = self.chain.payload, self.chain.rounds
         if payload is None:
-            no_bits = self._amplitude.new_zeros(*self.devices.shape, 0)
-            return from_pilots(self._few).channels * self._amplitude, no_bits
+            found = estimate(self._few.gains, *self._few.pilot_products())
+            return found.channels * self._amplitude, self._first.new_zeros(*self.devices.shape, 0)
         # Early enough for a device that is found late to have rounds of its own.
         tests = {math.ceil(rounds / 3), max(2 * rounds // 3, 1)}
         step = Pass(self._few, payload, None)

@@ -32,6 +32,10 @@ class Heard(NamedTuple):
             gains=self.gains.take_along_dim(devices[:, None], -1) * detected[:, None],
         )
 
+    def pilot_products(self) -> tuple[Tensor, Tensor]:
+        """PᴴP and PᴴY."""
+        return self.pilots.mH @ self.pilots, self.pilots.mH @ self.y
+
     def over(self, level: Tensor) -> Self:
         """In units of a higher noise `level`, [B, J]."""
         scale = level.rsqrt()[..., None, None]
@@ -76,15 +80,6 @@ def error_covariance(powers: Tensor, gram: Tensor) -> Tensor:
     if failed.any():
         return gram * torch.nan
     return torch.cholesky_inverse(factor) * scale
-
-
-def from_pilots(heard: Heard) -> Estimate:
-    return estimate(heard.gains, *pilot_products(heard))
-
-
-def pilot_products(heard: Heard) -> tuple[Tensor, Tensor]:
-    """PᴴP and PᴴY."""
-    return heard.pilots.mH @ heard.pilots, heard.pilots.mH @ heard.y
 
 
 def fitted(heard: Heard, level: Tensor | None, fit_gains: bool) -> tuple[Tensor, Tensor]:

@@ -197,18 +197,19 @@ class Receiver(nn.Module):
         given = Arguments(
             blocks, y_data, cooperative, prior, fields.get("choice"), self._model, further
         )
-        given.require_symbols(self.payload.symbols)
+        if (rows := given.heard.y_data.shape[2]) != self.payload.symbols:
+            raise ValueError(
+                f"The `payload` has {self.payload.symbols} symbols, and `y_data` has {rows} rows. "
+                f"Give the Receiver Payload(symbols={rows})."
+            )
         scores = given.by_device("activity", fields.get("activity"))
         final = self.threshold if threshold is None else threshold
         start = self.threshold if self.corrects(given.known_gains) else None
-        active, channels, llr, corrected = Chain(self.payload, self.rounds, final, start)(
-            given, scores
-        )
-        assert llr is not None
-        once = torch.ones(given.leading, dtype=torch.long, device=active.device)
+        made = Chain(self.payload, self.rounds, final, start)(given, scores)
+        assert made.llr is not None
+        once = torch.ones(given.leading, dtype=torch.long, device=scores.device)
         usual = {"interference": None, "iterations": once, "converged": once.bool()}
-        flat = {"activity": scores if corrected is None else corrected, "active": active}
-        flat |= {"channels": channels, "llr": llr, "bits": llr > 0}
+        flat = made._asdict() | {"bits": made.llr > 0}
         shaped = {name: part.view(*given.leading, *part.shape[1:]) for name, part in flat.items()}
         return Reception(**usual | fields | shaped)
 

@@ -16,13 +16,7 @@ import torch
 from torch import Tensor
 
 from gfd_torch.receiver.demapping import Evidence, moments, power, scatter
-from gfd_torch.receiver.estimation import (
-    Estimate,
-    Heard,
-    error_covariance,
-    estimate,
-    pilot_products,
-)
+from gfd_torch.receiver.estimation import Estimate, Heard, error_covariance, estimate
 from gfd_torch.simulation import Payload
 from gfd_torch.solvers.linalg import diagonal, energy, real_dot
 
@@ -71,7 +65,7 @@ class Pass:
         products: tuple[Tensor, Tensor] | None = None,
     ) -> None:
         self._heard, self._payload, self.beliefs = heard, payload, beliefs
-        gram, matched = self._products = products or pilot_products(heard)
+        gram, matched = self._products = products or heard.pilot_products()
         doubt, self._surprise = None, gram.real.new_ones(())
         if beliefs is not None:
             # What is uncertain of a symbol counts as noise on it.
