@@ -160,6 +160,11 @@ class Gibbs(TwoBackends):
         self, model: Structure, blocks: Blocks, mean: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """A rough descent, rounded, and the level of the disturbance."""
+        if blocks.whole is not None:  # the chain soon mends what ignoring the beams gets wrong
+            parts = blocks.groups // blocks.whole.groups
+            whole = blocks.whole._replace(pilots=blocks.pilots)
+            start, level = self._start(model, whole, None if mean is None else mean[:, ::parts])
+            return start, level.repeat_interleave(parts, 1)
         prior, interference = self.activity_prior, self.interference_prior
         problem = ml_problem(blocks, joint=True)
         if interference is not None:

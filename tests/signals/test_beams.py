@@ -72,6 +72,21 @@ def test_knowing_the_beams_halves_the_errors():
     assert aware["held_out_error"] < unaware["held_out_error"] / 2
 
 
+def test_gibbs_leaves_its_start_where_only_the_beams_tell_devices_apart():
+    prior, signal = gfd.IndependentPrior(0.3), gfd.Beams(4)
+    crowd = {"activity": prior, "num_devices": 100, "num_antennas": 48, "pilot_length": 6}
+    batch = cell(**crowd, snr_db=0, fading=gfd.LocalScattering(3)).sample(12)
+
+    def errors(detector, **further):
+        return ((detector(*batch[:4], **further).activity > 0.5) != batch.activity).sum()
+
+    gibbs, ep = (
+        errors(build(prior, QUIET, signal=signal), beam_powers=batch.beam_powers)
+        for build in (gfd.Gibbs, gfd.EP)
+    )
+    assert gibbs < 1.2 * ep < errors(gfd.JointMAP(prior, QUIET)) / 3
+
+
 def test_even_powers_change_nothing():
     batch = cell(fading=None, interferer_density=1e-4).sample(3)
     assert (batch.beam_powers == 1).all()
