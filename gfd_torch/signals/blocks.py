@@ -75,7 +75,7 @@ class Blocks(WithExtras, _BlocksFields):
         groups, antennas = y.shape[1] // self.gains.shape[1], y.shape[-1]
         noise = self.noise_power.repeat_interleave(groups, 1)
         return self._replace(
-            covariance=y @ y.mH / antennas,
+            covariance=y @ (y.conj() * (1 / antennas)).mT,
             gains=self.gains.repeat_interleave(groups, 1) if gains is None else gains,
             noise_power=noise,
             num_antennas=antennas,
