@@ -73,6 +73,10 @@ class Descent(NamedTuple):
             problem = _with_signal_model(signal, problem, blocks)
         if self.adds_derivative:
             return implicit.solve(self._descend, problem)
+        if blocks.whole is not None and self.in_kernel and self.fast and signal.is_plain:
+            # A few beams give a poor start. One sweep on the whole AP costs less than it saves.
+            rough = self._replace(max_sweeps=1)._descend(ml_problem(blocks.whole, problem.joint))
+            problem = problem._replace(start=rough.activity.nan_to_num())
         return self._descend(problem)
 
     def _descend(self, problem: Problem) -> Solution:

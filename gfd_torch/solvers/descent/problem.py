@@ -52,3 +52,4 @@ class Problem(NamedTuple):
     joint: bool  # False holds x at zero
     known_gains: bool  # False makes a a power, with no upper bound
     arrivals: Arrivals | None = None
+    start: Tensor | None = None  # [B, N], for the kernel's fast schedule without `arrivals`

@@ -109,10 +109,12 @@ def _descend(work: Workspace, space: SignalSpace | None, block: Block) -> tuple[
     Then it screens all coordinates to update that set, and passes over it once more.
     """
     settings, passes, moved, margin = work.settings, 0, 1.0, WORKING_SET_MARGIN
-    if settings.fast and not _rebuild(work, space, block):
+    # Capon's estimates are too rough to screen from. A given start is not.
+    first_passes = _FIRST_PASSES if settings.fast and not settings.has_start else 0
+    if first_passes and not _rebuild(work, space, block):
         return 0, IMPRECISE
     for sweep in range(settings.max_sweeps):
-        passes_left = 0 if not settings.fast else _LATER_PASSES if sweep else _FIRST_PASSES
+        passes_left = _LATER_PASSES if settings.fast and sweep else first_passes
         while passes_left >= 0:
             # Smaller moves can reverse only smaller slopes, so the margin shrinks with them.
             margin = min(

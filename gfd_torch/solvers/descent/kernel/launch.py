@@ -2,7 +2,7 @@
 
 import math
 import threading
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ def solve(
     inputs = tuple(map(as_array, tensors))
     activity, powers = np.empty((blocks, devices)), np.empty((blocks, aps, length))
     sweeps, status = np.zeros(blocks, np.int64), np.full(blocks, IMPRECISE)
+    start = None if problem.start is None else as_array(problem.start)
     terms = Terms.of(problem.log_prior)
     upper = 1.0 if problem.known_gains and criterion == LIKELIHOOD else math.inf
     loose = fast and tol >= SINGLE_PRECISION_TOL
@@ -52,6 +53,7 @@ def solve(
             criterion=criterion,
             fast=fast,
             joint=problem.joint,
+            has_start=start is not None,
             upper=upper,
             known_gains=problem.known_gains,
             max_sweeps=max_sweeps,
@@ -62,6 +64,8 @@ def solve(
         )
         work = work._replace(settings=settings, prior=terms)
         for piece in pieces:
+            if start is not None:
+                activity[piece] = start[piece]
             kernel(piece, work, space, (*inputs, activity, powers, sweeps, status))
 
     name, seconds = ("descent", 10) if chosen is None else ("descent under signal models", 20)
@@ -80,10 +84,8 @@ def solve(
 
 
 def _workspace(aps: int, length: int, devices: int, dtype: Any) -> Workspace:
-    """A thread keeps its last one if that is small, for callers who come one block at a time."""
-    key = (aps, length, devices, dtype)
-    if aps * length * (devices + length) > _LARGEST_KEPT:
-        return Workspace.of(*key)
-    if getattr(_kept, "key", None) != key:
-        _kept.work, _kept.key = Workspace.of(*key), key
-    return _kept.work
+    """A thread keeps its last two small ones, for callers who come one block at a time."""
+    if not hasattr(_kept, "workspace"):
+        _kept.workspace = lru_cache(2)(Workspace.of)
+    is_small = aps * length * (devices + length) <= _LARGEST_KEPT
+    return (_kept.workspace if is_small else Workspace.of)(aps, length, devices, dtype)

@@ -62,7 +62,8 @@ def _unwhiten(work: Workspace, block: Block) -> None:
 
 @compiled
 def begin(work: Workspace, space: SignalSpace | None, block: Block, gains: np.ndarray) -> None:
-    """The cyclic schedule starts from zero, and the fast one from Capon's estimates."""
+    """The cyclic schedule starts from zero, and the fast one from Capon's estimates, unless it is
+    given a start."""
     settings, activity, powers = work.settings, block.activity, block.powers
     for j in range(len(powers)):
         linalg.find_basis(work, j, block.covariance[j])
@@ -71,6 +72,9 @@ def begin(work: Workspace, space: SignalSpace | None, block: Block, gains: np.nd
         for slot in range(powers.shape[1]):
             powers[j, slot] = level if settings.fast and settings.joint else 0.0
     _sort_links(work, block, gains)
+    if settings.has_start:
+        work.model.drift[0] = math.inf  # so the first sweep builds the model
+        return
     if settings.fast:
         screening.screen(work, space, len(block.pilots), True)
     for n in range(len(activity)):

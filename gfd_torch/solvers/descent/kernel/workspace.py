@@ -20,6 +20,7 @@ class Settings(NamedTuple):
     criterion: int
     fast: bool
     joint: bool
+    has_start: bool  # whether the activities arrive with values to start from
     upper: float
     known_gains: bool
     max_sweeps: int
