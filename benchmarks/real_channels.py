@@ -41,6 +41,25 @@ def under(name: str, signal: Any) -> gfd.Method:
     return gfd.Method(name, options={"signal": signal})
 
 
+def scattered_cell(n: int, seed: int) -> dict[str, Any]:
+    """`CORRELATED` with directions that are uniform in angle, not in its sine. That is harder, as
+    the devices near the array's ends crowd into the same beams."""
+    generator = torch.Generator().manual_seed(seed)
+    normal = partial(torch.randn, generator=generator, dtype=torch.complex128)
+    uniform = partial(torch.rand, generator=generator, dtype=torch.float64)
+    places = torch.arange(32, dtype=torch.float64)
+    correlation = (0.9 ** (places[:, None] - places).abs()).to(torch.complex128)
+    steering = torch.exp(1j * torch.pi * torch.sin(torch.pi * (uniform(n, 200, 1) - 0.5)) * places)
+    root = torch.linalg.cholesky(correlation).mT
+    # Each row of the root adds its own power to each beam.
+    powers = sum(torch.fft.fft(row * steering, norm="ortho").abs().square() for row in root)
+    pilots, activity, gains = normal(n, 30, 200), uniform(n, 200) < 0.1, torch.full((n, 200), 0.1)
+    channels = (gains * activity).sqrt()[..., None] * (normal(n, 200, 32) @ root) * steering
+    y = pilots @ channels + normal(n, 30, 32)
+    blocks = {"y": y, "pilots": pilots, "gains": gains, "noise_power": 1.0, "activity": activity}
+    return blocks | {"beam_powers": powers}
+
+
 def sparse_network(n: int, seed: int, signal: Any = SPIKES) -> dict[str, Any]:
     """800 devices, of which 1% are active, with gains uniform on -14 to 0 dB."""
     generator = torch.Generator().manual_seed(seed)
@@ -67,21 +86,27 @@ def wrong(blocks: int = 200) -> Table:
     return list(table.values())
 
 
-def told() -> Table:
+def told(blocks: int = 800) -> Table:
     """What each model wins back."""
-    names = {"ML": "covariance_ml", "Joint ML": "joint_ml", "EP": "ep", "Gibbs": "gibbs"}
-    priors: Any = {"activity_prior": gfd.IndependentPrior(0.01), "check": False}
-    spiky = gfd.Data(sparse_network, interference_prior=gfd.InterferencePrior(0, 0), **priors)
-    cases = {
-        "Correlated, unaware": (CORRELATED, None, 400),
-        "`Beams(4)`": (CORRELATED, gfd.Beams(4), 400),
-        "`Beams(1)`": (CORRELATED, gfd.Beams(1), 400),
-        "Spikes, unaware": (spiky, None, 400),
-        "`ImpulsiveNoise()`": (spiky, gfd.ImpulsiveNoise(), 400),
+    correlated = gfd.Data(scattered_cell, signal=gfd.Beams(), check=False)
+    spiky = gfd.Data(sparse_network, check=False)
+    # With no prior on the interference, EP and Gibbs let it take up some of the spikes.
+    both, activity = (CELL.activity, CELL.interference_prior()), (gfd.IndependentPrior(0.01),)
+    cases: dict[str, tuple[Any, Any, tuple[Any, ...]]] = {
+        "Correlated, unaware": (correlated, None, both),
+        "`Beams(4)`": (correlated, gfd.Beams(4), both),
+        "`Beams(1)`": (correlated, gfd.Beams(1), both),
+        "Spikes, unaware": (spiky, None, activity),
+        "`ImpulsiveNoise()`": (spiky, gfd.ImpulsiveNoise(), activity),
     }
     table = []
-    for case, (source, signal, blocks) in cases.items():
-        detectors = {label: under(name, signal) for label, name in names.items()}
+    for case, (source, signal, priors) in cases.items():
+        detectors = {
+            "ML": gfd.CovarianceML(signal=signal),
+            "Joint ML": gfd.JointML(signal=signal),
+            "EP": gfd.EP(*priors, signal=signal),
+            "Gibbs": gfd.Gibbs(*priors, signal=signal),
+        }
         rows = errors(detectors, source, realizations=blocks)
         table.append({"Blocks and model": case} | {k: shown(row) for k, row in rows.items()})
     return table
