@@ -98,8 +98,9 @@ class _Job:
         arguments = self.arguments
         network = {"network": arguments.network} if arguments.network else {}
         name, method = detector_from({"name": arguments.detector} | network)
+        is_named_so = catalogue.is_known(name) and name.endswith(catalogue.COOPERATIVE)
         offered = {
-            "cooperative": lambda: self.cooperative,
+            "cooperative": lambda: self.cooperative or is_named_so,
             "signal": lambda: self.file.model.parts() or None,
             "activity_prior": self._activity_prior,
             "interference_prior": self._interference_prior,

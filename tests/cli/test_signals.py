@@ -245,3 +245,18 @@ def test_a_simulated_deployment_is_drawn_in_a_new_folder(gfd):
     status, _, errors = gfd("simulate", "b.npz", *CELL, "--blocks", 1, "--plot", "new/map.png")
     assert status == 0, errors
     assert Path("new/map.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("name", "cure"),
+    [
+        ("joint-ml-coop", "serves several APs: pass --cooperative"),
+        ("joint_map_coop", "serves several APs: pass --cooperative"),
+        ("universal_coop", "serves several APs: pass --cooperative"),
+        ("nnls_coop", "no cooperative form"),
+    ],
+)
+def test_a_cooperative_detector_on_one_ap_s_file_is_refused_for_the_true_cause(gfd, name, cure):
+    gfd("simulate", "b.npz", *CELL, "--blocks", 1)
+    status, _, errors = gfd("detect", "b.npz", "--detector", name)
+    assert status == 2 and cure in errors
