@@ -28,7 +28,7 @@ from gfd_torch.methods.calling import Caller
 from gfd_torch.methods.method import build, on_device
 from gfd_torch.priors import ActivityPrior, InterferencePrior
 from gfd_torch.priors.base import Prior
-from gfd_torch.priors.records import prior_from_record
+from gfd_torch.priors.records import activity_from_keys
 from gfd_torch.receiver import Receiver
 from gfd_torch.signals.combined import built_in_keys
 from gfd_torch.simulation.payload import Payload, carrying, require_carrier
@@ -228,17 +228,17 @@ class _Job:
     def _activity_prior(self) -> ActivityPrior | None:
         p = self._setting("activity_probability")
         size, eta = self.arguments.group_size, self.arguments.correlation
-        kind = "groups" if size is not None else "independent" if eta is None else "pairs"
-        if p is None and kind == "independent" and self.infers_priors:
-            self.told.append("Devices are taken to wake independently, at a rate that is inferred.")
-            return None
+        if size is not None and eta is not None:
+            raise ValueError("--group-size and --correlation are two priors. Leave one out.")
+        if size is None and eta is None:
+            inferred = ", at a rate that is inferred" if p is None and self.infers_priors else ""
+            self.told.append(f"Devices are taken to wake independently{inferred}.")
+            if inferred:
+                return None
         if p is None:
-            _assume("--activity-probability 0.05")
-        if kind == "independent":
-            self.told.append("Devices are taken to wake independently.")
-        return prior_from_record(
-            {"kind": kind, "p": 0.05 if p is None else p, "group_size": size, "correlation": eta}
-        )
+            p = 0.05
+            _assume(f"--activity-probability {p}")
+        return activity_from_keys({"p": p, "group_size": size, "correlation": eta})
 
     def _interference_prior(self) -> InterferencePrior | None:
         mean, variance = self._setting("interference_mean"), self._setting("interference_variance")

@@ -260,3 +260,13 @@ def test_a_cooperative_detector_on_one_ap_s_file_is_refused_for_the_true_cause(g
     gfd("simulate", "b.npz", *CELL, "--blocks", 1)
     status, _, errors = gfd("detect", "b.npz", "--detector", name)
     assert status == 2 and cure in errors
+
+
+def test_each_flag_for_the_devices_prior_serves_alone_and_the_two_are_refused_together(gfd):
+    gfd("simulate", "b.npz", *CELL, "--blocks", 1)
+    detect = "detect", "b.npz", "--detector", "joint-map"
+    groups, pairs = ("--group-size", 2), ("--correlation", 0.5)
+    for flags in (), groups, pairs:
+        status, output, _ = gfd(*detect, *flags)
+        assert status == 0 and ("wake independently." in output) == (not flags)
+    assert "--group-size and --correlation are two priors" in gfd(*detect, *groups, *pairs)[2]
