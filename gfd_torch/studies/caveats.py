@@ -8,7 +8,7 @@ import numpy as np
 from gfd_torch._checks import DataWarning
 from gfd_torch.evaluation.statistics import ENOUGH_BLOCKS, effective_blocks, rate_over_blocks
 from gfd_torch.sources.base import PLAIN_EVERY
-from gfd_torch.studies.entries import Genie, StoredScores
+from gfd_torch.studies.entries import StoredScores
 from gfd_torch.studies.summary import Measured
 
 
@@ -25,7 +25,7 @@ def caveats(one: Measured) -> Iterator[str]:
         yield "Errors are common here, so those of {} were counted plainly, without weights."
     target, stopped = plan.settings.target_errors, one.stop.reason
     errors = row["effective_errors" if one.tally.page else "errors"]
-    if target and errors < target and stopped != "errors" and not isinstance(entry, Genie):
+    if target and errors < target and stopped != "errors" and not entry.description.bound:
         cure = "budget.seconds" if stopped == "time" else "realizations"
         cure = "There are no more blocks." if stopped == "data" else f"Raise `{cure}`."
         yield f"{{}} stopped short of target_errors={target}. {cure}"
@@ -58,7 +58,7 @@ def _of_weights(one: Measured) -> Iterator[str]:
         doubts.append("A few weights carry the error of {}, so it may be far off. Run more blocks.")
     # A block that was made hard for one device is no excuse for losing most of the others.
     is_lost = (misses >= np.maximum(active.sum(1) * 0.7, 5)) | (alarms >= max(devices / 3, 10))
-    lost = (misses + alarms) * is_lost * (not isinstance(one.entry, Genie))
+    lost = (misses + alarms) * is_lost * (not one.entry.description.bound)
     if max(rate_over_blocks(seen, devices).low for seen in (plain, lost)) > one.result["ci_high"]:
         doubts.append(
             "{} errs more in plain blocks, or loses more whole blocks, than its weighted error "

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gfd_torch import catalogue
 from gfd_torch._fingerprint import CodeDigest, fingerprint
@@ -19,7 +20,8 @@ from gfd_torch.methods.calling import PROBED_BLOCKS, Caller
 from gfd_torch.methods.method import build, default_label, is_library, on_device
 from gfd_torch.methods.returned import Found
 from gfd_torch.priors.base import Prior
-from gfd_torch.reporting.results import Description
+from gfd_torch.receiver import Receiver
+from gfd_torch.reporting.description import TRUE_ACTIVITY, Description
 from gfd_torch.simulation import Batch, Truth
 from gfd_torch.simulation.sampling import SPLITS
 from gfd_torch.sources.base import Drawing, Source, block_checksums, block_marks
@@ -57,6 +59,7 @@ class Entry:
         pinned: Whether the user vouches that it has not changed, so that it is not checked.
         outputs: What it returns beside its scores, once it has been prepared.
         trained_on: The marks of stored blocks that it was trained on, and how many it left alone.
+        receiver: One that follows its detector, and `receiver_settings` identify it.
     """
 
     options: Mapping[str, grid.Setting] = {}
@@ -68,6 +71,8 @@ class Entry:
     outputs: Collection[str] = ()
     trained_on: Mapping[str, int] = {}
     notes: Sequence[str] = ()
+    receiver: Receiver | None = None
+    receiver_settings: list[Any]
 
     def __init__(self, label: str, source: Source, description: Description) -> None:
         self.label, self.source, self.description = label, source, description
@@ -79,7 +84,8 @@ class Entry:
 
     def identity(self) -> Any:
         """Plain data that changes with its code and settings, as far as they can be seen."""
-        return self.known_as
+        detector = self._identity()
+        return detector if self.receiver is None else [detector, self.receiver_settings]
 
     def available(self, split: str) -> float:
         return self.source.available(split)
@@ -91,6 +97,8 @@ class Entry:
     def score(self, drawn: Drawn) -> Found:
         """An active device with the wrong pilot scores -∞, so it is missed at any threshold."""
         found, batch = self._score(drawn), drawn.batch
+        if self.receiver is not None:
+            found = self._received(self.receiver, found, batch)
         if batch.choice is None:
             return found
         if "choice" not in found.more:
@@ -108,8 +116,32 @@ class Entry:
         """Which devices its channel estimator takes to be active, if not those that it found."""
         return None
 
+    def _identity(self) -> Any:
+        return type(self).known_as
+
     def _score(self, drawn: Drawn) -> Found:
         raise NotImplementedError
+
+    def _received(self, receiver: Receiver, found: Found, batch: Batch) -> Found:
+        assert batch.y_data is not None
+        # Scores from a file may leave out the other cells' devices, which are then taken for idle.
+        lacking = 0, self.source.total_devices - found.scores.shape[1]
+        fields: dict[str, Tensor] = {"activity": pad(found.scores, lacking, value=-torch.inf)}
+        if batch.choice is not None and "choice" in found.more:
+            fields["choice"] = pad(found.more["choice"], lacking)
+        further = {name: getattr(batch, name) for name in self.source.signal.inputs}
+        threshold = self.threshold if self.decides_at is None else self.decides_at
+        start = time.perf_counter()
+        try:
+            made = receiver.receive(
+                fields, *batch[:4], y_data=batch.y_data, threshold=threshold, **further
+            )
+        except ValueError as error:
+            raise DetectorError(f"The receiver {self.label!r} failed: {error}") from error
+        scores = made.activity.cpu()
+        more = {"channels": made.channels, "bits": made.bits, "llr": made.llr}
+        more |= {"choice": fields["choice"]} if "choice" in fields else {}
+        return Found(scores, found.seconds + time.perf_counter() - start, found.more | more)
 
 
 class Genie(Entry):
@@ -149,6 +181,20 @@ class Genie(Entry):
         return Found(posterior, seconds, {"converged": torch.ones(len(posterior))})
 
 
+class TrueActivity(Genie):
+    """Where there is no genie, this still gives the plain receiver that is told who is active."""
+
+    known_as = catalogue.TRUE_ACTIVITY
+
+    def __init__(self, label: str, source: Source) -> None:
+        Entry.__init__(self, label, source, TRUE_ACTIVITY)
+
+    def _score(self, drawn: Drawn) -> Found:
+        batch = drawn.batch
+        choice = {} if batch.choice is None else {"choice": batch.choice.cpu()}
+        return Found(batch.activity.double().cpu(), torch.nan, choice)
+
+
 class StoredScores(Entry):
     def __init__(
         self, label: str, source: Source, given: Scores, threshold: float | None, channels: bool
@@ -170,7 +216,7 @@ class StoredScores(Entry):
         self.outputs = [*self._estimates, *["choice"] * (source.signal.choices > 1)]
         self.notes = [f"{label} has its own {name}, which are scored." for name in self._estimates]
 
-    def identity(self) -> Any:
+    def _identity(self) -> Any:
         estimates = (values.contiguous().numpy(force=True) for values in self._estimates.values())
         return "".join(map(scores.digest, (self.matrix, *estimates)))
 
@@ -190,12 +236,13 @@ class StoredScores(Entry):
 
 class Called(Entry):
     def __init__(self, label: str, source: Source, method: Method, how: Drawing) -> None:
-        call, self.known_as = build(method, source.offers(), source.scenario)
-        if isinstance(call, Detector) and call.cooperative != source.cooperative:
-            source = source.with_cooperation(call.cooperative)  # and so it needs other priors
-            call, self.known_as = build(method, source.offers(), source.scenario)
+        built = build(method, source.offers(), source.scenario)
+        if isinstance(built.call, Detector) and built.call.cooperative != source.cooperative:
+            source = source.with_cooperation(built.call.cooperative)  # so it needs other priors
+            built = build(method, source.offers(), source.scenario)
         super().__init__(label, source, Description(label))
-        self._how, self._built, self.threshold = how, call, method.threshold
+        call, self.known_as = built
+        self._how, self._built, self.threshold = how, built, method.threshold
         self.pinned, self.has_threshold = method.version is not None, bool(method.threshold)
         if isinstance(call, Detector):
             self._describe(call, label == default_label(method) and not os.path.exists(label))
@@ -226,23 +273,23 @@ class Called(Entry):
         if not self.source.known_gains:  # its scores are then powers
             self.description = self.description._replace(probabilities=False)
 
-    def identity(self) -> Any:
-        method = self.caller.method
+    def _identity(self) -> Any:
+        (call, known_as), method = self._built, self.caller.method
         if self.pinned:
             return ["version", str(method.version)]
-        if self.known_as == "own":
-            return [CodeDigest(self._built).value, method.batched, method.numpy]
+        if known_as == "own":
+            return [CodeDigest(call).value, method.batched, method.numpy]
         if self.source.scenario is not None:
-            return self.known_as
+            return known_as
         # The priors that it was given are not part of the blocks.
         priors = [part for part in self.caller.call.children() if isinstance(part, Prior)]
-        return [self.known_as, fingerprint([prior.arguments() for prior in priors])]
+        return [known_as, fingerprint([prior.arguments() for prior in priors])]
 
     def prepare(self) -> str | None:
         if self.caller.form is None:  # on the same blocks in every process, so that they agree
             batch, _ = self.source.first_blocks(PROBED_BLOCKS, self._how)
             self.caller.prepare(batch, self.source.signal.labels)
-            self.outputs = self.caller.outputs
+            self.outputs = {*self.outputs, *self.caller.outputs}
         return None if isinstance(self.caller.call, Detector) else self.caller.account()
 
     def _score(self, drawn: Drawn) -> Found:

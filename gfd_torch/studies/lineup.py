@@ -12,8 +12,8 @@ from gfd_torch.receiver import Receiver
 from gfd_torch.sources.base import Drawing, Source
 from gfd_torch.sources.sweeping import filled
 from gfd_torch.studies import grid
-from gfd_torch.studies.entries import Called, Entry, Genie, StoredScores
-from gfd_torch.studies.receiving import RECEIVER_OPTIONS, Receiving, TrueActivity
+from gfd_torch.studies.entries import Called, Entry, Genie, StoredScores, TrueActivity
+from gfd_torch.studies.receiving import RECEIVER_OPTIONS, add_receiver
 
 _TOLD = {catalogue.GENIE: Genie, catalogue.TRUE_ACTIVITY: TrueActivity}
 
@@ -99,7 +99,7 @@ class Lineup:
                     raise
                 others = {name: one for name, one in options.items() if name != grid.ITERATIONS}
                 entry = self._shared(label, method, others)
-                if not isinstance(entry, Genie):
+                if not entry.description.bound:
                     entry.notes = [*entry.notes, f"{label} has no iteration limit, so it ran once."]
             self._made[key] = entry
         return self._made[key]
@@ -107,7 +107,7 @@ class Lineup:
     def _entry(self, label: str, method: Method, options: Mapping[str, Any]) -> Entry:
         method, source = replace(method, options={**method.options, **options}), self._source
         if isinstance(given := method.detector, Receiver):
-            return self._receiving(label, method, given)
+            return self._receiving(label, method, given, options)
         known = isinstance(given, str) and catalogue.is_known(given)
         name = catalogue.canonical(given) if known else ""
         if name.endswith(catalogue.COOPERATIVE) or method.cooperative is not None:
@@ -129,7 +129,9 @@ class Lineup:
         stored = replace(stored, **paths)
         return StoredScores(label, source, stored, method.threshold, self._how.channels)
 
-    def _receiving(self, label: str, method: Method, given: Receiver) -> Entry:
+    def _receiving(
+        self, label: str, method: Method, given: Receiver, swept: Mapping[str, Any]
+    ) -> Entry:
         inner, options = Method.of(given.detector), dict(method.options)
         own = {name: options.pop(name) for name in RECEIVER_OPTIONS if name in options}
         stated = {k: v for k, v in vars(method).items() if v is not None and k != "detector"}
@@ -138,6 +140,8 @@ class Lineup:
         stated["options"] = {**inner.options, **options}
         inner = replace(inner, **stated)
         is_usual = label == label_of(given)
-        entry = self._entry(label_of(inner) if is_usual else label, inner, {})
+        swept = {name: value for name, value in swept.items() if name not in own}
+        entry = self._entry(label_of(inner) if is_usual else label, inner, swept)
         entry.label = label
-        return Receiving(entry, given, own, is_usual)
+        add_receiver(entry, given, own, is_usual)
+        return entry

@@ -92,7 +92,7 @@ class Plan:
 
     def _require_sense(self) -> None:
         entries = [entry for trial in self.trials for entry in trial.entries]
-        stored = Counter((e.label, e.identity()) for e in entries if isinstance(e, StoredScores))
+        stored = Counter((e.key, str(e.identity())) for e in entries if isinstance(e, StoredScores))
         if self.settings.rare and (self.how.channels or stored):
             raise ValueError(
                 "rare=True draws blocks of its own, and no channels. So it cannot go with "

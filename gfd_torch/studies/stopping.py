@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from gfd_torch.studies.budget import Settings
-from gfd_torch.studies.entries import Entry, Genie
+from gfd_torch.studies.entries import Entry
 from gfd_torch.studies.plan import Trial
 from gfd_torch.studies.tally import Tallies, Tally
 
@@ -22,7 +22,7 @@ def stops(
     reached = {
         entry: min(tallies["test", entry.key].blocks_to_reach(target) or blocks, blocks)
         for entry, (blocks, _) in limits.items()
-        if (target := settings.target_errors) and not isinstance(entry, Genie)
+        if (target := settings.target_errors) and not entry.description.bound
     }
     last, found = max(reached.values(), default=math.inf), {}
     for entry, (blocks, reason) in limits.items():

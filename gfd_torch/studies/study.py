@@ -17,7 +17,7 @@ from gfd_torch.reporting.tables import COLUMNS, Tables
 from gfd_torch.runs import RunFolder
 from gfd_torch.studies import grid, resuming
 from gfd_torch.studies.caveats import caveats, warn_of_chance
-from gfd_torch.studies.entries import Entry, Genie
+from gfd_torch.studies.entries import Entry
 from gfd_torch.studies.monte_carlo import TrialRun
 from gfd_torch.studies.notes import Notes
 from gfd_torch.studies.plan import Plan, Trial
@@ -117,7 +117,7 @@ class Study:
         measured = {entry: Measured(run, entry, stops[entry.key]) for entry in run.entries}
         for entry, one in measured.items():
             warn_of_chance(one)
-            if floor and one.result["error_probability"] < floor and not isinstance(entry, Genie):
+            if floor and one.result["error_probability"] < floor and not entry.description.bound:
                 self._reach_floor(run.trial, entry, one.result)
         self.tables |= tables_by_point(run, measured)
         sentences = {entry: list(caveats(one)) for entry, one in measured.items()}
@@ -142,7 +142,7 @@ class Study:
 
     def _skipped(self, trial: Trial) -> set[str]:
         """The genie goes on as long as any detector does."""
-        rivals = [entry for entry in trial.entries if not isinstance(entry, Genie)]
+        rivals = [entry for entry in trial.entries if not entry.description.bound]
         skipped = {entry.key for entry in rivals if self._line(trial, entry) in self._below_floor}
         is_over = 0 < len(skipped) == len(rivals)
         return {entry.key for entry in trial.entries} if is_over else skipped

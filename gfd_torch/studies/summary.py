@@ -11,7 +11,7 @@ from gfd_torch.evaluation import statistics
 from gfd_torch.evaluation.columns import bounds_of
 from gfd_torch.evaluation.measures import MEASURES, Evidence, Scored
 from gfd_torch.reporting.tables import COLUMNS, Row, Tables
-from gfd_torch.studies.entries import Entry, Genie
+from gfd_torch.studies.entries import Entry
 from gfd_torch.studies.monte_carlo import TrialRun
 from gfd_torch.studies.stopping import Stop
 
@@ -29,7 +29,7 @@ class Measured:
         self.stop, self.blocks = stop, stop.blocks["test"]
         self.curve = curve = self.tally.curve(self.blocks)
         held_out, best = run.held_out(entry, stop), self.tally.best_threshold(curve)
-        if isinstance(entry, Genie):  # its threshold is known to be the best
+        if entry.description.bound:  # its threshold is known to be the best
             held_out = best = entry.threshold
         deciding = next(t for t in (entry.threshold, held_out, best) if t is not None)
         self.errors = curve.errors(best)

@@ -114,6 +114,20 @@ def test_rounds_and_symbols_are_swept_and_a_study_resumes(tmp_path, no_plots):
     assert again.rows == first.rows
 
 
+def test_stored_scores_in_a_receiver_are_checked_as_they_are_alone():
+    aided = gfd.Receiver(gfd.Scores(SCENARIO.sample(BLOCKS).activity.double()), None, 2)
+    with pytest.raises(ValueError, match="same at several points"):
+        study([aided], sweep={"activity.p": [0.05, 0.2]})
+    assert {row["blocks"] for row in study([aided], realizations=None).values()} == {BLOCKS}
+    rows = study([aided, "amp"], sweep={"iterations": [1, 2], "scores_aided.rounds": [1, 2]})
+    assert rows["scores_aided"]["errors"] == 0
+
+
+def test_a_receiver_in_a_receiver_is_refused():
+    with pytest.raises(ValueError, match="cannot take another"):
+        study([gfd.Receiver(gfd.Receiver("joint_ml", None), None, 2)])
+
+
 def test_a_receiver_without_data_says_so():
     with pytest.raises(ValueError, match="Give the scenario a `payload`"):
         study([gfd.Receiver("joint_ml", PAYLOAD)], replace(SCENARIO, payload=None))
