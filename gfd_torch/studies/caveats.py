@@ -32,7 +32,7 @@ def caveats(one: Measured) -> Iterator[str]:
     if one.tally.scores.thinned:
         if not one.curve.is_exact(one.seen.best):
             yield "The counts of {} come from a summary of the scores, and are right to 0.2%."
-        if one.blocks > one.run.trial.limits[entry.key]:
+        if one.blocks > entry.limit:
             yield "{} has more blocks than you asked for: its stored ones cannot be divided."
     if plan.measures and one.seen.held_out is None and entry.threshold is None:
         yield "{} had no tuning blocks, so its measures are taken at its best threshold."

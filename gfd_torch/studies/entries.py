@@ -50,6 +50,7 @@ class Entry:
     Attributes:
         source: With a scenario, its one-AP or its seven-AP network.
         options: Those of its options that are swept.
+        limit: The most blocks to score.
         known_as: Plain data that identifies a built-in detector, or "own".
         threshold: The one at which it must decide, if it is not to be tuned.
         decides_at: The one at which the study's measures take its decisions, once that is known.
@@ -63,6 +64,7 @@ class Entry:
     """
 
     options: Mapping[str, grid.Setting] = {}
+    limit: int
     known_as: Any = "own"
     threshold: float | None = None
     decides_at: float | None = None

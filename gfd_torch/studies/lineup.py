@@ -1,8 +1,9 @@
 """From the detectors that the user lists to the entries of a study."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from gfd_torch import catalogue
@@ -18,7 +19,7 @@ from gfd_torch.studies.receiving import RECEIVER_OPTIONS, add_receiver
 _TOLD = {catalogue.GENIE: Genie, catalogue.TRUE_ACTIVITY: TrueActivity}
 
 
-def labelled(detectors: Any) -> list[tuple[str, Any]]:
+def labelled(detectors: Any) -> dict[str, Any]:
     """From a mapping, a list or one detector."""
     if isinstance(detectors, Mapping):
         pairs = [(str(label), given) for label, given in detectors.items()]
@@ -28,7 +29,7 @@ def labelled(detectors: Any) -> list[tuple[str, Any]]:
     if not pairs:
         raise ValueError("`detectors` is empty. Give a list, as in detectors=[joint_ml,joint_map].")
     require_distinct([label for label, _ in pairs])
-    return pairs
+    return dict(pairs)
 
 
 def label_of(given: Any) -> str:
@@ -47,34 +48,34 @@ def require_distinct(labels: list[str]) -> None:
         )
 
 
-class Lineup:
-    """The entries for one source. A detector has one for each set of its swept options.
+class Trial:
+    """One source of blocks, and its entries: one for each detector and set of its swept options.
+    Points that differ only in those options share a trial.
 
-    Args:
-        place: The swept values that made the source, which the names of files may hold.
+    Attributes:
+        settings: Those of the swept keys that change the blocks. The names of files may hold them.
+        points: The entries of each point that it serves, by the point's number in the grid.
     """
 
-    def __init__(
-        self,
-        detectors: list[tuple[str, Any]],
-        source: Source,
-        how: Drawing,
-        genie: bool,
-        place: Mapping[str, Any],
-    ) -> None:
-        self._detectors, self._source, self._how = detectors, source, how
-        self._place, self._bound = place, catalogue.GENIE if genie and source.has_genie() else None
+    def __init__(self, settings: grid.Point, source: Source, how: Drawing, genie: bool) -> None:
+        self.settings, self.source, self._how = settings, source, how
+        self._bound = catalogue.GENIE if genie and source.has_genie() else None
         if genie and not self._bound and ((how.channels and source.has_channels) or source.payload):
             self._bound = catalogue.TRUE_ACTIVITY
+        self.points: dict[int, list[Entry]] = {}
         self._made: dict[tuple[str, str], Entry] = {}
 
-    def at(
-        self, sweep: grid.Grid, point: grid.Point, only: Mapping[str, Sequence[Any]]
-    ) -> list[Entry]:
+    @cached_property
+    def entries(self) -> list[Entry]:
+        return list(dict.fromkeys(entry for entries in self.points.values() for entry in entries))
+
+    def add_point(
+        self, number: int, sweep: grid.Grid, detectors: Mapping[str, Any], only: Mapping[str, Any]
+    ) -> None:
         """The genie joins for each number of APs in use, if the source knows the truth. Failing
         that, the true activity does, if channels or bits are scored."""
-        entries, source = [], self._source
-        for label, given in self._detectors:
+        entries, source, point = [], self.source, sweep.points[number]
+        for label, given in detectors.items():
             try:
                 entries.append(self._shared(label, Method.of(given), sweep.options(point, label)))
             except Exception as error:
@@ -87,7 +88,7 @@ class Lineup:
                 bound = Method(self._bound, cooperative=cooperative)
                 entries.append(self._shared(label, bound, {}))
         value = sweep.columns(point)["value"]
-        return [entry for entry in entries if value in only.get(entry.label, [value])]
+        self.points[number] = [e for e in entries if value in only.get(e.label, [value])]
 
     def _shared(self, label: str, method: Method, options: grid.Point) -> Entry:
         if (key := (label, grid.in_words(options))) not in self._made:
@@ -104,30 +105,33 @@ class Lineup:
             self._made[key] = entry
         return self._made[key]
 
-    def _entry(self, label: str, method: Method, options: Mapping[str, Any]) -> Entry:
-        method, source = replace(method, options={**method.options, **options}), self._source
+    def _entry(self, label: str, method: Method, swept: Mapping[str, Any]) -> Entry:
+        method, source = replace(method, options={**method.options, **swept}), self.source
         if isinstance(given := method.detector, Receiver):
-            return self._receiving(label, method, given, options)
+            return self._receiving(label, method, given, swept)
         known = isinstance(given, str) and catalogue.is_known(given)
         name = catalogue.canonical(given) if known else ""
         if name.endswith(catalogue.COOPERATIVE) or method.cooperative is not None:
             source = source.with_cooperation(method.cooperative is not False)
-        if isinstance(given, str | os.PathLike) and not known:
-            method = replace(method, detector=filled(os.fspath(given), self._place))
         told = _TOLD.get(name.removesuffix(catalogue.COOPERATIVE))
+        method = replace(method, detector=self._filled(given))
         stored = None if known else Scores.recognise(method.detector)
         if not (told or stored):
             return Called(label, source, method, self._how)
-        for option in options:
+        for option in swept:
             kind = NoIterationLimit if option == grid.ITERATIONS else ValueError
             raise kind(f"it has no option `{option}`.")
         if told:
             return told(label, source)
         assert stored is not None
-        files = {k: v for k, v in vars(stored).items() if isinstance(v, str | os.PathLike)}
-        paths: Any = {name: filled(os.fspath(path), self._place) for name, path in files.items()}
-        stored = replace(stored, **paths)
+        stored = replace(
+            stored, **{key: self._filled(value) for key, value in vars(stored).items()}
+        )
         return StoredScores(label, source, stored, method.threshold, self._how.channels)
+
+    def _filled(self, given: Any) -> Any:
+        is_path = isinstance(given, str | os.PathLike)
+        return filled(os.fspath(given), grid.shown(self.settings)) if is_path else given
 
     def _receiving(
         self, label: str, method: Method, given: Receiver, swept: Mapping[str, Any]

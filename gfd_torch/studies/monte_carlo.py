@@ -17,7 +17,8 @@ from gfd_torch.methods.returned import Found
 from gfd_torch.sources.rare import Weighted
 from gfd_torch.studies import observed, replay, stopping
 from gfd_torch.studies.entries import Called, Drawn, Entry
-from gfd_torch.studies.plan import Plan, Trial
+from gfd_torch.studies.lineup import Trial
+from gfd_torch.studies.plan import Plan
 from gfd_torch.studies.processes import ProcessGroup
 from gfd_torch.studies.tally import Tallies
 
@@ -64,14 +65,14 @@ class TrialRun:
                 if isinstance(account, DetectorError):
                     self.failures.setdefault(key, account)
         for entry in self.entries[:1] if self.plan.measures else ():
-            first = range(min(PROBED_BLOCKS, self.trial.limits[entry.key]))
+            first = range(min(PROBED_BLOCKS, entry.limit))
             drawn = Drawn.of(entry.source, "test", first, self.plan.how)
             perfect = Found(drawn.batch.activity.double().cpu(), 0.0, {})
             observed.sums(entry, drawn, perfect, self.plan.measures, 0.5)
         return {entry.label: accounts[entry.key] for entry in self.entries}
 
     def stops(self) -> dict[str, stopping.Stop]:
-        return stopping.stops(self.trial, self.entries, self.tallies, self.plan.settings)
+        return stopping.stops(self.entries, self.tallies, self.plan.settings)
 
     def held_out(self, entry: Entry, stop: stopping.Stop) -> float | None:
         """The threshold that the tuning blocks choose, if there are any."""
@@ -102,7 +103,7 @@ class TrialRun:
 
         has_sums = bool(self.plan.measures)
         # In a long study, the tuning scores are thinned before the others take up memory.
-        most_blocks = max(self.trial.limits.values(), default=0)
+        most_blocks = max((entry.limit for entry in self.trial.entries), default=0)
         is_long = most_blocks * self.trial.source.scored_devices > WHOLE
         if self.plan.settings.stops_early or not (has_sums or is_long):
             finish("test")

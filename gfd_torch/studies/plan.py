@@ -5,7 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any
 
 from gfd_torch._checks import require_type
@@ -18,25 +18,9 @@ from gfd_torch.sources.sweeping import swept
 from gfd_torch.studies import grid
 from gfd_torch.studies.budget import USUAL_BLOCKS, Budget, Settings
 from gfd_torch.studies.entries import Entry, StoredScores
-from gfd_torch.studies.lineup import Lineup, labelled
+from gfd_torch.studies.lineup import Trial, labelled
+from gfd_torch.studies.notes import Notes
 from gfd_torch.studies.observed import chosen_measures, require_free_names
-
-
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """One source of blocks. Points that differ only in a detector's options share it.
-
-    Attributes:
-        settings: Those of the swept keys that change the blocks.
-        points: The entries of each point that it serves, by the point's number in the grid.
-        limits: The most blocks to score for each entry, by its key.
-    """
-
-    settings: grid.Point
-    source: Source
-    points: dict[int, list[Entry]]
-    entries: list[Entry]
-    limits: dict[str, int]
 
 
 class Plan:
@@ -53,30 +37,30 @@ class Plan:
         resources: ExitStack,
     ) -> None:
         self.how, self.settings = how, settings
-        self.notes: list[str] = []
-        pairs = labelled(detectors)
-        self.grid = grid.Grid(sweep, [label for label, _ in pairs])
+        detectors = labelled(detectors)
+        self.grid = grid.Grid(sweep, list(detectors))
+        self.notes = Notes(self.grid.points)  # on the figures, which are stored with them
         self.measures: list[Summed] = chosen_measures(measures, how.channels)
         require_free_names(self.grid.keys, self.measures)
         require_type("sweep.only", only := only or {}, Mapping, "{ep_coop: [40]}")
         for values in only.values():
             if not isinstance(values, list | tuple):
                 require_type("sweep.only", values, list, "{ep_coop: [40]}")
-        sharing: dict[Any, dict[int, grid.Point]] = {}
+        sharing: dict[Any, list[int]] = {}  # the numbers of the points that have the same blocks
         for number, point in enumerate(self.grid.points):
             changes = grid.shown(self.grid.of_source(point))
-            sharing.setdefault(tuple(changes.values()), {})[number] = point
+            sharing.setdefault(tuple(changes.values()), []).append(number)
         needed = math.ceil((settings.realizations or USUAL_BLOCKS) * (1 + settings.tuning_share))
         self.trials = []
-        for points in sharing.values():
-            own = self.grid.of_source(next(iter(points.values())))
-            changed = swept(source, grid.values(own), list(dict(pairs)))
-            opened = open_source(changed, how.seed, needed)
+        for numbers in sharing.values():
+            own = self.grid.of_source(self.grid.points[numbers[0]])
+            opened = open_source(swept(source, grid.values(own), list(detectors)), how.seed, needed)
             resources.callback(opened.close)
             opened = Rare(opened) if settings.rare else opened
-            lineup = Lineup(pairs, opened, how, genie, grid.shown(own))
-            entries = {k: lineup.at(self.grid, point, only) for k, point in points.items()}
-            self.trials.append(self._trial(own, opened, entries))
+            self.trials.append(trial := Trial(own, opened, how, genie))
+            for number in numbers:
+                trial.add_point(number, self.grid, detectors, only)
+            self._allot_blocks(trial)
             if len(sharing) > 1:  # one file at a time
                 opened.close()
         if how.channels and not all(trial.source.has_channels for trial in self.trials):
@@ -88,10 +72,10 @@ class Plan:
             )
         if any(trial.source.payload for trial in self.trials):
             self.measures.insert(0, BIT_ERROR_RATE)
-        self._require_sense()
+        self.entries = [entry for trial in self.trials for entry in trial.entries]
+        self._require_sense(self.entries)
 
-    def _require_sense(self) -> None:
-        entries = [entry for trial in self.trials for entry in trial.entries]
+    def _require_sense(self, entries: list[Entry]) -> None:
         stored = Counter((e.key, str(e.identity())) for e in entries if isinstance(e, StoredScores))
         if self.settings.rare and (self.how.channels or stored):
             raise ValueError(
@@ -115,24 +99,24 @@ class Plan:
                 "`budget.floor` skips the rest of a sweep, so it needs one that changes the blocks."
             )
 
-    def _trial(self, own: grid.Point, source: Source, points: dict[int, list[Entry]]) -> Trial:
-        entries = list(dict.fromkeys(entry for entries in points.values() for entry in entries))
+    def _allot_blocks(self, trial: Trial) -> None:
+        """Divides stored blocks for testing and tuning, and gives each entry its `limit`."""
+        source, entries = trial.source, trial.entries
         unseen = self._unseen(source, entries)
-        divided = source.for_study(self.settings.tuning_share, unseen)
+        trial.source = source.for_study(self.settings.tuning_share, unseen)
         for entry in entries:
-            entry.source = divided if entry.source is source else entry.source
-        self.notes += [*source.notes(), *(note for entry in entries for note in entry.notes)]
+            entry.source = trial.source if entry.source is source else entry.source
+        for note in (*source.notes(), *(note for entry in entries for note in entry.notes)):
+            self.notes.add(note)
         blocks: float | None = self.settings.realizations
         if blocks is None:
             given = [e.available("test") for e in entries if isinstance(e, StoredScores)]
-            blocks = min([divided.available("test"), *given])
+            blocks = min([trial.source.available("test"), *given])
             blocks = USUAL_BLOCKS if blocks == math.inf else blocks
         fewer = self.settings.cooperative_realizations or blocks
-        limits = {}
         for entry in entries:
             most = fewer if entry.source.num_aps > source.num_aps else blocks
-            limits[entry.key] = int(min(blocks, most, unseen, entry.available("test")))
-        return Trial(own, divided, points, entries, limits)
+            entry.limit = int(min(blocks, most, unseen, entry.available("test")))
 
     def _unseen(self, source: Source, entries: list[Entry]) -> float:
         """How many of the first blocks no detector here was trained on."""
@@ -147,7 +131,7 @@ class Plan:
                 f"The detector {label!r} was trained on all of these blocks. Compare it on others, "
                 "or train it again with some held out."
             )
-        self.notes.append(
+        self.notes.add(
             f"Only the first {counts[label]} blocks are used, as {label!r} was trained on the rest."
         )
         return counts[label]
@@ -165,7 +149,8 @@ class Plan:
             "device": how.device.type,
             "points": [
                 trial.source.identity()
-                | {"detectors": {e.key: e.known_as for e in trial.entries}, "blocks": trial.limits}
+                | {"detectors": {e.key: e.known_as for e in trial.entries}}
+                | {"blocks": {e.key: e.limit for e in trial.entries}}
                 for trial in self.trials
             ],
         } | ({} if settings.budget == Budget() else {"budget": asdict(settings.budget)})

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from gfd_torch.studies.budget import Settings
 from gfd_torch.studies.entries import Entry
-from gfd_torch.studies.plan import Trial
 from gfd_torch.studies.tally import Tallies, Tally
 
 
@@ -14,11 +13,9 @@ class Stop(NamedTuple):
     reason: str  # "blocks", "data", "time" or "errors", as in the column `stopped`
 
 
-def stops(
-    trial: Trial, entries: list[Entry], tallies: Tallies, settings: Settings
-) -> dict[str, Stop]:
+def stops(entries: list[Entry], tallies: Tallies, settings: Settings) -> dict[str, Stop]:
     """Each entry's, as far as its tally shows yet. A tally may hold more blocks."""
-    limits = {e: _limit(trial, e, tallies["test", e.key], settings) for e in entries}
+    limits = {e: _limit(e, tallies["test", e.key], settings) for e in entries}
     reached = {
         entry: min(tallies["test", entry.key].blocks_to_reach(target) or blocks, blocks)
         for entry, (blocks, _) in limits.items()
@@ -34,8 +31,8 @@ def stops(
     return found
 
 
-def _limit(trial: Trial, entry: Entry, tally: Tally, settings: Settings) -> tuple[int, str]:
-    limit, seconds = trial.limits[entry.key], settings.budget.seconds
+def _limit(entry: Entry, tally: Tally, settings: Settings) -> tuple[int, str]:
+    limit, seconds = entry.limit, settings.budget.seconds
     is_late = seconds and tally.spent * (1 + settings.tuning_share) >= seconds
     if is_late and 2 <= tally.blocks < limit:
         return tally.blocks, "time"

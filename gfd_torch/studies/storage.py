@@ -13,7 +13,8 @@ from gfd_torch._fingerprint import fingerprint
 from gfd_torch._storage import atomic, read_arrays, require_version
 from gfd_torch.reporting.tables import COLUMNS
 from gfd_torch.runs import Identity, RunFolder, differences, locked, read_run
-from gfd_torch.studies.plan import Plan, Trial
+from gfd_torch.studies.lineup import Trial
+from gfd_torch.studies.plan import Plan
 from gfd_torch.studies.tally import SPLITS, Tallies, Tally
 
 FORMAT_VERSION = 3
@@ -47,7 +48,7 @@ class StudyFolder:
             self._numbers[trial] = place = len(self._sources) if number is None else number
             self._sources[place : place + 1] = [source]
         self._unchanged: dict[str, Any] = self.stored.get("unchanged", {})
-        found = {entry: entry.identity() for trial in plan.trials for entry in trial.entries}
+        found = {entry: entry.identity() for entry in plan.entries}
         self.identities = {
             entry: self._unchanged.get(fingerprint(identity), json.loads(json.dumps(identity)))
             for entry, identity in found.items()

@@ -18,9 +18,10 @@ from gfd_torch.runs import RunFolder
 from gfd_torch.studies import grid, resuming
 from gfd_torch.studies.caveats import caveats, warn_of_chance
 from gfd_torch.studies.entries import Entry
+from gfd_torch.studies.lineup import Trial
 from gfd_torch.studies.monte_carlo import TrialRun
 from gfd_torch.studies.notes import Notes
-from gfd_torch.studies.plan import Plan, Trial
+from gfd_torch.studies.plan import Plan
 from gfd_torch.studies.processes import ProcessGroup
 from gfd_torch.studies.progress import Progress
 from gfd_torch.studies.storage import StudyFolder
@@ -36,14 +37,11 @@ class Study:
         self, plan: Plan, runs: RunFolder | None, group: ProcessGroup, resources: ExitStack
     ) -> None:
         self.plan, self.group, self.folder = plan, group, None
-        self.descriptions = {e.label: e.description for t in plan.trials for e in t.entries}
+        self.descriptions = {e.label: e.description for e in plan.entries}
         self.columns = [measure for measure in plan.measures if measure not in MEASURES]
         self.tables: dict[int, Tables] = {}  # by the point's number
         self.worst, self.failures = WorstBlocks(plan.how), list[tuple[str, DetectorError]]()
-        self.notes = Notes(plan.grid.points)  # on the figures, which are stored with them
         self.news = Notes(trial.settings for trial in plan.trials)  # on what this run did
-        for sentence in plan.notes:
-            self.notes.add(sentence)
         self._below_floor: set[Any] = set()
 
         def open_folder() -> Path | None:
@@ -126,7 +124,7 @@ class Study:
             for entry in filter(measured.__contains__, entries):
                 self.worst.add(grid.shown(point), measured[entry])
                 for sentence in sentences[entry]:
-                    self.notes.add(sentence, entry.label, grid.in_words(point))
+                    self.plan.notes.add(sentence, entry.label, grid.in_words(point))
 
     def _line(self, trial: Trial, entry: Entry) -> Any:
         """The same for an entry at every value of the first key that changes the blocks."""
@@ -138,7 +136,7 @@ class Study:
         if any(self._line(other, entry) == line for other in later):
             row["stopped"] = "floor"
             sentence = "{} fell below `budget.floor`, so the later points were skipped."
-            self.notes.add(sentence, entry.label, grid.in_words(trial.settings))
+            self.plan.notes.add(sentence, entry.label, grid.in_words(trial.settings))
 
     def _skipped(self, trial: Trial) -> set[str]:
         """The genie goes on as long as any detector does."""
@@ -153,7 +151,7 @@ class Study:
             {name: [row for tables in in_order for row in tables[name]] for name in COLUMNS},
             self.descriptions,
             self.path,
-            [*self.notes.sentences(), *self.news.sentences()],
+            [*self.plan.notes.sentences(), *self.news.sentences()],
             keys=self.plan.grid.groups,
             columns=self.columns,
             worst=self.worst,
@@ -182,7 +180,7 @@ class Study:
             detectors={label: about._asdict() for label, about in self.descriptions.items()},
             keys=self.plan.grid.groups,
             columns=self._columns(),
-            notes=self.notes.sentences(),
+            notes=self.plan.notes.sentences(),
             **{"plots": folder.stored.get("plots", [])} | facts,
         )
 
