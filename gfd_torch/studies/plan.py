@@ -9,7 +9,7 @@ from dataclasses import asdict
 from typing import Any
 
 from gfd_torch._checks import require_type
-from gfd_torch.evaluation.measures import BIT_ERROR_RATE, CHANNEL_MEASURES
+from gfd_torch.evaluation.measures import BIT_ERROR_RATE, CHANNEL_MEASURES, MEASURES
 from gfd_torch.evaluation.sums import Summed
 from gfd_torch.sources.base import Drawing, Source
 from gfd_torch.sources.opening import open_source
@@ -73,6 +73,8 @@ class Plan:
         if any(trial.source.payload for trial in self.trials):
             self.measures.insert(0, BIT_ERROR_RATE)
         self.entries = [entry for trial in self.trials for entry in trial.entries]
+        self.descriptions = {entry.label: entry.description for entry in self.entries}
+        self.own_columns = [measure for measure in self.measures if measure not in MEASURES]
         self._require_sense(self.entries)
 
     def _require_sense(self, entries: list[Entry]) -> None:

@@ -3,14 +3,18 @@
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
+from dataclasses import fields
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gfd_torch._fingerprint import fingerprint
+from gfd_torch._fingerprint import file_digest, fingerprint
 from gfd_torch._storage import atomic, read_arrays, require_version
+from gfd_torch._version import __version__
+from gfd_torch.evaluation.columns import Column
+from gfd_torch.reporting.results import Results
 from gfd_torch.reporting.tables import COLUMNS
 from gfd_torch.runs import Identity, RunFolder, differences, locked, read_run
 from gfd_torch.studies.lineup import Trial
@@ -33,7 +37,7 @@ class StudyFolder:
     """
 
     def __init__(self, runs: RunFolder, plan: Plan, resources: ExitStack) -> None:
-        self.runs, self.identity = runs, json.loads(json.dumps(plan.identity()))
+        self.runs, self.plan, self.identity = runs, plan, json.loads(json.dumps(plan.identity()))
         wanted = _sources({"identity": self.identity})
         resources.enter_context(locked(runs.locate(self.identity, _settings)))
         self.path = runs.locate(self.identity, _settings)  # again, now that no one can change it
@@ -47,6 +51,11 @@ class StudyFolder:
         for trial, source, number in zip(plan.trials, wanted, numbers, strict=True):
             self._numbers[trial] = place = len(self._sources) if number is None else number
             self._sources[place : place + 1] = [source]
+        self._plots = [self.path / Path(name).name for name in self.stored.get("plots", ())]
+        self._columns = [
+            {item.name: getattr(one, item.name) for item in fields(Column)}
+            for one in plan.own_columns
+        ]
         self._unchanged: dict[str, Any] = self.stored.get("unchanged", {})
         found = {entry: entry.identity() for entry in plan.entries}
         self.identities = {
@@ -56,22 +65,27 @@ class StudyFolder:
         if self.stored.get("format_version") == 1:  # it needs the old run.json
             for number in range(len(self.stored["identity"]["points"])):
                 _write(self.path, number, load_tallies(self.path, number), final=True)
+        self._write_run()
 
-    def note_own_changes(self) -> None:
-        """What a detector changes in itself by running, such as a cache, is not an edit."""
+    def note_end(self) -> None:
+        """Stores the notes, and what each detector changed in itself by running, such as a cache,
+        which is not an edit."""
         now = {fingerprint(entry.identity()): before for entry, before in self.identities.items()}
         self._unchanged |= {key: old for key, old in now.items() if key != fingerprint(old)}
+        self._write_run()
 
-    def write_run(self, **facts: Any) -> None:
-        self.runs.write(
-            self.path,
-            self.identity,
-            format_version=FORMAT_VERSION,
-            measure="errors",
-            sources=self._sources,
-            unchanged=self._unchanged,
-            **facts,
+    def draw(self, results: Results) -> None:
+        """Drawing can take longer than all the rest of resuming, so it is not done twice."""
+        tables = [file_digest(self.path / f"{name}.csv") for name in COLUMNS]
+        drawn_from = fingerprint(
+            [__version__, *tables, repr(self.plan.descriptions), self._columns]
         )
+        files = [plot.with_suffix(suffix) for plot in self._plots for suffix in (".png", ".pdf")]
+        is_there = files and all(map(Path.exists, files))
+        if not (is_there and self.stored.get("drawn_from") == drawn_from):
+            self._plots = results.write_plots(self.path)
+        results.saved_plots = self._plots
+        self._write_run(drawn_from=drawn_from)
 
     def load(self, trial: Trial) -> Tallies:
         return load_tallies(self.path, self._numbers[trial])
@@ -103,9 +117,25 @@ class StudyFolder:
         for name in COLUMNS:
             (self.path / f"{name}.csv").unlink(missing_ok=True)
         usual = "error", "threshold", "roc", "time", "reliability"
-        for name in {*usual, *self.stored.get("plots", ())}:
+        for plot in {*(self.path / name for name in usual), *self._plots}:
             for suffix in (".png", ".pdf"):
-                (self.path / Path(name).name).with_suffix(suffix).unlink(missing_ok=True)
+                plot.with_suffix(suffix).unlink(missing_ok=True)
+
+    def _write_run(self, **facts: Any) -> None:
+        self.runs.write(
+            self.path,
+            self.identity,
+            format_version=FORMAT_VERSION,
+            measure="errors",
+            sources=self._sources,
+            unchanged=self._unchanged,
+            detectors={label: about._asdict() for label, about in self.plan.descriptions.items()},
+            keys=self.plan.grid.groups,
+            columns=self._columns,
+            notes=self.plan.notes.sentences(),
+            plots=[plot.name for plot in self._plots],
+            **facts,
+        )
 
 
 def _settings(identity: Identity) -> Identity:

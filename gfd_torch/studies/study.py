@@ -2,15 +2,10 @@
 
 import time
 from contextlib import ExitStack
-from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from gfd_torch._fingerprint import file_digest, fingerprint
-from gfd_torch._version import __version__
-from gfd_torch.evaluation.columns import Column
-from gfd_torch.evaluation.measures import MEASURES
 from gfd_torch.methods import DetectorError
 from gfd_torch.reporting.results import Results
 from gfd_torch.reporting.tables import COLUMNS, Tables
@@ -37,8 +32,6 @@ class Study:
         self, plan: Plan, runs: RunFolder | None, group: ProcessGroup, resources: ExitStack
     ) -> None:
         self.plan, self.group, self.folder = plan, group, None
-        self.descriptions = {e.label: e.description for e in plan.entries}
-        self.columns = [measure for measure in plan.measures if measure not in MEASURES]
         self.tables: dict[int, Tables] = {}  # by the point's number
         self.worst, self.failures = WorstBlocks(plan.how), list[tuple[str, DetectorError]]()
         self.news = Notes(trial.settings for trial in plan.trials)  # on what this run did
@@ -48,29 +41,27 @@ class Study:
             if runs is None:
                 return None
             self.folder = StudyFolder(runs, plan, resources)
-            self._write_run(self.folder)
             return self.folder.path
 
         self.path = group.from_leader(open_folder)
 
     def run(self, progress: Progress) -> Results:
-        next_writing, unwritten = 0.0, False
+        folder, next_writing, unwritten = self.folder, 0.0, False
         try:
             for number, trial in enumerate(self.plan.trials):
                 self._run_trial(trial, progress, number)
                 unwritten = True
-                if self.folder and (start := time.monotonic()) >= next_writing:
-                    self._results().write_tables(self.folder.path)  # of the points that finished
+                if folder and (start := time.monotonic()) >= next_writing:
+                    self._results().write_tables(folder.path)  # of the points that finished
                     next_writing, unwritten = start + 20 * (time.monotonic() - start), False
         finally:
-            if self.folder:
-                self.folder.note_own_changes()
-                self._write_run(self.folder)
-            if self.folder and unwritten:
-                self._results().write_tables(self.folder.path)
+            if folder:
+                folder.note_end()
+            if folder and unwritten:
+                self._results().write_tables(folder.path)
         results = self._results()
-        if self.folder:
-            self._draw(results, self.folder)
+        if folder:
+            folder.draw(results)
         if self.failures:
             raise self._failure(results) from self.failures[0][1].__cause__
         return results
@@ -149,39 +140,12 @@ class Study:
         in_order = [self.tables[number] for number in sorted(self.tables)]
         return Results(
             {name: [row for tables in in_order for row in tables[name]] for name in COLUMNS},
-            self.descriptions,
+            self.plan.descriptions,
             self.path,
             [*self.plan.notes.sentences(), *self.news.sentences()],
             keys=self.plan.grid.groups,
-            columns=self.columns,
+            columns=self.plan.own_columns,
             worst=self.worst,
-        )
-
-    def _draw(self, results: Results, folder: StudyFolder) -> None:
-        """Drawing can take longer than all the rest of resuming, so it is not done twice."""
-        stored, tables = folder.stored, [folder.path / f"{name}.csv" for name in COLUMNS]
-        drawn_from = fingerprint(
-            [__version__, *map(file_digest, tables), repr(self.descriptions), self._columns()]
-        )
-        plots = [folder.path / Path(name).name for name in stored.get("plots", [])]
-        is_there = plots and all(p.with_suffix(s).exists() for p in plots for s in (".png", ".pdf"))
-        if not (is_there and stored.get("drawn_from") == drawn_from):
-            plots = results.write_plots(folder.path)
-        results.saved_plots = plots
-        self._write_run(folder, plots=[path.name for path in plots], drawn_from=drawn_from)
-
-    def _columns(self) -> list[dict[str, Any]]:
-        return [
-            {item.name: getattr(one, item.name) for item in fields(Column)} for one in self.columns
-        ]
-
-    def _write_run(self, folder: StudyFolder, **facts: Any) -> None:
-        folder.write_run(
-            detectors={label: about._asdict() for label, about in self.descriptions.items()},
-            keys=self.plan.grid.groups,
-            columns=self._columns(),
-            notes=self.plan.notes.sentences(),
-            **{"plots": folder.stored.get("plots", [])} | facts,
         )
 
     def _failure(self, results: Results) -> Exception:
