@@ -17,7 +17,6 @@ from gfd_torch.evaluation.statistics import Estimate
 from gfd_torch.evaluation.sums import Summed
 
 
-@dataclass
 class Evidence:
     """What a study has of one detector at one point.
 
@@ -38,9 +37,9 @@ class Evidence:
     held_out: float | None
     deciding: float
     false_alarm_rate: float
-    forecasts: bool = False
-    has_threshold: bool = False
-    coarse: bool = False
+    forecasts: bool
+    has_threshold: bool
+    coarse: bool
 
     @cached_property
     def on_unit_scale(self) -> bool:

@@ -30,11 +30,11 @@ def caveats(one: Measured) -> Iterator[str]:
         cure = "There are no more blocks." if stopped == "data" else f"Raise `{cure}`."
         yield f"{{}} stopped short of target_errors={target}. {cure}"
     if one.tally.scores.thinned:
-        if not one.curve.is_exact(one.seen.best):
+        if not one.curve.is_exact(one.best):
             yield "The counts of {} come from a summary of the scores, and are right to 0.2%."
         if one.blocks > entry.limit:
             yield "{} has more blocks than you asked for: its stored ones cannot be divided."
-    if plan.measures and one.seen.held_out is None and entry.threshold is None:
+    if plan.measures and one.held_out is None and entry.threshold is None:
         yield "{} had no tuning blocks, so its measures are taken at its best threshold."
     scenario = entry.source.scenario
     if entry.forecasts and not (
@@ -47,7 +47,7 @@ def _of_weights(one: Measured) -> Iterator[str]:
     """Importance sampling flatters a detector that errs in a way at which no block was aimed."""
     stored = one.tally.scores.whole(range(one.blocks))
     assert stored is not None
-    found, active = stored[0] >= stored[0].dtype.type(one.seen.best), stored[1]
+    found, active = stored[0] >= stored[0].dtype.type(one.best), stored[1]
     misses, alarms, devices = (active & ~found).sum(1), (found & ~active).sum(1), one.curve.devices
     plain, doubts = (misses + alarms)[::PLAIN_EVERY], []
     yield (

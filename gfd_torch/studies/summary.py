@@ -11,12 +11,12 @@ from gfd_torch.evaluation import statistics
 from gfd_torch.evaluation.columns import bounds_of
 from gfd_torch.evaluation.measures import MEASURES, Evidence, Scored
 from gfd_torch.reporting.tables import COLUMNS, Row, Tables
-from gfd_torch.studies.entries import Entry
+from gfd_torch.studies.entries import Entry, Genie
 from gfd_torch.studies.monte_carlo import TrialRun
 from gfd_torch.studies.stopping import Stop
 
 
-class Measured:
+class Measured(Evidence):
     """One entry's figures.
 
     Attributes:
@@ -27,43 +27,37 @@ class Measured:
     def __init__(self, run: TrialRun, entry: Entry, stop: Stop) -> None:
         self.run, self.entry, self.tally = run, entry, run.tallies["test", entry.key]
         self.stop, self.blocks = stop, stop.blocks["test"]
-        self.curve = curve = self.tally.curve(self.blocks)
-        held_out, best = run.held_out(entry, stop), self.tally.best_threshold(curve)
+        self.curve, self.coarse = self.tally.curve(self.blocks), self.tally.coarse
+        self.per_block = partial(self.tally.plain, self.blocks)
+        self.forecasts, self.has_threshold = entry.forecasts, entry.has_threshold
+        self.false_alarm_rate = run.plan.settings.false_alarm_rate
+        self.held_out, self.best = run.held_out(entry, stop), self.tally.best_threshold(self.curve)
         if entry.description.bound:  # its threshold is known to be the best
-            held_out = best = entry.threshold
-        deciding = next(t for t in (entry.threshold, held_out, best) if t is not None)
-        self.errors = curve.errors(best)
-        self.seen = Evidence(
-            curve,
-            partial(self.tally.plain, self.blocks),
-            best,
-            held_out,
-            deciding,
-            run.plan.settings.false_alarm_rate,
-            entry.forecasts,
-            entry.has_threshold,
-            self.tally.coarse,
+            self.held_out = self.best = Genie.threshold
+        self.deciding = next(
+            t for t in (entry.threshold, self.held_out, self.best) if t is not None
         )
+        self.errors = self.curve.errors(self.best)
         self.result, self.curves, self.roc = self._result(), [*self._curves()], [*self._roc()]
 
     def _result(self) -> Row:
-        entry, seen = self.entry, self.seen
+        entry = self.entry
         row: Row = {
             "detector": entry.label,
             "aps": entry.source.num_aps,
-            "threshold": seen.best,
-            "errors": int(self.curve.sampled_errors(seen.best).sum()),
+            "threshold": self.best,
+            "errors": int(self.curve.sampled_errors(self.best).sum()),
             "blocks": self.blocks,
             "tuning_blocks": self.stop.blocks["tune"],
-            "held_out_threshold": seen.held_out,
-            "target_false_alarm_rate": seen.false_alarm_rate if seen.has_both_kinds else None,
+            "held_out_threshold": self.held_out,
+            "target_false_alarm_rate": self.false_alarm_rate if self.has_both_kinds else None,
             "stopped": self.stop.reason,
         }
         for measure in MEASURES:
-            estimate = measure.estimate(seen) if isinstance(measure, Scored) else None
+            estimate = measure.estimate(self) if isinstance(measure, Scored) else None
             row |= _cells(measure.names, estimate)
         for summed in self.run.plan.measures:
-            row |= _cells(summed.names, summed.estimate(seen.per_block(summed.name)))
+            row |= _cells(summed.names, summed.estimate(self.per_block(summed.name)))
         # The user's code is taken at its word only if it counts its iterations or ever fails.
         is_trivial = row["iterations_taken"] == 1 and row["converged"] == 1
         if entry.known_as == "own" and ("converged" not in entry.outputs or is_trivial):
@@ -76,8 +70,8 @@ class Measured:
         if blocks < 2 or self.entry.source.cooperative != earlier.entry.source.cooperative:
             return None
         mine, theirs = (one.errors[:blocks] for one in pair)
-        for rough in [one for one in pair if not one.curve.is_exact(one.seen.best)][:1]:
-            mine, theirs = (rough.curve.pooled(own, rough.seen.best) for own in (mine, theirs))
+        for rough in [one for one in pair if not one.curve.is_exact(one.best)][:1]:
+            mine, theirs = (rough.curve.pooled(own, rough.best) for own in (mine, theirs))
         scale = len(mine) / blocks / self.curve.devices
         row = {"detector": self.entry.label, "against": earlier.entry.label, "blocks": blocks}
         if len(mine) > 1:
@@ -91,7 +85,7 @@ class Measured:
 
     def _curves(self) -> Iterator[Row]:
         curve = self.curve
-        thresholds = statistics.GRID if self.seen.on_unit_scale else curve.landmarks()
+        thresholds = statistics.GRID if self.on_unit_scale else curve.landmarks()
         counts = curve.counts_by_block(thresholds)
         for threshold, (misses, alarms) in zip(thresholds, counts, strict=True):
             _, low, high = curve.error_rate(threshold, misses + alarms)
@@ -107,7 +101,7 @@ class Measured:
 
     def _roc(self) -> Iterator[Row]:
         curve, active = self.curve, self.curve.active_counts
-        thresholds = curve.landmarks() if self.seen.has_both_kinds else np.zeros(0)
+        thresholds = curve.landmarks() if self.has_both_kinds else np.zeros(0)
         counts = curve.counts_by_block(thresholds)
         for threshold, (misses, alarms) in zip(thresholds, counts, strict=True):
             yield (

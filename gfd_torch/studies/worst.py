@@ -27,7 +27,7 @@ class WorstBlocks:
         """`place` has the value of every swept key. Weighted errors rank by their weights."""
         most = min(MOST_BLOCKS, np.count_nonzero(one.errors))
         blocks = np.argsort(-one.errors, kind="stable")[:most].copy()
-        errors = one.curve.sampled_errors(one.seen.best)[blocks]
+        errors = one.curve.sampled_errors(one.best)[blocks]
         self._rankings[one.entry.label, frozenset(place.items())] = one.entry.source, blocks, errors
 
     def __call__(
