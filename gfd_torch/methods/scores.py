@@ -1,8 +1,7 @@
 """Scores that were computed elsewhere."""
 
-import hashlib
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from itertools import product
 from pathlib import Path
@@ -115,49 +114,45 @@ class Scores:
             raise ValueError(f"The scores hold NaN for block {has_nan.argmax()}. Compute it again.")
         return np.ascontiguousarray(readings[0])
 
-    def estimates(
-        self, name: str, blocks: int, shapes: Collection[tuple[int, ...]]
-    ) -> Tensor | None:
-        """Reads its `channels` or its `bits`, if it has them.
 
-        Args:
-            name: Which of the two.
-            blocks: Their number, B.
-            shapes: Those that one block's may have.
-
-        Returns:
-            The values, `[B, *shape]`.
-        """
-        given, first = getattr(self, name), self.blocks_first
-        if given is None and isinstance(self.values, str | os.PathLike):
-            with Workspace(path := split_reference(os.fspath(self.values))[0]) as workspace:
-                # Beside the blocks, a variable of this name would be the truth.
-                if name in workspace.held and not workspace.held.keys() & {"y", "Y", "pilots"}:
-                    given = f"{path}:{name}"
-        if given is None:
-            return None
-        if isinstance(given, str | os.PathLike):
-            path, variable = split_reference(os.fspath(given))
-            with Workspace(path) as workspace:
-                if not (found := workspace.find(name, variable)):
-                    raise ValueError(f"{path} has no `{name}`. {workspace.contents()}")
-                given = found.require_numbers().read()
-                if first is None:
-                    first = "gfd_detection_version" in workspace.held or not is_from_matlab(path)
-        values = _blocks_first(name, as_tensor(name, given), blocks, shapes, first is not False)
-        require_finite(name, values)
-        if name == "bits" and not ((values == 0) | (values == 1)).all():
-            raise ValueError("Expected `bits` to hold only 0 and 1.")
-        return values != 0 if name == "bits" else values
+def stored_estimates(
+    given: Scores, blocks: int, shapes: Mapping[str, Collection[tuple[int, ...]]]
+) -> tuple[dict[str, Tensor], float | None]:
+    """Those of "channels" and "bits" that it has, each with one of its `shapes` for a block, and
+    the threshold at which `gfd detect` decided, if that wrote them."""
+    stored: dict[str, Any] = {}
+    threshold = None
+    if shapes and isinstance(given.values, str | os.PathLike):
+        with Workspace(path := split_reference(os.fspath(given.values))[0]) as workspace:
+            if not workspace.held.keys() & {"y", "Y", "pilots"}:  # beside those, they are the truth
+                stored = {name: f"{path}:{name}" for name in shapes if name in workspace.held}
+            if {"gfd_detection_version", "threshold"} <= workspace.held.keys():
+                threshold = workspace.held["threshold"].read().item()
+    stored |= {name: getattr(given, name) for name in shapes if getattr(given, name) is not None}
+    estimates = {
+        name: _estimate(name, stored[name], blocks, shapes[name], given.blocks_first)
+        for name in shapes
+        if name in stored
+    }
+    return estimates, threshold if estimates else None
 
 
-def detection_threshold(given: Scores) -> float | None:
-    """The one at which `gfd detect` decided, if that wrote the scores."""
-    if not isinstance(given.values, str | os.PathLike):
-        return None
-    with Workspace(split_reference(os.fspath(given.values))[0]) as workspace:
-        is_ours = {"gfd_detection_version", "threshold"} <= workspace.held.keys()
-        return workspace.held["threshold"].read().item() if is_ours else None
+def _estimate(
+    name: str, given: Any, blocks: int, shapes: Collection[tuple[int, ...]], first: bool | None
+) -> Tensor:
+    if isinstance(given, str | os.PathLike):
+        path, variable = split_reference(os.fspath(given))
+        with Workspace(path) as workspace:
+            if not (found := workspace.find(name, variable)):
+                raise ValueError(f"{path} has no `{name}`. {workspace.contents()}")
+            given = found.require_numbers().read()
+            if first is None:
+                first = "gfd_detection_version" in workspace.held or not is_from_matlab(path)
+    values = _blocks_first(name, as_tensor(name, given), blocks, shapes, first is not False)
+    require_finite(name, values)
+    if name == "bits" and not ((values == 0) | (values == 1)).all():
+        raise ValueError("Expected `bits` to hold only 0 and 1.")
+    return values != 0 if name == "bits" else values
 
 
 def _blocks_first(
@@ -182,10 +177,6 @@ def with_wrong_pilots_missed(
 ) -> Tensor:
     """An active device that is found with another pilot than it sent is missed at any threshold."""
     return scores.masked_fill((choice != sent) & active, -torch.inf)
-
-
-def digest(matrix: np.ndarray) -> str:
-    return hashlib.sha256(matrix.data).hexdigest()[:16]
 
 
 def _read(reference: str) -> np.ndarray:

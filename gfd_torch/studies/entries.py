@@ -1,5 +1,6 @@
 """The rows of a study at one point: each a way to get scores for one source's blocks."""
 
+import hashlib
 import os
 import time
 from collections.abc import Collection, Mapping, Sequence
@@ -205,22 +206,23 @@ class StoredScores(Entry):
         blocks = source.count if isinstance(source, Stored) else None
         sizes = source.total_devices, source.scored_devices
         self.matrix = given.matrix({size * source.signal.choices for size in sizes}, blocks)
-        self.threshold, shapes = threshold, {}
+        shapes = {}
         if channels:
             y = source.first_blocks(1, Drawing(0, torch.device("cpu"), torch.complex128))[0].y
             shapes["channels"] = {(*y.shape[1:-2], size, y.shape[-1]) for size in sizes}
         if source.payload:
             shapes["bits"] = {(size, source.payload.num_bits) for size in sizes}
-        read = {name: given.estimates(name, len(self.matrix), shapes[name]) for name in shapes}
-        self._estimates = {name: values for name, values in read.items() if values is not None}
-        if self._estimates and threshold is None:  # they hold only the devices that were decided on
-            self.threshold = scores.detection_threshold(given)
+        self._estimates, decided_at = scores.stored_estimates(given, len(self.matrix), shapes)
+        # The estimates hold only the devices that were decided on.
+        self.threshold = decided_at if threshold is None else threshold
         self.outputs = [*self._estimates, *["choice"] * (source.signal.choices > 1)]
         self.notes = [f"{label} has its own {name}, which are scored." for name in self._estimates]
 
     def _identity(self) -> Any:
         estimates = (values.contiguous().numpy(force=True) for values in self._estimates.values())
-        return "".join(map(scores.digest, (self.matrix, *estimates)))
+        return "".join(
+            hashlib.sha256(one.data).hexdigest()[:16] for one in (self.matrix, *estimates)
+        )
 
     def available(self, split: str) -> float:
         if isinstance(self.source, Stored):
