@@ -21,8 +21,8 @@ from gfd_torch import (
     UnrolledCD,
     load_detector,
 )
-from gfd_torch.evaluation.metrics import ROC, ErrorProbability
-from gfd_torch.evaluation.statistics import miss_rate_at
+from gfd_torch.evaluation.curve import Curve
+from gfd_torch.evaluation.metrics import ErrorProbability
 from gfd_torch.reporting.tables import aligned
 
 SEED = 2026  # of the test split, which no training sees
@@ -76,12 +76,12 @@ def rows(name: str, blocks: int, seen: set[tuple[Scenario, str]]) -> Iterator[di
                 *scored(detector, tuning, devices)
             ).threshold.item()
         metric, results = ErrorProbability(detector.threshold), scored(detector, batch, devices)
-        error, (alarms, misses, _) = metric(*results), ROC()(*results)
+        error, curve = metric(*results), Curve(*(part.numpy(force=True) for part in results))
         yield {
             "detector": label,
             "N, L": f"{devices}, {scenario.pilot_length}",
             "error": f"{error.value:.5f} ± {(error.high - error.low) / 2:.5f}",
-            "miss at 1%": f"{miss_rate_at(0.01, misses.numpy(), alarms.numpy()):.4f}",
+            "miss at 1%": f"{curve.miss_rate(0.01):.4f}",
             "parameters": f"{sum(p.numel() for p in trained.parameters()):,}" if learned else "",
             "training min": f"{trained.training_record['seconds'] / 60:.1f}" if learned else "",
             "ms/block": f"{measure.seconds(partial(scored, detector, few, devices)) * 10:.2f}",

@@ -184,10 +184,3 @@ def _upper_limit(
         return float(special.betainc(down, up, scales[0] / scales.sum()) - level)
 
     return span if excess(span) >= 0 else optimize.brentq(excess, -span, span, xtol=1e-12 * span)
-
-
-def miss_rate_at(false_alarm_rate: float, misses: np.ndarray, false_alarms: np.ndarray) -> float:
-    """Reads a ROC curve, given as rates by rising threshold, by linear interpolation."""
-    x, y = np.r_[1.0, false_alarms, 0.0], np.r_[0.0, misses, 1.0]
-    k = max(int(np.argmax(x <= false_alarm_rate)), 1)
-    return float(np.interp(false_alarm_rate, x[[k, k - 1]], y[[k, k - 1]]))

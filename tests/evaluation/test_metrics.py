@@ -7,6 +7,7 @@ from scipy import stats
 from torchmetrics import MetricCollection
 
 from gfd_torch.evaluation import metrics, statistics
+from gfd_torch.evaluation.curve import Curve
 
 GENERATOR = torch.Generator().manual_seed(0)
 ACTIVE = torch.rand(30, 50, generator=GENERATOR) < 0.2
@@ -35,9 +36,8 @@ def test_rates_and_roc():
     assert metrics.FalseAlarmRate(0.3)(SCORES, ACTIVE.float()) == pytest.approx(false_alarm)
     false_alarms, misses, thresholds = metrics.ROC()(SCORES, ACTIVE)
     assert (false_alarms[thresholds == 0.3], misses[thresholds == 0.3]) == (false_alarm, miss)
-    assert statistics.miss_rate_at(
-        0.15, np.array([0.1, 0.3]), np.array([0.2, 0.1])
-    ) == pytest.approx(0.2)
+    read = np.interp(0.15, false_alarms.flip(0), misses.flip(0))
+    assert Curve(SCORES.numpy(), ACTIVE.numpy()).miss_rate(0.15) == pytest.approx(read)
 
 
 @pytest.mark.parametrize(

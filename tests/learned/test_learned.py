@@ -8,8 +8,8 @@ import torch
 from helpers import gaussian, small
 
 import gfd_torch as gfd
-from gfd_torch.evaluation.metrics import ROC, ErrorProbability
-from gfd_torch.evaluation.statistics import miss_rate_at
+from gfd_torch.evaluation.curve import Curve
+from gfd_torch.evaluation.metrics import ErrorProbability
 from gfd_torch.learned.export import MODELS, SHIPPED
 from gfd_torch.methods.method import default_label
 from gfd_torch.training.module import activity_loss
@@ -211,9 +211,7 @@ def test_shipped_unrolled_cd_serves_fewer_antennas_than_pilot_symbols():
 def test_shipped_short_pilots_misses_less_than_covariance_ml():
     detector = gfd.load_detector("short_pilots")
     batch = detector.scenario.sample(1000, seed=22)
-    curves = [ROC()(d(*batch[:4]).activity, batch.activity) for d in (detector, gfd.CovarianceML())]
-    ours, theirs = (
-        miss_rate_at(0.01, misses.numpy(), alarms.numpy()) for alarms, misses, _ in curves
-    )
+    found = [d(*batch[:4]).activity.numpy(force=True) for d in (detector, gfd.CovarianceML())]
+    ours, theirs = (Curve(scores, batch.activity.numpy()).miss_rate(0.01) for scores in found)
     assert ours < 0.75 * theirs
     assert all(path.stat().st_size < 2e6 for path in SHIPPED.values())
