@@ -23,10 +23,6 @@ _BLOCKS = 12
 _OTHER_UNIT = 2.0**-40  # a power of two, which changes no digit
 
 
-class _CheckFailed(Exception):
-    """What a check found."""
-
-
 def check_detector(
     detector: Any, scenario: Scenario | None = None, *, skip: tuple[str, ...] = ()
 ) -> list[str]:
@@ -72,16 +68,16 @@ def check_detector(
     named = {name: check for name, check in vars(_Checks).items() if not name.startswith("_")}
     for name in set(skip) - named.keys():
         raise ValueError(f"There is no check {name!r} to skip. They are {', '.join(named)}.")
-    failures = {}
-    for name in [name for name in named if name not in skip]:
+    names, failures = [name for name in named if name not in skip], {}
+    for name in names:
         try:
             named[name](checks)
-        except (_CheckFailed, DetectorError) as failure:
+        except DetectorError as failure:
             failures[name] = failure
     if failures:
         lines = "".join(f"\n- {name}: {failure}" for name, failure in failures.items())
         raise DetectorError(f"The detector {checks.caller.label!r} failed these checks:{lines}")
-    return [name for name in named if name not in skip]
+    return names
 
 
 def _small_cell(method: Method) -> Scenario:
@@ -120,12 +116,14 @@ class _Checks:
         count = max(int(self.batch.activity.sum()), 1)
         before, after = (s >= s.flatten().topk(count).values[-1] for s in (self.expected, scores))
         if (changed := int((before != after).sum())) > 2 * allowed * count:
-            raise _CheckFailed(f"{when}, {changed} decisions about {count} active devices changed.")
+            raise DetectorError(
+                f"{when}, {changed} decisions about {count} active devices changed."
+            )
 
     def _require_close(self, scores: Tensor, when: str) -> None:
         typical = self.expected.nan_to_num(0, 0, 0).abs().mean().item()
         if not torch.allclose(scores.to(self.expected), self.expected, 1e-3, 1e-3 * typical):
-            raise _CheckFailed(f"{when}, the scores changed.")
+            raise DetectorError(f"{when}, the scores changed.")
 
     def _equal_error_rate(self, scores: Tensor) -> float:
         return Curve(scores.numpy(), self.batch.activity.numpy()).equal_error_rate().value
@@ -133,12 +131,12 @@ class _Checks:
     def finds_devices(self) -> None:
         if (rate := self._equal_error_rate(self.expected)) > 0.4:
             cause = "Larger must mean more likely active." if rate > 0.6 else "That is chance."
-            raise _CheckFailed(f"Its equal-error rate is {rate:.2f}. {cause}")
+            raise DetectorError(f"Its equal-error rate is {rate:.2f}. {cause}")
 
     def conjugate(self) -> None:
         scores = self._scores(self.batch._replace(y=self.batch.y.conj_physical()))
         if self._equal_error_rate(scores) < self._equal_error_rate(self.expected) - 0.1:
-            raise _CheckFailed(
+            raise DetectorError(
                 "It does far better if `y` is conjugated. Look for a .T that should be .conj().T."
             )
 
@@ -147,7 +145,7 @@ class _Checks:
 
     def batches(self) -> None:
         if self.caller.batches_differ:
-            raise _CheckFailed(
+            raise DetectorError(
                 "It takes a batch, but then gives a block other scores than it does alone. If it "
                 "is meant for one block, say so with Method(detector, batched=False)."
             )
@@ -156,7 +154,7 @@ class _Checks:
 
     def keeps_inputs(self) -> None:
         if self.caller.changes_inputs(self.batch):
-            raise _CheckFailed("It wrote over one of its arguments. Work on a copy.")
+            raise DetectorError("It wrote over one of its arguments. Work on a copy.")
 
     def phase(self) -> None:
         names = ["y", *(name for name, (_, kind) in self.inputs.items() if kind is complex)]
@@ -203,7 +201,7 @@ class _Checks:
             self._scores(batch)
         except DetectorError as error:
             legend = "Block 0 is silent, block 1 has a zero gain, and block 2 a huge one."
-            raise _CheckFailed(f"{error} {legend}") from error
+            raise DetectorError(f"{error} {legend}") from error
 
     def covariance(self) -> None:
         detector, batch = self.caller.call, self.batch
