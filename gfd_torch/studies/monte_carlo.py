@@ -19,7 +19,7 @@ from gfd_torch.studies import observed, replay, stopping
 from gfd_torch.studies.entries import Called, Drawn, Entry
 from gfd_torch.studies.lineup import Trial
 from gfd_torch.studies.plan import Plan
-from gfd_torch.studies.processes import ProcessGroup
+from gfd_torch.studies.processes import ProcessGroup, caught
 from gfd_torch.studies.tally import Tallies
 
 _SAVE_SECONDS = 2.0
@@ -59,8 +59,8 @@ class TrialRun:
         """Tries each detector and measure on a few blocks. Returns how each detector is called."""
         calls = (entry.caller.call for entry in self.entries if isinstance(entry, Called))
         with compiling_side_by_side(kernels_of(calls)):
-            accounts = {e.key: _caught(e.prepare) for e in self.entries}
-        for gathered in (accounts, *self.group.gather(accounts)):  # its own keep their causes
+            accounts = {e.key: caught(e.prepare, DetectorError) for e in self.entries}
+        for gathered in self.group.gather(accounts):
             for key, account in gathered.items():
                 if isinstance(account, DetectorError):
                     self.failures.setdefault(key, account)
@@ -139,7 +139,7 @@ class TrialRun:
             at = threshold if observed.depends_on_threshold(measure) else None
             stamp = [CodeDigest(measure.function).value, at]
             check = partial(replay.same_sums, tally, measure, partial(again, measure))
-            holds = tally.stamps.get(measure.name) == stamp and _caught(check) is True
+            holds = tally.stamps.get(measure.name) == stamp and caught(check, DetectorError) is True
             if not all(self.group.gather(holds)):
                 tally.stamps[measure.name], tally.sums[measure.name] = stamp, Rows()
 
@@ -176,8 +176,8 @@ class TrialRun:
         for entry in waiting:
             if lengths[entry.key][""] < wanted[entry.key]:
                 self.tallies[split, entry.key].spent += max(seconds for _, seconds in gathered)
-        for rank, (results, _) in enumerate(gathered):
-            for key, result in (own if rank == self.group.rank else results).items():
+        for results, _ in gathered:
+            for key, result in results.items():
                 self._take(split, key, result)
         return True
 
@@ -204,7 +204,7 @@ class TrialRun:
             sums = observed.sums(entry, drawn, found, measures, entry.decides_at or 0)
             return _piece(entry, drawn, found) if "" in due[entry] else {}, sums
 
-        return {entry.key: _caught(partial(record, entry), ValueError) for entry in due}
+        return {entry.key: caught(partial(record, entry), ValueError) for entry in due}
 
     def _found(self, entry: Entry, drawn: Drawn) -> Found:
         """From the tally, if that has all that the measures ask for."""
@@ -226,11 +226,3 @@ def _piece(entry: Entry, drawn: Drawn, found: Found) -> Arrays:
         tensors["weights"] = drawn.truth.weights
     arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
     return arrays | {"checksum": drawn.checksums, "seconds": np.full(count, found.seconds / count)}
-
-
-def _caught(work: Callable[[], Any], kind: type[Exception] = DetectorError) -> Any:
-    """Its result, or its error, which can then travel to the other ranks."""
-    try:
-        return work()
-    except kind as error:
-        return error

@@ -19,23 +19,27 @@ class ProcessGroup(NamedTuple):
     handle: Any = None
 
     def gather(self, value: Any) -> list[Any]:
-        """Every rank's value, by rank, on every rank."""
+        """Every rank's value, by rank, on every rank. Its own is no copy, so errors keep causes."""
         values = [value] * self.size
         if self.size > 1:
             dist.all_gather_object(values, value, self.handle)
+        values[self.rank] = value
         return values
 
     def from_leader(self, work: Callable[[], Result]) -> Result:
         """Runs on the first rank. Every rank gets its result, or its error."""
-        result, failure = None, None
-        try:
-            result = work() if self.rank == 0 else None
-        except (ValueError, OSError) as error:
-            failure = error
-        shared, failure = self.gather((result, failure))[0]
-        if failure:
-            raise failure
+        own = caught(work, ValueError, OSError) if self.rank == 0 else None
+        if isinstance(shared := self.gather(own)[0], Exception):
+            raise shared
         return shared
+
+
+def caught(work: Callable[[], Any], *kinds: type[Exception]) -> Any:
+    """Its result, or its error, which can then travel to the other ranks."""
+    try:
+        return work()
+    except kinds as error:
+        return error
 
 
 def launched_group() -> ProcessGroup:
