@@ -11,11 +11,12 @@ import torch
 from gfd_torch._fingerprint import CodeDigest
 from gfd_torch.detectors.backends import compiling_side_by_side, kernels_of
 from gfd_torch.evaluation.score_log import WHOLE, Arrays, Rows
+from gfd_torch.evaluation.sums import Summed
 from gfd_torch.methods import DetectorError
 from gfd_torch.methods.calling import PROBED_BLOCKS
 from gfd_torch.methods.returned import Found
 from gfd_torch.sources.rare import Weighted
-from gfd_torch.studies import observed, replay, stopping
+from gfd_torch.studies import observed, stopping
 from gfd_torch.studies.entries import Called, Drawn, Entry
 from gfd_torch.studies.lineup import Trial
 from gfd_torch.studies.plan import Plan
@@ -129,19 +130,26 @@ class TrialRun:
     def _review_sums(self, entry: Entry, threshold: float) -> None:
         """Stored sums stand if their measure's code and threshold do, and it gives them again."""
         tally = self.tallies["test", entry.key]
-
-        def again(measure: Any, block: int) -> Any:
-            drawn = Drawn.of(entry.source, "test", range(block, block + 1), self.plan.how)
-            found = self._found(entry, drawn)
-            return observed.sums(entry, drawn, found, [measure], threshold)[measure.name][0]
-
         for measure in self.plan.measures:
             at = threshold if observed.depends_on_threshold(measure) else None
             stamp = [CodeDigest(measure.function).value, at]
-            check = partial(replay.same_sums, tally, measure, partial(again, measure))
+            check = partial(self._gives_stored_sums, entry, measure, threshold)
             holds = tally.stamps.get(measure.name) == stamp and caught(check, DetectorError) is True
             if not all(self.group.gather(holds)):
                 tally.stamps[measure.name], tally.sums[measure.name] = stamp, Rows()
+
+    def _gives_stored_sums(self, entry: Entry, measure: Summed, threshold: float) -> bool:
+        """On the first block, and on those where they are most extreme."""
+        tally = self.tallies["test", entry.key]
+        if not (count := len(tally.sums[measure.name])):
+            return True
+        stored = tally.per_block(count, measure.name)
+        for block in {0, int(stored[:, 0].argmin()), int(stored[:, 0].argmax())}:
+            drawn = Drawn.of(entry.source, "test", range(block, block + 1), self.plan.how)
+            again = observed.sums(entry, drawn, self._found(entry, drawn), [measure], threshold)
+            if not np.allclose(again[measure.name], stored[block], 1e-3, 1e-6 * abs(stored).mean()):
+                return False
+        return True
 
     def _lengths(self, entry: Entry, split: str) -> dict[str, int]:
         """The blocks that its tally has, under "", and those of each measure that is due."""

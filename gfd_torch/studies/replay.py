@@ -5,11 +5,8 @@ results, it draws a few of their blocks again and runs the detector on them: the
 the two with most errors, and the one that took most iterations.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
-from gfd_torch.evaluation.sums import Summed
 from gfd_torch.methods import DetectorError
 from gfd_torch.sources.base import CHECKSUM_TOLERANCE
 from gfd_torch.studies.entries import Drawn, Entry
@@ -63,12 +60,3 @@ def _agree(entry: Entry, scores: np.ndarray, tally: Tally, block: int) -> bool:
         return bool(np.isclose(scores, stored[0][0], relative, absolute).all())
     kept = tally.scores.kept(block)[:, None]
     return bool(np.isclose(scores, kept, relative, absolute).any(1).all())
-
-
-def same_sums(tally: Tally, measure: Summed, again: Callable[[int], np.ndarray]) -> bool:
-    """Whether a measure still gives its stored sums, on the blocks where they are most extreme."""
-    if not (count := len(tally.sums[measure.name])):
-        return True
-    stored = tally.per_block(count, measure.name)
-    blocks = {0, int(stored[:, 0].argmin()), int(stored[:, 0].argmax())}
-    return all(np.allclose(again(k), stored[k], 1e-3, 1e-6 * abs(stored).mean()) for k in blocks)
