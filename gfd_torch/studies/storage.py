@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
-from dataclasses import fields
+from dataclasses import asdict, fields
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -175,7 +175,7 @@ def _write(folder: Path, number: int, tallies: Tallies, final: bool) -> None:
     kept = {place: tally for place, tally in tallies.items() if tally.blocks}
     # Labels go in the header, since an archive rewrites backslashes in its members' names.
     header = [
-        {"split": split, "label": key} | tally.header() for (split, key), tally in kept.items()
+        {"split": split, "label": key} | asdict(tally) for (split, key), tally in kept.items()
     ]
     arrays: dict[str, Any] = {
         f"{k}/{part}/{name}": array
@@ -208,7 +208,7 @@ def load_tallies(folder: Path, number: int) -> Tallies:
     tallies = {}
     for about, own_parts in zip(header, parts, strict=True):
         place = about.pop("split"), about.pop("label")
-        tallies[place] = tally = Tally(**about, parts=own_parts)
+        tallies[place] = tally = Tally(**about, stored=own_parts)
         if version == 2:  # it kept every score, and no checksum
             tally.add(own_parts[""])
         tally.is_saved = True

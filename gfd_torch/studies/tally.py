@@ -3,6 +3,7 @@
 import bisect
 import math
 from collections.abc import Mapping
+from dataclasses import InitVar, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ FACTS = {"checksum": "f4", "seconds": "f4", "iterations": "f4", "converged": "f2
 LEAST_BLOCKS = 20
 
 
+@dataclass(eq=False)
 class Tally:
     """The blocks are in order, so that nothing depends on how they were batched.
 
@@ -35,20 +37,16 @@ class Tally:
         is_saved: Whether the study's folder has it as it stands.
     """
 
-    is_outdated = is_saved = False
+    identities: list[Any]
+    origin: int = 0
+    coarse: bool = False
+    spent: float = 0.0
+    stamps: dict[str, Any] = field(default_factory=dict)
+    page: int | None = None
+    stored: InitVar[Mapping[str, Arrays] | None] = None
 
-    def __init__(
-        self,
-        identities: list[Any],
-        origin: int = 0,
-        coarse: bool = False,
-        spent: float = 0.0,
-        stamps: Mapping[str, Any] | None = None,
-        page: int | None = None,
-        parts: Mapping[str, Arrays] | None = None,
-    ) -> None:
-        self.identities, self.origin, self.coarse, self.spent = identities, origin, coarse, spent
-        self.stamps, self.page, parts = dict(stamps or {}), page, parts or {}
+    def __post_init__(self, stored: Mapping[str, Arrays] | None) -> None:
+        parts, self.is_outdated, self.is_saved = stored or {}, False, False
         self.scores, self.facts = ScoreLog(PER_BLOCK, parts), Rows(parts.get("facts"))
         self.sums = {name: Rows(parts.get(f"sums{k}")) for k, name in enumerate(self.stamps)}
         self._candidate = 0  # once the target is met, the next number of blocks to try stopping at
@@ -61,12 +59,8 @@ class Tally:
     def blocks(self) -> int:
         return len(self.facts)
 
-    def header(self) -> dict[str, Any]:
-        """With `parts`, the arguments that make it again."""
-        names = "identities", "origin", "coarse", "spent", "stamps", "page"
-        return {name: getattr(self, name) for name in names}
-
     def parts(self) -> dict[str, Arrays]:
+        """Given as `stored`, beside its fields, they make it again."""
         sums = {f"sums{k}": self.sums[name] for k, name in enumerate(self.stamps)}
         named = {"facts": self.facts, **self.scores.parts, **sums}
         return {name: rows.arrays() for name, rows in named.items()}
@@ -124,13 +118,18 @@ class Tally:
         if not self._candidate:
             self._candidate = LEAST_BLOCKS * self.page if self.page else self._first_with(target)
         while self._enough is None and 0 < self._candidate <= self.blocks:
-            threshold, errors = self._least_errors(self._candidate)
-            effective = self.curve(self._candidate).effective_errors(threshold)
-            is_spread = effective_blocks(errors) >= min(ENOUGH_BLOCKS, target / 2)
-            if is_spread and (effective is None or effective >= target):
+            if self._is_enough(self._candidate, target):
                 self._enough = self._candidate
             self._candidate = math.ceil(1.1 * self._candidate)
         return self._enough
+
+    def _is_enough(self, blocks: int, target: int) -> bool:
+        threshold, errors = self._least_errors(blocks)
+        if effective_blocks(errors) < min(ENOUGH_BLOCKS, target / 2):
+            return False
+        # Plain counts have met the target since the first candidate.
+        effective = self.curve(blocks).effective_errors(threshold)
+        return effective is None or effective >= target
 
     def _first_with(self, target: int) -> int:
         """The fewest blocks that hold `target` plainly counted errors, or 0 if all do not."""
