@@ -147,9 +147,13 @@ def _with_options(detector: Any, options: dict[str, Any]) -> Any:
         detector.threshold, detector.memory_budget = original.threshold, original.memory_budget
     for name, value in options.items():
         spellings = _ITERATION_LIMITS if name == "iterations" else [name]
-        if is_library(detector) or not (own := [k for k in spellings if hasattr(detector, k)]):
+        own = [spelling for spelling in spellings if hasattr(detector, spelling)]
+        if not own or is_library(detector) or inspect.isroutine(detector):
             raise _no_option(detector, name)
-        setattr(detector := copy.copy(detector), own[0], value)
+        # A shallow copy of a module shares its parameters, buffers and submodules.
+        is_shared = isinstance(detector, nn.Module) and own[0] not in vars(detector)
+        detector = copy.deepcopy(detector) if is_shared else copy.copy(detector)
+        setattr(detector, own[0], value)
     return partial(detector, **keywords) if keywords else detector
 
 

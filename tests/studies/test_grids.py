@@ -100,6 +100,30 @@ def test_an_option_reaches_a_built_in_however_it_is_given(given):
     assert getattr(given, "max_iterations", 40) == 40
 
 
+def test_each_value_of_a_modules_part_is_run_and_the_users_module_is_left_alone():
+    class Net(torch.nn.Module):
+        def __init__(self, power=2.0):
+            super().__init__()
+            self.register_buffer("power", torch.tensor(power))
+
+        def forward(self, y, pilots):
+            return mine(y, pilots, 1, 1, self.power)["activity"]
+
+    net, powers = Net(), {"low": torch.tensor(0.1), "high": torch.tensor(9.0)}
+    swept = compare({"it": net}, sweep={"it.power": powers})
+    assert counts(swept.rows) == counts(compare({"low": Net(0.1), "high": Net(9.0)}).rows)
+    assert net.power == 2
+
+
+def test_an_attribute_of_a_function_is_no_option():
+    def with_power(y, pilots):
+        return mine(y, pilots, 1, 1, with_power.power)
+
+    with_power.power = 2
+    with pytest.raises(ValueError, match="no option `power`"):
+        compare({"it": with_power}, sweep={"it.power": [1, 9]})
+
+
 def test_iterations_are_each_detectors_own_limit():
     names = "amp", "joint_map", "covariance_ml", "group_lasso"
     results = compare(
