@@ -13,7 +13,7 @@ import torch
 from torch import nn
 
 from gfd_torch import _naming, catalogue
-from gfd_torch._checks import require_type
+from gfd_torch._checks import as_real, require_type
 from gfd_torch._fingerprint import file_digest
 from gfd_torch._random import seeded
 from gfd_torch.detectors import Detector
@@ -71,6 +71,8 @@ class Method:
 
     def __post_init__(self) -> None:
         require_type("options", self.options, Mapping, "{'tol': 1e-3}")
+        if self.threshold is not None:  # a metric's is a tensor
+            object.__setattr__(self, "threshold", as_real("threshold", self.threshold).item())
 
     @classmethod
     def of(cls, given: Any) -> "Method":

@@ -37,7 +37,8 @@ class StudyFolder:
     """
 
     def __init__(self, runs: RunFolder, plan: Plan, resources: ExitStack) -> None:
-        self.runs, self.plan, self.identity = runs, plan, json.loads(json.dumps(plan.identity()))
+        self.runs, self.plan = runs, plan
+        self.identity = json.loads(json.dumps(plan.identity(), default=np.generic.item))
         wanted = _sources({"identity": self.identity})
         resources.enter_context(locked(runs.locate(self.identity, _settings)))
         self.path = runs.locate(self.identity, _settings)  # again, now that no one can change it

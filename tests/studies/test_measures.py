@@ -47,6 +47,13 @@ def test_measures_are_taken_at_the_held_out_threshold(settings, cooperative):
     assert row["gain_low"] < row["gain"] == pytest.approx(batch.gains[..., :20].mean())
 
 
+@pytest.mark.parametrize("threshold", [torch.tensor(0.5), np.float32(0.5)])
+def test_a_study_with_tensors_or_numpys_numbers_is_saved(threshold):
+    settings = {"measures": [precision], "target_errors": np.int64(20)}
+    saved = compare([gfd.Method("ep", threshold=threshold)], output_dir="out", **settings)
+    assert figures(saved) == figures(compare([gfd.Method("ep", threshold=0.5)], **settings))
+
+
 def test_sums_follow_the_threshold_when_a_study_grows():
     compare([matched], realizations=8, output_dir="out")
     for blocks in (12, 40, 20):
