@@ -46,6 +46,8 @@ def checked(returned: Any, batch: Batch, block_axis: bool, seconds: float) -> Fo
         more["choice"] = _as_scores(more["choice"], (blocks, devices), block_axis).long()
     for name in more.keys() & {"converged", "iterations"}:
         more[name] = torch.as_tensor(more[name]).cpu().reshape(-1).expand(blocks)
+    if "converged" in more:
+        more["converged"] = more["converged"].bool()
     if "channels" in more:
         shape = (*batch.y.shape[:-2], devices, batch.y.shape[-1])
         more["channels"] = _as_channels(more["channels"], shape, block_axis).to(batch.y, copy=True)

@@ -162,6 +162,13 @@ def test_nothing_is_claimed_of_a_functions_convergence():
     assert rows["matched"]["converged"] is None and 0.2 < rows["unsure"]["converged"] < 0.8
 
 
+def test_an_exit_flag_counts_as_one_block_that_converged():
+    def flagged(y, pilots):
+        return {"activity": matched(y, pilots), "converged": 2, "iterations": 3}
+
+    assert compare([flagged]).rows[0]["converged"] == 1
+
+
 def test_a_study_says_how_it_calls_a_function():
     def scaled(y, pilots, gains, noise_power):
         return matched(y, pilots) / (gains + noise_power)
