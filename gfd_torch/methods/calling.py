@@ -134,6 +134,10 @@ class Caller:
         singly = (self(batch.take(slice(k, k + 1)), first + k, key, of) for k in range(count))
         if self.form.one_by_one and count > 1:
             scores, seconds, more = zip(*singly, strict=True)
+            if any(one.keys() != more[0].keys() for one in more):
+                raise DetectorError(
+                    f"The detector {self.label!r} must return the same outputs for every block."
+                )
             joined = {name: torch.cat([one[name] for one in more]) for name in more[0]}
             return Found(torch.cat(scores), sum(seconds), joined)
         try:

@@ -105,3 +105,13 @@ def test_the_error_shown_is_the_users_own():
 
     with pytest.raises(gfd.DetectorError, match=r"TypeError on block 0.*axes.*line \d+.*NumPy"):
         errors(misspelt)
+
+
+def test_outputs_for_only_some_blocks_fail_that_detector_alone():
+    def fickle(y, pilots, gains, noise_power):
+        more = {"iterations": 3} if y[0, 0].real > 0 else {}
+        return {"activity": batched(y, pilots, gains, noise_power)} | more
+
+    with pytest.raises(gfd.DetectorError, match="same outputs for every block") as failure:
+        errors(gfd.Method(fickle, batched=False), batched)
+    assert len(failure.value.results.rows) == 1
