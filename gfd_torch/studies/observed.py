@@ -1,7 +1,7 @@
 """What the measures that are sums over blocks may ask for."""
 
 from collections.abc import Callable, Collection, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from torch import Tensor
@@ -97,12 +97,13 @@ class Observed:
         self._true = fields.pop("true_channels", own if truth is None else truth.channels)
         self._ready = {name: self._cut(name, field) for name, field in fields.items()}
         self._later: dict[str, Callable[[], Tensor]] = {
-            "channels": self._channels,
+            "channels": partial(self._estimate, "channels"),
             "linear_channels": lambda: self._plain.channels,
             "true_channels": self._true_channels,
         }
         if source.payload is not None:
-            self._later |= {"found_bits": self._found_bits, "llr": self._llr}
+            self._later["found_bits"] = partial(self._estimate, "bits")
+            self._later["llr"] = partial(self._estimate, "llr")
         self.names = [*self._ready | self._later]
 
     def get(self, name: str) -> Any:
@@ -130,21 +131,13 @@ class Observed:
             )
         return self._true
 
-    def _channels(self) -> Tensor:
-        own = self._found.more.get("channels")
-        return self._plain.channels if own is None else own
-
-    def _found_bits(self) -> Tensor:
-        more = self._found.more
-        return more["bits"] if "bits" in more else self._llr() > 0
-
-    def _llr(self) -> Tensor:
-        more = self._found.more
-        if "bits" in more and "llr" not in more:
+    def _estimate(self, name: str) -> Tensor:
+        """The "channels", "bits" or "llr" of the detector, or else of the plain receiver."""
+        if name in (own := self._found.more):
+            return own[name]
+        if name == "llr" and "bits" in own:
             raise ValueError("A measure names `llr`, and a detector returned `bits` without them.")
-        llr = more["llr"] if "bits" in more else self._plain.llr
-        assert llr is not None
-        return llr
+        return self._estimate("llr") > 0 if name == "bits" else getattr(self._plain, name)
 
     @cached_property
     def _plain(self) -> Received:
