@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 from gfd_torch import catalogue
@@ -62,19 +61,23 @@ class Trial:
         self._bound = catalogue.GENIE if genie and source.has_genie() else None
         if genie and not self._bound and ((how.channels and source.has_channels) or source.payload):
             self._bound = catalogue.TRUE_ACTIVITY
-        self.points: dict[int, list[Entry]] = {}
         self._made: dict[tuple[str, str], Entry] = {}
 
-    @cached_property
-    def entries(self) -> list[Entry]:
-        return list(dict.fromkeys(entry for entries in self.points.values() for entry in entries))
-
-    def add_point(
-        self, number: int, sweep: grid.Grid, detectors: Mapping[str, Any], only: Mapping[str, Any]
+    def line_up(
+        self, numbers: list[int], sweep: grid.Grid, detectors: dict, only: Mapping[str, Any]
     ) -> None:
+        self.points: dict[int, list[Entry]] = {}
+        for number in numbers:
+            value = sweep.columns(point := sweep.points[number])["value"]
+            entries = self._at(point, sweep, detectors)
+            self.points[number] = [e for e in entries if value in only.get(e.label, [value])]
+        self.entries = list(dict.fromkeys(e for entries in self.points.values() for e in entries))
+        self._made.clear()  # frees those that `only` left out
+
+    def _at(self, point: grid.Point, sweep: grid.Grid, detectors: Mapping[str, Any]) -> list[Entry]:
         """The genie joins for each number of APs in use, if the source knows the truth. Failing
         that, the true activity does, if channels or bits are scored."""
-        entries, source, point = [], self.source, sweep.points[number]
+        entries, source = [], self.source
         for label, given in detectors.items():
             try:
                 entries.append(self._shared(label, Method.of(given), sweep.options(point, label)))
@@ -87,8 +90,7 @@ class Trial:
             if self._bound and all(entry.label != label for entry in entries):
                 bound = Method(self._bound, cooperative=cooperative)
                 entries.append(self._shared(label, bound, {}))
-        value = sweep.columns(point)["value"]
-        self.points[number] = [e for e in entries if value in only.get(e.label, [value])]
+        return entries
 
     def _shared(self, label: str, method: Method, options: grid.Point) -> Entry:
         if (key := (label, grid.in_words(options))) not in self._made:

@@ -58,8 +58,7 @@ class Plan:
             resources.callback(opened.close)
             opened = Rare(opened) if settings.rare else opened
             self.trials.append(trial := Trial(own, opened, how, genie))
-            for number in numbers:
-                trial.add_point(number, self.grid, detectors, only)
+            trial.line_up(numbers, self.grid, detectors, only)
             self._allot_blocks(trial)
             if len(sharing) > 1:  # one file at a time
                 opened.close()
