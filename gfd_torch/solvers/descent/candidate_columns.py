@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gfd_torch.solvers.descent.hermitian import Scratch, forms
 from gfd_torch.solvers.descent.whitening import whiten_columns
+from gfd_torch.solvers.hermitian import Scratch, forms
 from gfd_torch.solvers.linalg import energy, real_dot
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gfd_torch.solvers.descent.hermitian import forms
 from gfd_torch.solvers.descent.model import Model
+from gfd_torch.solvers.hermitian import forms
 from gfd_torch.solvers.linalg import (
     diagonal,
     energy,

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gfd_torch.priors.polynomial import LogPrior
-from gfd_torch.solvers.descent.hermitian import Scratch, gram
 from gfd_torch.solvers.descent.problem import Problem
+from gfd_torch.solvers.hermitian import Scratch, gram
 from gfd_torch.solvers.linalg import scale_rows, weighted_gram
 
 

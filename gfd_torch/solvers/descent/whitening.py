@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gfd_torch.solvers.descent import parallel
-from gfd_torch.solvers.descent.hermitian import Scratch, column_energies
 from gfd_torch.solvers.descent.model import Model, Whitening
 from gfd_torch.solvers.descent.problem import Problem
+from gfd_torch.solvers.hermitian import Scratch, column_energies
 from gfd_torch.solvers.linalg import energy
 
 # A pilot's energy must be within this factor of 1, to leave room in single precision's range for

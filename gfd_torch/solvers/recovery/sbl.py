@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from gfd_torch._checks import has_values
+from gfd_torch.solvers.hermitian import Scratch, gram
 from gfd_torch.solvers.iteration import iterate
 from gfd_torch.solvers.linalg import add_diagonal, column_energies, diagonal, inverse_root
 from gfd_torch.solvers.recovery.powers import TINY
@@ -61,7 +62,7 @@ def solve(atoms: Tensor, covariance: Tensor, settings: Settings) -> tuple[Tensor
 
 def _step(data: _Data, state: _State, by_em: bool) -> tuple[_State, Tensor]:
     powers = state.powers
-    sigma = data.noise + _received(data.columns, powers)
+    sigma = data.noise + gram(data.columns, powers, Scratch())
     root = inverse_root(sigma)
     inverse = root.mH @ root
     # s = pᴴΣ⁻¹p and q = pᴴΣ⁻¹SΣ⁻¹p are real, so one product gives s + iq.
@@ -75,12 +76,3 @@ def _step(data: _Data, state: _State, by_em: bool) -> tuple[_State, Tensor]:
     # EM's steps are tiny long before the minimum, so both stop on the slope in log γ.
     slope = powers * (s - q)
     return _State(new.clamp(min=_LEAST_POWER)), slope.abs().amax(-1).nan_to_num(0)
-
-
-def _received(columns: Tensor, powers: Tensor) -> Tensor:
-    """Σ_n γ_n p_n p_nᴴ, at half the cost of a complex product. Its real part is symmetric and its
-    imaginary part antisymmetric, so one real product gives their sum."""
-    turned = columns * (powers * (0.5 + 0.5j)).to(columns)[:, None]
-    left, right = (torch.view_as_real(part).flatten(-2) for part in (columns, turned))
-    folded = left @ right.mT
-    return torch.complex(folded + folded.mT, folded - folded.mT)
