@@ -16,24 +16,23 @@ State = TypeVar("State")
 SINGLE_PRECISION_TOL = 5e-4
 
 
+def map_blocks(change: Callable[[Tensor], Tensor], bundle: Any) -> Any:
+    """Changes a named tuple's tensors, and those of the named tuples in it. Each has a first axis
+    of blocks. Other fields are shared by all blocks."""
+    if hasattr(bundle, "_fields") and not isinstance(bundle, LogPrior):
+        return type(bundle)(*(map_blocks(change, field) for field in bundle))
+    return change(bundle) if isinstance(bundle, Tensor) else bundle
+
+
 def take_blocks(bundle: Any, rows: Tensor) -> Any:
-    """The given blocks of a named tuple's tensors. Its other fields are shared by all blocks."""
-
-    def take(part: Any) -> Any:
-        if hasattr(part, "_fields") and not isinstance(part, LogPrior):
-            return take_blocks(part, rows)
-        if not isinstance(part, Tensor):
-            return part
-        return part[: len(rows)] if part.stride(0) == 0 else part[rows]
-
-    return type(bundle)(*map(take, bundle))
+    return map_blocks(lambda x: x[: len(rows)] if x.stride(0) == 0 else x[rows], bundle)
 
 
 def where_blocks(chosen: Tensor, new: Any, old: Any) -> Any:
-    """`new` in the chosen blocks, [B], and `old` in the others. Both are tensors, or named tuples
-    of them."""
+    """`new` where `chosen`, which has the first axes, and `old` elsewhere. Both are tensors, or
+    named tuples of them."""
     if isinstance(new, Tensor):
-        return new.where(chosen.view(-1, *[1] * (new.dim() - 1)), old)
+        return new.where(chosen.view(*chosen.shape, *[1] * (new.dim() - chosen.dim())), old)
     if new is None:
         return None
     return type(new)(*(where_blocks(chosen, *pair) for pair in zip(new, old, strict=True)))

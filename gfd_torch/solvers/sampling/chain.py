@@ -6,7 +6,6 @@ sampling error.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -14,8 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gfd_torch._checks import has_values
-from gfd_torch.priors.polynomial import LogPrior
-from gfd_torch.solvers.iteration import iterate
+from gfd_torch.solvers.iteration import iterate, map_blocks, where_blocks
 from gfd_torch.solvers.linalg import diagonal
 from gfd_torch.solvers.problem import Solution
 from gfd_torch.solvers.sampling import disturbance, moves, single_columns
@@ -59,20 +57,13 @@ def sample(problem: Problem, schedule: Schedule, seed: int) -> Solution:
     chains = _Chains(problem, schedule, seed)
     # `iterate` would take the moves' rows for blocks.
     without_moves = problem._replace(moves=None)  # type: ignore[arg-type]
-    problem = _each(lambda x: x.repeat_interleave(chains.count, 0), without_moves)
+    problem = map_blocks(lambda x: x.repeat_interleave(chains.count, 0), without_moves)
     state, problem = chains.split(chains.burn_in(problem)), chains.split(problem)
     limit = schedule.most_epochs if has_values(state.power) else 1
     (activity, interference, chosen), epochs, converged = iterate(
         chains.run_epoch, problem, state, limit, schedule.tolerance, chains.answer
     )
     return Solution(activity, interference, epochs, converged, chosen)
-
-
-def _each(change: Callable[[Tensor], Tensor], part: Any) -> Any:
-    """Changes every tensor that has a first axis of blocks, in a named tuple and those in it."""
-    if hasattr(part, "_fields") and not isinstance(part, LogPrior):
-        return type(part)(*(_each(change, field) for field in part))
-    return change(part) if isinstance(part, Tensor) else part
 
 
 def excess_errors(means: Tensor) -> Tensor:
@@ -101,7 +92,7 @@ class _Chains:
         self.rounds = self.epochs = 0
 
     def split(self, bundle: Any) -> Any:
-        return _each(lambda x: x.unflatten(0, (-1, self.count)), bundle)
+        return map_blocks(lambda x: x.unflatten(0, (-1, self.count)), bundle)
 
     def _random(self, state: State, *key: int) -> Random:
         return Random((self.seed, self.rounds, *key), self.count, state.candidate)
@@ -121,7 +112,7 @@ class _Chains:
         return state._replace(probability=each, choices=choices, power=power)
 
     def run_epoch(self, problem: Problem, state: State) -> tuple[State, Tensor]:
-        problem, state = (_each(lambda x: x.flatten(0, 1), part) for part in (problem, state))
+        problem, state = (map_blocks(lambda x: x.flatten(0, 1), part) for part in (problem, state))
         for _ in range(self.rounds_per_epoch if has_values(state.power) else 1):
             state = self._run_round(problem, state)
         state, self.epochs = self.split(state), self.epochs + 1
@@ -178,7 +169,8 @@ class _Chains:
             wanted = wanted & (problem.excess_dofs()[..., 0] < VAGUE_EXCESS_DOF)
         if not has_values(wanted) or wanted.any():
             tries = 1 + int(self.schedule.swaps / 3)
-            noise = disturbance.rescale(problem, signal, noise, random, tries).where(wanted, noise)
+            rescaled = disturbance.rescale(problem, signal, noise, random, tries)
+            noise = where_blocks(wanted, rescaled, noise)
         return state._replace(noise=noise)
 
     def _visit(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gfd_torch.solvers.iteration import where_blocks
 from gfd_torch.solvers.linalg import add_diagonal, diagonal, energy, inverse_root
 from gfd_torch.solvers.sampling.problem import LOG_LEVEL_RANGE, Problem
 from gfd_torch.solvers.sampling.randomness import Random
@@ -23,13 +24,6 @@ class Disturbance(NamedTuple):
     def white(cls, level: Tensor, length: int) -> "Disturbance":
         eye = torch.eye(length, dtype=torch.complex128, device=level.device)
         return cls(level[..., None, None] * eye, level, torch.zeros_like(level, dtype=torch.bool))
-
-    def where(self, condition: Tensor, other: "Disturbance") -> "Disturbance":
-        return Disturbance(
-            self.covariance.where(condition[..., None, None], other.covariance),
-            self.level.where(condition, other.level),
-            self.is_random.where(condition, other.is_random),
-        )
 
 
 def _bartlett(random: Random, dof: Tensor, aps: int, length: int) -> Tensor:
@@ -103,7 +97,7 @@ def redraw(problem: Problem, signal: Tensor, old: Disturbance, random: Random) -
     root = torch.linalg.solve_triangular(triangle, scale, upper=False, left=False)
     exact = torch.ones_like(level) if problem.mean is None else 1 + problem.mean
     drawn = Disturbance(root @ root.mH, level, is_random)
-    return drawn.where(is_random, Disturbance.white(exact, length))
+    return where_blocks(is_random, drawn, Disturbance.white(exact, length))
 
 
 def rescale(
@@ -125,5 +119,5 @@ def rescale(
         )
         its_value = log_density(new)
         accepted = old.is_random & (random.uniform(aps).log() < its_value - value)
-        old, value = new.where(accepted, old), its_value.where(accepted, value)
+        old, value = where_blocks(accepted, new, old), its_value.where(accepted, value)
     return old

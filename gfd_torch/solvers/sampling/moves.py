@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from gfd_torch._checks import has_values
+from gfd_torch.solvers.iteration import where_blocks
 from gfd_torch.solvers.linalg import energy, inverse_root, scale_rows
 from gfd_torch.solvers.sampling.problem import CHOOSE, MOST_POWER, TALLY, Problem
 
@@ -176,12 +177,14 @@ def scan(
             own_noise = noise.scatter(-1, old.clamp(min=0)[..., None], math.inf).where(kept, noise)
         log_odds, weights, drawn = _weigh(problem, chunk, old, prior - offset, own_noise)
         now = log_odds, weights, old, applies
-        seen = [_where(ahead, *pair) for pair in zip(now, seen or now, strict=True)]
+        seen = [where_blocks(ahead, *pair) for pair in zip(now, seen or now, strict=True)]
         drawn = drawn.where((log_odds > bar)[..., None] & is_real, -1)
         changes, move = (ahead & applies & (drawn != old).any(-1)).max(1, keepdim=True)
         if has_values(changes) and not changes.any():
             break
-        drawn = _where(changes, drawn, old).gather(1, move[..., None].expand(-1, -1, size))[:, 0]
+        drawn = where_blocks(changes, drawn, old).gather(1, move[..., None].expand(-1, -1, size))[
+            :, 0
+        ]
         chunk, state = _make(problem, chunk, state, move[:, 0], drawn)
         ahead = (places > move) & changes
         if problem.log_prior is not None and len(problem.log_prior.members):
@@ -195,11 +198,6 @@ def scan(
     weight = (p.where(is_alone, was_on.double()) + 1e-12) * applies
     change_rate = (1 - p * stays).where(was_on, p).where(applies, 0.0)
     return chunk, state, Outcome(p, change_rate, shares * weight[..., None, None])
-
-
-def _where(condition: Tensor, new: Tensor, old: Tensor) -> Tensor:
-    """For a condition on the first two axes."""
-    return new.where(condition.view(*condition.shape, *[1] * (new.dim() - 2)), old)
 
 
 def swap(problem: Problem, chunk: Chunk, state: Tensor, noises: Tensor) -> tuple[Chunk, Tensor]:
