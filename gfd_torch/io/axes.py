@@ -4,7 +4,7 @@ B is the blocks, J the APs, L the pilot length, M the antennas and N the devices
 a payload's symbols and bits.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from itertools import combinations, permutations, product
 from typing import Any, NamedTuple
@@ -64,17 +64,12 @@ def resolve_axes(
             in_use = ", ".join(variables)
             raise FileProblem(f"--axes names `{role}`, but those in use are {in_use}.")
         _check_order(role, order, axes[role], cooperative)
-    usual, possible = (
-        [
-            _readings(axes[role], variable.shape, stated.get(role), cooperative, strict)
-            for role, variable in variables.items()
-        ]
-        for strict in (True, False)
-    )
+    possible = [
+        _readings(axes[role], variable.shape, stated.get(role), cooperative)
+        for role, variable in variables.items()
+    ]
     oddness = {
-        labels: sum(
-            reading not in readings for reading, readings in zip(labels, usual, strict=True)
-        )
+        labels: sum(is_odd[reading] for reading, is_odd in zip(labels, possible, strict=True))
         for labels in product(*possible)
         if _common_sizes(variables, labels, model)
     }
@@ -114,54 +109,37 @@ def _check_order(role: str, order: str, axes: str, cooperative: bool) -> None:
 
 
 def _readings(
-    axes: str, shape: tuple[int, ...], stated: str | None, cooperative: bool, strict: bool
-) -> list[str]:
-    """The ways to give each axis a letter. Axes of length one are passed over only if no order
-    fits the shape as it stands."""
-    if _direct_readings(axes, shape, stated, cooperative, strict=False):
-        return _direct_readings(axes, shape, stated, cooperative, strict)
-    long = {k for k, size in enumerate(shape) if size != 1}
-    readings = set()
-    for order in [stated] if stated else _orders(axes, cooperative, strict):
-        for places in combinations(range(len(shape)), len(order)):
-            letters = dict(zip(places, order, strict=True))
-            if all(letters.get(k, "1") != "1" for k in long):
-                readings.add("".join(letters[k] if k in long else "1" for k in range(len(shape))))
-    return sorted(readings)
-
-
-def _direct_readings(
-    axes: str, shape: tuple[int, ...], stated: str | None, cooperative: bool, strict: bool
-) -> list[str]:
-    long = sum(size != 1 for size in shape)
-    vector = long <= 1 and len(shape) <= 2
-    readings = set()
-    for order in [stated] if stated else _orders(axes, cooperative, strict):
-        # MATLAB drops trailing axes of length one, and any vector may be a row or a column.
-        if vector and len(order) == 1:
-            order = order * len(shape)
-        dropped = strict and not stated and order[len(shape) :].strip("BJ")
-        if not dropped and all(size == 1 for size in shape[len(order) :]):
-            readings.add(
-                "".join(
-                    "1" if size == 1 else axis
-                    for axis, size in zip(order.ljust(len(shape)), shape, strict=False)
-                )
-            )
-    return sorted(
-        reading for reading in readings if len(reading) == len(shape) == long + reading.count("1")
-    )
-
-
-def _orders(axes: str, cooperative: bool, strict: bool) -> Iterator[str]:
+    axes: str, shape: tuple[int, ...], stated: str | None, cooperative: bool
+) -> dict[str, bool]:
+    """The ways to give each axis a letter, each with whether it is odd. Axes of length one are
+    passed over only if no order fits the shape as it stands."""
     core = axes.strip("BJ")
     ap = "J" if cooperative and "J" in axes else ""
     outers = {ap, "B" + ap} | (set() if core else {"", "B"})  # APs may share a noise power
-    for outer in outers:
-        if strict:
-            yield from (outer + core, core + outer[::-1])
-        else:
-            yield from map("".join, permutations(outer + core))
+    usual = [order for outer in outers for order in (outer + core, core + outer[::-1])]
+    usual = [order for order in usual if not order[len(shape) :].strip("BJ")]
+    orders = ["".join(order) for outer in outers for order in permutations(outer + core)]
+    if stated:
+        usual = orders = [stated]
+    passing_over = not _placed(orders, shape, passing_over=False)
+    plain = _placed(usual, shape, passing_over)
+    return {reading: reading not in plain for reading in _placed(orders, shape, passing_over)}
+
+
+def _placed(orders: list[str], shape: tuple[int, ...], passing_over: bool) -> set[str]:
+    """The readings in which one of the orders gives a letter to every axis longer than one.
+
+    MATLAB drops trailing axes of length one, and any vector may be a row or a column.
+    """
+    readings = set()
+    for order in orders:
+        anywhere = passing_over or (len(order) == 1 and len(shape) == 2)
+        for places in combinations(range(len(shape if anywhere else order)), len(order)):
+            letters = dict(zip(places, order, strict=True))
+            readings.add(
+                "".join(letters.get(k, "1") if n != 1 else "1" for k, n in enumerate(shape))
+            )
+    return {reading for reading in readings if reading.count("1") == shape.count(1)}
 
 
 def _common_sizes(
