@@ -7,25 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch.serialization import StorageType
 
 from gfd_torch.io.formats.pickles import Call, Pickle
 from gfd_torch.io.formats.sparse import from_coordinates
 from gfd_torch.io.variables import Index, Variable, require_size
-
-_NUMBER_TYPES = {
-    "Double": "f8",
-    "Float": "f4",
-    "Half": "f2",
-    "BFloat16": "u2",  # the upper half of a float32
-    "Long": "i8",
-    "Int": "i4",
-    "Short": "i2",
-    "Char": "i1",
-    "Byte": "u1",
-    "Bool": "?",
-    "ComplexDouble": "c16",
-    "ComplexFloat": "c8",
-}
 
 
 def variables(path: Path, archive: zipfile.ZipFile) -> Iterator[Variable]:
@@ -43,7 +29,7 @@ class _Archive:
         self.path, self.archive, names = path, archive, archive.namelist()
         self.folder = next(name for name in names if name.endswith("data.pkl"))[: -len("data.pkl")]
         mark = f"{self.folder}byteorder"
-        self.order = ">" if mark in names and archive.open(mark).read(3) == b"big" else "<"
+        self.big_endian = mark in names and archive.open(mark).read(3) == b"big"
         self.storage = lru_cache(8)(self._storage)  # the tensors of a list often share one
 
     def tensor(self, name: str, call: Call) -> Variable | None:
@@ -71,8 +57,9 @@ class _Archive:
     def _dense(
         self, name: str, storage: Any, offset: int, shape: Any, strides: Any, *rest: Any
     ) -> Variable:
-        kind = storage[1].function.rpartition(".")[2].removesuffix("Storage")
-        dtype = np.dtype(self.order + _NUMBER_TYPES[kind])
+        kind = str(StorageType(storage[1].function.rpartition(".")[2]).dtype).removeprefix("torch.")
+        dtype = np.dtype("u2" if kind == "bfloat16" else kind)
+        dtype = dtype.newbyteorder(">" if self.big_endian else "<")
         pending = rest[2] if len(rest) > 2 else {}  # a conjugation or negation not yet applied
         steps = [step * dtype.itemsize for step in strides]
 
@@ -84,7 +71,7 @@ class _Archive:
 
         def fetch(index: Index) -> np.ndarray:
             array = np.asarray(whole()[index])
-            if kind == "BFloat16":
+            if kind == "bfloat16":  # the upper half of a float32
                 array = np.asarray(array.astype("u4") << 16, "u4").view("f4")
             array = array.conj() if pending.get("conj") else array
             return -array if pending.get("neg") else array
