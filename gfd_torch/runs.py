@@ -114,7 +114,7 @@ def read_run(folder: Path) -> dict[str, Any]:
     return record
 
 
-def differences(old: Identity, new: Identity, fixed: Callable[[Identity], Any]) -> list[str]:
+def differences(old: Identity, new: Identity, fixed: Callable[[Identity], Any] = dict) -> list[str]:
     return list(_differences(fixed(old), fixed(json.loads(json.dumps(new)))))
 
 
@@ -129,10 +129,10 @@ def _differences(old: Any, new: Any, key: str = "") -> Iterator[str]:
 
 
 def _is_retired_digest(key: str, value: Any) -> bool:
-    """Format version 2 knew the user's code by a digest that is no longer made. Running the code
+    """Format version 2 knew the user's code by digests that are no longer made. Running the code
     again shows whether it has changed."""
     of_code = key.rpartition(".")[2] in ("generator", "fading", "code")
-    return of_code and bool(re.fullmatch("[0-9a-f]{16}", str(value)))
+    return key == "model.settings" or (of_code and bool(re.fullmatch("[0-9a-f]{16}", str(value))))
 
 
 @cache

@@ -6,7 +6,6 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
-from typing import Any
 
 from gfd_torch._fingerprint import fingerprint
 from gfd_torch.runs import Identity, RunFolder, differences, locked, read_run
@@ -30,13 +29,13 @@ class TrainingFolder:
     ) -> None:
         self.runs, self.identity, self.replay = runs, identity, replay
         self.ignored = () if seeded_start else (FIRST_WEIGHTS,)
-        self.path = runs.path = runs.locate(identity, _fixed) if runs.given else self._default()
+        self.path = runs.path = runs.locate(identity) if runs.given else self._default()
 
     @contextmanager
     def held(self, is_leader: bool) -> Iterator[None]:
         """Refuses a folder that holds another run. Of several ranks, the first locks and writes."""
         with locked(self.path) if is_leader else nullcontext():
-            RunFolder(self.path).locate(self.identity, _fixed)  # another may have come first
+            RunFolder(self.path).locate(self.identity)  # another may have come first
             if changes := self._changes(self.path):
                 raise ValueError(
                     f"{self.path} holds a run with another config or code. What has changed: "
@@ -48,7 +47,7 @@ class TrainingFolder:
             yield
 
     def _default(self) -> Path:
-        usual = self.runs.locate(self.identity, _fixed)
+        usual = self.runs.locate(self.identity)
         for folder in (usual, *self.runs.sibling_runs(usual)):
             if self._has_this_config(folder) and not self._changes(folder):
                 return folder
@@ -59,7 +58,7 @@ class TrainingFolder:
 
     def _has_this_config(self, folder: Path) -> bool:
         with suppress(ValueError):  # there may be no run, or a damaged one
-            return not differences(read_run(folder)["identity"], self.identity, _fixed)
+            return not differences(read_run(folder)["identity"], self.identity)
         return False
 
     def _changes(self, folder: Path) -> list[str]:
@@ -69,13 +68,6 @@ class TrainingFolder:
         if REPLAY not in checkpoint and _ran_only_our_code(folder):
             return []
         return [change for change in self.replay.changes(checkpoint) if change not in self.ignored]
-
-
-def _fixed(identity: Identity) -> dict[str, Any]:
-    """Without the digests that earlier releases kept here, and that checkpoints now hold."""
-    model = identity.get("model", {})
-    digests = ("code", "settings") if "shapes" in model else ()
-    return identity | {"model": {key: model[key] for key in model if key not in digests}}
 
 
 def _ran_only_our_code(folder: Path) -> bool:
