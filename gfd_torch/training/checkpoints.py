@@ -11,15 +11,13 @@ from typing import Any
 import numpy as np
 import torch
 from lightning import LightningModule, Trainer
-from lightning.pytorch.callbacks import Callback, Checkpoint
+from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning_utilities.core.apply_func import apply_to_collection
 
 from gfd_torch._storage import atomic, require_version
 from gfd_torch.training.module import CHECKPOINT_VERSION, DetectorTask
-from gfd_torch.training.optimisers import arguments_for
 
-REPLAY = "gfd_torch_replay"  # where a checkpoint holds the record of `Replay`
 _UNREADABLE = (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, TypeError, OSError)
 
 
@@ -91,36 +89,6 @@ class KeepBest(Checkpoint):
             "weights": best["state_dict"] | {"detector._extra_state": threshold},
         }
         return checkpoint
-
-
-class CarryOver(Callback):
-    """Lightning restores all of a checkpoint. This replaces the parts that no longer hold.
-
-    Attributes:
-        new_losses: Whether the stored validation losses cannot be compared with the coming ones.
-        new_optimiser: Whether the stored state is that of another optimiser.
-    """
-
-    def __init__(self, steps_per_epoch: int) -> None:
-        self.steps_per_epoch, self.new_losses, self.new_optimiser = steps_per_epoch, False, False
-
-    def on_load_checkpoint(self, trainer: Trainer, task: Any, checkpoint: dict[str, Any]) -> None:
-        if self.new_losses:
-            checkpoint["callbacks"].clear()
-        total = trainer.estimated_stepping_batches
-        stretched = (
-            checkpoint.get(REPLAY, {}).get("total_steps", total) != total
-            and "total_steps" in arguments_for(task.make_optimizer)
-            and not task.has_usual_optimiser()  # whose state holds no length
-        )
-        if self.new_optimiser or stretched:
-            made = task.optimisation(total)
-            per_epoch = math.ceil(self.steps_per_epoch / trainer.accumulate_grad_batches)
-            made.advance(min(checkpoint["global_step"], total), per_epoch)
-            kept = {} if self.new_optimiser else checkpoint["optimizer_states"][0]["state"]
-            checkpoint["optimizer_states"] = [made.optimizer.state_dict() | {"state": kept}]
-            schedulers = [made.schedule["scheduler"]] if made.schedule else []
-            checkpoint["lr_schedulers"] = [one.state_dict() for one in schedulers]
 
 
 def last_checkpoint(folder: Path) -> Path:

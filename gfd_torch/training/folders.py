@@ -9,8 +9,8 @@ from pathlib import Path
 
 from gfd_torch._fingerprint import fingerprint
 from gfd_torch.runs import Identity, RunFolder, differences, locked, read_run
-from gfd_torch.training.checkpoints import REPLAY, last_checkpoint, read_checkpoint
-from gfd_torch.training.replay import FIRST_WEIGHTS, Replay
+from gfd_torch.training.checkpoints import last_checkpoint, read_checkpoint
+from gfd_torch.training.replay import FIRST_WEIGHTS, REPLAY, Replay
 
 
 class TrainingFolder:

@@ -29,11 +29,11 @@ from gfd_torch._progress import is_watched
 from gfd_torch._random import seeded
 from gfd_torch.runs import Terminated
 from gfd_torch.training import cluster
-from gfd_torch.training.checkpoints import REPLAY, AtomicIO, CarryOver, KeepBest, last_checkpoint
+from gfd_torch.training.checkpoints import AtomicIO, KeepBest, last_checkpoint
 from gfd_torch.training.data import BlockStream
 from gfd_torch.training.module import DetectorTask
 from gfd_torch.training.progress import LearningCurve
-from gfd_torch.training.replay import FIRST_WEIGHTS, OPTIMISER, Replay, agree
+from gfd_torch.training.replay import FIRST_WEIGHTS, OPTIMISER, REPLAY, Replay, agree
 from gfd_torch.training.stopping import StayStopped, with_patience
 
 _NOT_FOR_OUR_USERS = (
@@ -55,7 +55,6 @@ class Training:
         replay: Replay | None,
     ) -> None:
         self.task, self.data, self.folder, self.replay = task, data, folder, replay
-        self.carrier = CarryOver(data.steps_per_epoch)
         self.keeper = KeepBest(folder and folder / "checkpoints")
         self.last = folder and last_checkpoint(folder)
         self.ckpt_path, settings = Path(ckpt_path) if ckpt_path else None, dict(settings)
@@ -66,7 +65,7 @@ class Training:
         in_lines = progress and not has_bar
         settings["enable_progress_bar"] = progress and not in_lines
         curve = LearningCurve(folder, data, prints=in_lines)
-        ours = [_Housekeeping(data.seed), curve, self.carrier, self.stopping, replay]
+        ours = [_Housekeeping(data.seed), curve, replay, self.stopping]
         callbacks = [*filter(None, ours), *given, self.keeper]
         with _quietly():
             self.trainer = self._trainer(callbacks, settings)
@@ -125,18 +124,15 @@ class Training:
         if not self.ckpt_path:
             return
         changes = [change for change in self.replay.changes(start) if change != FIRST_WEIGHTS]
-        self.carrier.new_optimiser = OPTIMISER in changes
-        self.carrier.new_losses = bool(set(changes) - {OPTIMISER})
-        if self.carrier.new_losses:
+        self.replay.outdated, notes = changes, ["Training goes on from its weights."]
+        if OPTIMISER in changes:
+            notes.append("The optimiser starts afresh.")
+        if set(changes) - {OPTIMISER}:
+            notes.append("The best epoch is chosen among the new ones.")
             self.keeper.best = {"loss": math.inf}
         if changes and self.is_leader:
-            warnings.warn(
-                f"Since {self.ckpt_path} was saved, this has changed: {'; '.join(changes)}. "
-                "Training goes on from its weights."
-                + " The optimiser starts afresh." * self.carrier.new_optimiser
-                + " The best epoch is chosen among the new ones." * self.carrier.new_losses,
-                stacklevel=4,
-            )
+            since = f"Since {self.ckpt_path} was saved, this has changed: {'; '.join(changes)}."
+            warnings.warn(" ".join([since, *notes]), stacklevel=4)
 
     def _say(self, line: str) -> None:
         if self.talks:

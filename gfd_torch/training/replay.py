@@ -5,6 +5,7 @@ what the source, the network, the loss and the optimiser did, and they are made 
 """
 
 import copy
+import math
 import platform
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -23,11 +24,13 @@ from gfd_torch.detectors import Detector
 from gfd_torch.learned.export import stored_state
 from gfd_torch.priors.base import Prior
 from gfd_torch.sources.base import CHECKSUM_TOLERANCE, block_checksums
-from gfd_torch.training.checkpoints import REPLAY, weights_of
+from gfd_torch.training.checkpoints import weights_of
 from gfd_torch.training.data import AnnotatedBatch, BlockStream, bare
 from gfd_torch.training.module import DetectorTask
 from gfd_torch.training.networks import unless_on_a_gpu
+from gfd_torch.training.optimisers import arguments_for
 
+REPLAY = "gfd_torch_replay"  # where a checkpoint holds the record
 FIRST_WEIGHTS, OPTIMISER = "the first weights", "the optimiser or its schedule"
 # How far results may differ, beyond what rounding is seen to do: here, and on another machine.
 _TOLERANCE, _TOLERANCE_ELSEWHERE = 1e-5, 1e-3
@@ -35,7 +38,11 @@ _REHEARSED_STEPS = 20_000
 
 
 class Replay(Callback):
-    """Made before training. It adds its record to each checkpoint, and compares stored ones."""
+    """Made before training. It adds its record to each checkpoint, and compares stored ones.
+
+    Attributes:
+        outdated: The `changes` of a checkpoint that training goes on from in spite of them.
+    """
 
     def __init__(self, task: DetectorTask, data: BlockStream) -> None:
         self.task, self.data, self.untrained = task, data, _copied(task)
@@ -49,6 +56,7 @@ class Replay(Callback):
             "the optimiser's code": CodeDigest(task.make_optimizer, code_only=True).value,
         }
         self._latest: dict[str, Any] = {}
+        self.outdated: list[str] = []
 
     def on_save_checkpoint(
         self, trainer: Trainer, task: LightningModule, checkpoint: dict[str, Any]
@@ -64,6 +72,25 @@ class Replay(Callback):
             results = self._results(checkpoint["state_dict"])
             self._latest |= {"step": trainer.global_step, "results": results}
         checkpoint[REPLAY] = self._latest
+
+    def on_load_checkpoint(self, trainer: Trainer, task: Any, checkpoint: dict[str, Any]) -> None:
+        """Lightning restores all of a checkpoint. This replaces the parts that no longer hold."""
+        if set(self.outdated) - {OPTIMISER}:  # the stored losses cannot be compared with new ones
+            checkpoint["callbacks"].clear()
+        total, afresh = trainer.estimated_stepping_batches, OPTIMISER in self.outdated
+        stretched = (
+            checkpoint.get(REPLAY, {}).get("total_steps", total) != total
+            and "total_steps" in arguments_for(task.make_optimizer)
+            and not task.has_usual_optimiser()  # whose state holds no length
+        )
+        if afresh or stretched:
+            made = task.optimisation(total)
+            per_epoch = math.ceil(self.data.steps_per_epoch / trainer.accumulate_grad_batches)
+            made.advance(min(checkpoint["global_step"], total), per_epoch)
+            kept = {} if afresh else checkpoint["optimizer_states"][0]["state"]
+            checkpoint["optimizer_states"] = [made.optimizer.state_dict() | {"state": kept}]
+            schedulers = [made.schedule["scheduler"]] if made.schedule else []
+            checkpoint["lr_schedulers"] = [one.state_dict() for one in schedulers]
 
     def starts_as(self, build: Callable[[], tuple[nn.Module, Any]]) -> bool:
         """Whether building the network again gives the same weights, as it does unless it draws
