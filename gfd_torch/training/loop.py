@@ -23,7 +23,7 @@ from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from gfd_torch._checks import as_device, require_type
+from gfd_torch._checks import as_device
 from gfd_torch._naming import parameters
 from gfd_torch._progress import is_watched
 from gfd_torch._random import seeded
@@ -58,7 +58,7 @@ class Training:
         self.keeper = KeepBest(folder and folder / "checkpoints")
         self.last = folder and last_checkpoint(folder)
         self.ckpt_path, settings = Path(ckpt_path) if ckpt_path else None, dict(settings)
-        given = with_patience(_listed(settings.pop("callbacks", None)), patience)
+        given = with_patience(settings.pop("callbacks"), patience)
         self.stopping = StayStopped(given, settings.get("max_time"), goes_on=bool(ckpt_path))
         progress = settings["enable_progress_bar"]
         has_bar = is_watched(sys.stdout) or any(isinstance(one, ProgressBar) for one in given)
@@ -169,13 +169,6 @@ class Training:
         if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
             trainer.strategy.checkpoint_io = AtomicIO()
         return trainer
-
-
-def _listed(callbacks: Any) -> list[Callback]:
-    listed = list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks]
-    for one in filter(None, listed):
-        require_type("callbacks", one, Callback, "[lightning.pytorch.callbacks.Timer(...)]")
-    return list(filter(None, listed))
 
 
 class _Housekeeping(Callback):

@@ -6,21 +6,24 @@ from typing import Any
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Callback, EarlyStopping
 
-from gfd_torch._checks import require_choice, require_integer
+from gfd_torch._checks import require_choice, require_integer, require_type
 from gfd_torch._fingerprint import fingerprint
 from gfd_torch._naming import parameters
 
 _LOGGED = ("val/loss", "val/error", "val/threshold", "train/loss")
 
 
-def with_patience(callbacks: Sequence[Callback], patience: int | None) -> list[Callback]:
-    """The user's own EarlyStopping on the validation loss takes the place of ours."""
+def with_patience(given: Any, patience: int | None) -> list[Callback]:
+    """The user's callbacks, and an EarlyStopping on the validation loss unless they have one."""
+    callbacks = list(filter(None, given if isinstance(given, list | tuple) else [given]))
+    for one in callbacks:
+        require_type("callbacks", one, Callback, "[lightning.pytorch.callbacks.Timer(...)]")
     watched = [one.monitor for one in callbacks if isinstance(one, EarlyStopping)]
     if all(type(one).__module__.startswith("lightning.") for one in callbacks):
         for monitor in watched:  # with no callback of the user's to log another
             require_choice("EarlyStopping's monitor", monitor, _LOGGED)
     if patience is None or "val/loss" in watched:
-        return list(callbacks)
+        return callbacks
     patience = require_integer("patience", patience)
     # An epoch that max_steps cuts short has no validation loss.
     return [*callbacks, EarlyStopping("val/loss", patience=patience, strict=False)]
