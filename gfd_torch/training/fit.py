@@ -166,20 +166,15 @@ def _rates(
     detector: LearnedDetector, rate: float | None, weight: float | None, loss: Any, optimizer: Any
 ) -> dict[str, Any]:
     """The learning rate and the weight of a miss, with a warning for one that would do nothing."""
-    usual = {
-        "learning_rate": detector.learning_rate,
-        "miss_weight": 1.0 if detector.calibrated else 2.0,
-    }
-    given = {"learning_rate": rate, "miss_weight": weight}
-    chosen = usual | {name: value for name, value in given.items() if value is not None}
+    usual_rate, usual_weight = detector.learning_rate, 1.0 if detector.calibrated else 2.0
+    rate, weight = usual_rate if rate is None else rate, usual_weight if weight is None else weight
     sets_rate = optimizer is not None and "learning_rate" not in arguments_for(optimizer).values()
-    for name, unused in (("learning_rate", sets_rate), ("miss_weight", loss is not None)):
-        if unused and chosen[name] != usual[name]:
-            own = "optimizer" if name == "learning_rate" else "loss"
-            warnings.warn(
-                f"`{name}` has no effect, as your `{own}` does not take it.", stacklevel=3
-            )
-    return chosen
+    unused = "`{}` has no effect, as your `{}` does not take it."
+    if sets_rate and rate != usual_rate:
+        warnings.warn(unused.format("learning_rate", "optimizer"), stacklevel=3)
+    if loss is not None and weight != usual_weight:
+        warnings.warn(unused.format("miss_weight", "loss"), stacklevel=3)
+    return {"learning_rate": rate, "miss_weight": weight}
 
 
 def _keep_record(
