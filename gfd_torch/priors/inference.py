@@ -5,7 +5,7 @@ get mean-field marginals and Gibbs samples.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable
 from copy import copy
 from typing import Any, TypeVar
 
@@ -29,11 +29,8 @@ class TableCache:
     def __init__(self) -> None:
         self._kept: dict[Hashable, tuple[Any, list[Tensor], Any]] = {}
 
-    def get(
-        self, key: Hashable, buffers: Iterable[Tensor], build: Callable[[], _Tables]
-    ) -> _Tables:
+    def get(self, key: Hashable, buffers: list[Tensor], build: Callable[[], _Tables]) -> _Tables:
         """What `build` gave for this `key`, unless the `buffers` have changed since."""
-        buffers = list(buffers)
         stamps = [_stamp(buffer) for buffer in buffers]
         if key not in self._kept or self._kept[key][0] != stamps:
             # Tensors made under inference mode could not take part in a later backward pass.
@@ -41,9 +38,8 @@ class TableCache:
                 self._kept[key] = stamps, buffers, build()  # holds each, so no id is reused
         return self._kept[key][2]
 
-    def like(self, llr: Tensor, buffers: Iterable[Tensor], build: Callable[[], _Tables]) -> _Tables:
+    def like(self, llr: Tensor, buffers: list[Tensor], build: Callable[[], _Tables]) -> _Tables:
         """As `get`, for tables that suit the size, precision and CPU or GPU of `llr`."""
-        buffers = list(buffers)
         tracing = torch.compiler.is_compiling() or torch.jit.is_tracing()
         if tracing or type(llr) is not Tensor or any(buffer.requires_grad for buffer in buffers):
             return build()  # these tables belong to one graph
