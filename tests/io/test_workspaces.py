@@ -17,6 +17,7 @@ from scipy import sparse
 from scipy.io import loadmat
 
 from gfd_torch import JointML
+from gfd_torch.io.workspace import read_matrix
 
 RNG = np.random.default_rng(0)
 L, M, N, B = 10, 24, 30, 3
@@ -109,6 +110,29 @@ def test_version_4_and_variables_from_other_files(detect):
     arrays = without(without(MANY, "y"), "pilots") | {"I": Y.real, "Q": Y.imag}
     found = detect(arrays, "--var", "y=I,Q", "--var", "pilots=codebook.npy")
     np.testing.assert_allclose(found, SCORES, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "bool",
+        "uint8",
+        "int8",
+        "int16",
+        "int32",
+        "int64",
+        "bfloat16",
+        "half",
+        "float",
+        "double",
+        "cfloat",
+        "cdouble",
+    ],
+)
+def test_a_tensor_of_any_usual_type_is_read(empty_folder, kind):
+    tensor = torch.arange(6).view(2, 3).to(getattr(torch, kind)).T
+    torch.save(tensor, "p.pt")
+    assert read_matrix("pilots", "p.pt").tolist() == tensor.tolist()
 
 
 def test_one_gain_serves_every_device(detect):
