@@ -68,51 +68,28 @@ class ActivityPrior(Prior):
     is_exact = True
 
     def log_prior(self, num_devices: int, *, exact: bool = False) -> LogPrior:
-        """log p(a) as a polynomial in the activities, which `JointMAP` and `Gibbs` use.
+        """log p(a) of that many devices, up to a constant, which `JointMAP` and `Gibbs` use.
 
-        Args:
-            num_devices: N.
-            exact: If False, impossible patterns get a small probability ε, so that coordinate
-                descent can pass through them.
-
-        Returns:
-            The polynomial, up to a constant, with the methods `value` and `gradient`.
+        It is a polynomial in the activities, with the methods `value` and `gradient`. Unless it is
+        `exact`, impossible patterns get a small probability ε, so that coordinate descent can pass
+        through them.
         """
         raise NotImplementedError
 
     def posterior(self, llr: Tensor) -> Tensor:
-        """Combines independent evidence on each device with the prior, as `AMP` and `EP` need.
+        """Each device's probability of being active, `[..., N]`, as `AMP` and `EP` need it.
 
-        Args:
-            llr: Log-likelihood ratios of active against idle, `[..., N]`.
-
-        Returns:
-            Each device's probability of being active, `[..., N]`.
+        `llr` is independent evidence: log-likelihood ratios of active against idle, `[..., N]`.
         """
         raise NotImplementedError
 
     def draw(self, num_devices: int, rng: np.random.Generator) -> np.ndarray:
-        """Draws the activities of one block, for the simulator.
-
-        Args:
-            num_devices: N.
-            rng: The block's random generator.
-
-        Returns:
-            A boolean array, `[N]`.
-        """
+        """One block's activities for the simulator: booleans, `[num_devices]`, drawn with `rng`."""
         raise NotImplementedError
 
     def repeat(self, num_devices: int, cells: int) -> "ActivityPrior":
-        """The prior of several independent cells, each of which has this one.
-
-        Args:
-            num_devices: The devices in each cell.
-            cells: The number of cells.
-
-        Returns:
-            A prior over `cells * num_devices` devices, listed cell by cell.
-        """
+        """The prior of `cells` independent cells, each of which has this one and `num_devices`
+        devices. It lists the devices cell by cell."""
         raise NotImplementedError
 
     def ties_devices(self) -> bool:
@@ -120,31 +97,16 @@ class ActivityPrior(Prior):
         return False
 
     def sample(self, num_blocks: int, num_devices: int, *, seed: int) -> Tensor:
-        """Draws the activities of several blocks.
-
-        Args:
-            num_blocks: The number of independent draws.
-            num_devices: N.
-            seed: The same seed gives the same draws.
-
-        Returns:
-            A boolean tensor, `[num_blocks, N]`.
-        """
+        """Independent draws of the activities: booleans, `[num_blocks, num_devices]`. The same
+        `seed` gives the same draws."""
         self.log_prior(num_devices)
         rng = np.random.default_rng(seed)
         patterns = np.array([self.draw(num_devices, rng) for _ in range(num_blocks)], dtype=bool)
         return torch.from_numpy(patterns.reshape(num_blocks, num_devices))
 
     def marginals(self, num_devices: int, device: torch.device | str = "cpu") -> Tensor:
-        """Each device's prior probability of being active.
-
-        Args:
-            num_devices: N.
-            device: The CPU or GPU on which to put the result.
-
-        Returns:
-            Probabilities, `[N]`.
-        """
+        """Each device's prior probability of being active, `[num_devices]`, on the CPU or GPU that
+        `device` names."""
         return self.posterior(torch.zeros(num_devices, dtype=torch.float64, device=device))
 
     def _require_size(self, own: int, given: int) -> None:
