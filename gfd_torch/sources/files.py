@@ -59,11 +59,6 @@ class LabelledFile(Stored):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_open": {"file": None}}
 
-    def __copy__(self) -> "LabelledFile":
-        made = object.__new__(type(self))
-        vars(made).update(vars(self))
-        return made
-
     def notes(self) -> list[str]:
         return [self._description, *self._padding.notes(), *self._taken]
 

@@ -5,7 +5,6 @@ share at the start alone, validates on the next blocks, and trains on the rest. 
 that was trained on some blocks can be compared on that first share without a leak.
 """
 
-import copy
 import hashlib
 import math
 from typing import Any, Self
@@ -89,8 +88,8 @@ class Stored(OwnSource):
         return self._read(np.concatenate(picked), how), None
 
     def _divided(self, **splits: range) -> Self:
-        divided = copy.copy(self)
-        divided.splits = splits
+        divided = object.__new__(type(self))  # `copy.copy` would not share an open file
+        vars(divided).update(vars(self), splits=splits)
         return divided
 
     def _shuffled(self, seed: int, round_: int) -> np.ndarray:
