@@ -20,7 +20,7 @@ _FAR_SOURCES = 40
 _MAX_GAIN = 1e10
 
 
-class FarField(NamedTuple):
+class _FarField(NamedTuple):  # pickled scenarios know it by this name
     rate: float  # the mean of a Poisson number of equal sources
     gain: np.ndarray  # [J, 1], of each source
     white: np.ndarray  # [J], the power that the sources leave out
@@ -104,7 +104,7 @@ class Cellular(Network):
         return self.density * CELL_AREA * near + self.far_field.rate if self.density else 0.0
 
     @cached_property
-    def far_field(self) -> FarField:
+    def far_field(self) -> _FarField:
         """A Poisson rate of equal sources, their gain, and a white remainder.
 
         Together they have exactly the mean and the variance of everything past the near cells.
@@ -117,4 +117,4 @@ class Cellular(Network):
         rate = min(_FAR_SOURCES, (mean**2 / np.maximum(variance, 1e-300)).min())
         level = np.sqrt(variance / max(rate, 1e-300))
         white = np.maximum(mean - rate * level, 0)
-        return FarField(rate, self.edge_gain * level, self.edge_gain * white[:, 0])
+        return _FarField(rate, self.edge_gain * level, self.edge_gain * white[:, 0])

@@ -1,11 +1,12 @@
 """The simulator against the lemmas, and its promises about seeds."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from helpers import small
+from helpers import ROOT, small
 from scipy import integrate, stats
 
 import gfd_torch as gfd
@@ -146,3 +147,9 @@ def test_scenarios_are_frozen_values():
 def test_sizes_may_be_the_narrow_integers_of_a_matlab_file():
     narrow = small(num_devices=np.uint8(20), pilot_length=np.uint8(9), num_antennas=np.uint8(24))
     assert narrow.sample(20).y.equal(small().sample(20).y)
+
+
+def test_a_scenario_that_an_earlier_release_sampled_and_pickled_gives_its_blocks():
+    old = pickle.loads((ROOT / "tests/data/sampled_scenario.pkl").read_bytes())
+    new = gfd.Scenario(num_devices=9, pilot_length=4, num_antennas=2, deployment_seed=1)
+    assert old == new and old.sample(2).y.equal(new.sample(2).y)
