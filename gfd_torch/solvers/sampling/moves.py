@@ -182,9 +182,8 @@ def scan(
         changes, move = (ahead & applies & (drawn != old).any(-1)).max(1, keepdim=True)
         if has_values(changes) and not changes.any():
             break
-        drawn = where_blocks(changes, drawn, old).gather(1, move[..., None].expand(-1, -1, size))[
-            :, 0
-        ]
+        drawn = where_blocks(changes, drawn, old)
+        drawn = drawn.gather(1, move[..., None].expand(-1, -1, size))[:, 0]
         chunk, state = _make(problem, chunk, state, move[:, 0], drawn)
         ahead = (places > move) & changes
         if problem.log_prior is not None and len(problem.log_prior.members):
