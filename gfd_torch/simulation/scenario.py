@@ -135,7 +135,7 @@ class Scenario(Settings):
             >>> scenario.num_devices, scenario.pilot_length
             (500, 100)
         """
-        check.require_choice("name", name, known := presets())
+        check.require_choice("preset", name, known := presets())
         for key in changes:
             check.require_choice("scenario key", key, [item.name for item in fields(cls)])
         return cls(**known[name] | changes)
