@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
@@ -72,7 +73,10 @@ class Method:
     def __post_init__(self) -> None:
         require_type("options", self.options, Mapping, "{'tol': 1e-3}")
         if self.threshold is not None:  # a metric's is a tensor
-            object.__setattr__(self, "threshold", as_real("threshold", self.threshold).item())
+            threshold = as_real("threshold", self.threshold).item()
+            if math.isnan(threshold):
+                raise ValueError("`threshold` is NaN. Give a number, or None for the held-out one.")
+            object.__setattr__(self, "threshold", threshold)
 
     @classmethod
     def of(cls, given: Any) -> "Method":

@@ -9,6 +9,7 @@ from dataclasses import asdict
 from typing import Any
 
 from gfd_torch._checks import require_type
+from gfd_torch.catalogue import GENIE, TRUE_ACTIVITY
 from gfd_torch.evaluation.measures import BIT_ERROR_RATE, CHANNEL_MEASURES, MEASURES
 from gfd_torch.evaluation.sums import Summed
 from gfd_torch.sources.base import Drawing, Source
@@ -43,9 +44,15 @@ class Plan:
         self.measures: list[Summed] = chosen_measures(measures, how.channels)
         require_free_names(self.grid.keys, self.measures)
         require_type("sweep.only", only := only or {}, Mapping, "{ep_coop: [40]}")
-        for values in only.values():
+        for label, values in only.items():
             if not isinstance(values, list | tuple):
                 require_type("sweep.only", values, list, "{ep_coop: [40]}")
+            if label not in detectors and not label.startswith((GENIE, TRUE_ACTIVITY)):
+                warnings.warn(
+                    f"`only` names {label!r}, which limits nothing: the detectors are "
+                    f"{', '.join(detectors)}.",
+                    stacklevel=4,
+                )
         sharing: dict[Any, list[int]] = {}  # the numbers of the points that have the same blocks
         for number, point in enumerate(self.grid.points):
             changes = grid.shown(self.grid.of_source(point))

@@ -235,6 +235,17 @@ def test_the_worst_blocks_come_back_with_their_errors():
     assert pickle.loads(pickle.dumps(results)).rows == results.rows
 
 
+def test_a_misspelt_name_in_only_is_reported():
+    with pytest.warns(UserWarning, match="'mien', which limits nothing.* are mine") as caught:
+        gfd.compare(mine, small(), sweep={"num_antennas": [4]}, only={"mien": []}, realizations=2)
+    assert caught[0].filename == __file__
+
+
+def test_a_threshold_must_be_a_number():
+    with pytest.raises(ValueError, match="`threshold` is NaN"):
+        gfd.Method(mine, threshold=float("nan"))
+
+
 OWN = """
 import gfd_torch as gfd
 def mine(y, pilots, power=2):
