@@ -116,7 +116,13 @@ def _changed_part(part: str, whole: Any, changes: Mapping[str, Any]) -> Any:
     """`whole` is the part's object, or a dict of its keys."""
     is_keys = isinstance(whole, Mapping)
     if part == "activity":
-        return activity_from_keys({**(whole if is_keys else whole.arguments()), **changes})
+        prior = activity_from_keys({**(whole if is_keys else whole.arguments()), **changes})
+        if changes.get("p") is not None and "p" not in prior.arguments():
+            raise ValueError(
+                f"A {type(prior).__name__} has no `p`, so `activity.p` would change nothing. Vary "
+                f"`activity.{next(iter(prior.arguments()))}`, or use an IndependentPrior."
+            )
+        return prior
     if not is_keys:
         whole = Combined.of(whole).settings() if part == "signal" else part_to_record(part, whole)
     return part_from_record(part, {**(whole or {}), **changes})

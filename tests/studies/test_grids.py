@@ -241,6 +241,11 @@ def test_a_misspelt_name_in_only_is_reported():
     assert caught[0].filename == __file__
 
 
+def test_a_prior_with_no_p_cannot_be_swept_over_it():
+    with pytest.raises(ValueError, match=r"no `p`.*`activity\.count`"):
+        compare(mine, small(activity=gfd.FixedCountPrior(3)), sweep={"activity.p": [0.1, 0.2]})
+
+
 def test_a_threshold_must_be_a_number():
     with pytest.raises(ValueError, match="`threshold` is NaN"):
         gfd.Method(mine, threshold=float("nan"))
