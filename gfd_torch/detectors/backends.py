@@ -15,6 +15,7 @@ from torch import Tensor
 from gfd_torch._checks import has_values, require_choice
 from gfd_torch.detectors import transforms
 from gfd_torch.detectors.base import Detection, Detector
+from gfd_torch.detectors.calls import parts_of
 from gfd_torch.detectors.inputs import Blocks, Inputs
 from gfd_torch.priors.base import Prior
 from gfd_torch.solvers import ahead
@@ -119,9 +120,12 @@ class TwoBackends(Detector):
         """All that the answer depends on."""
         signal = given.signal if isinstance(given, Inputs) else given.covariance
         further = given.further.values() if isinstance(given, Inputs) else [given.line_of_sight]
-        tensors = signal, given.pilots, given.gains, given.noise_power, *further, *self.buffers()
-        weights = [p for one in self.children() if isinstance(one, Prior) for p in one.parameters()]
-        return [tensor for tensor in (*tensors, *weights) if tensor is not None]
+        tensors = [signal, given.pilots, given.gains, given.noise_power, *further]
+        for part in parts_of(self):
+            tensors += vars(part)["_buffers"].values()
+            if isinstance(part, Prior):  # a subclass's own weights play no part in the solver
+                tensors += vars(part)["_parameters"].values()
+        return [tensor for tensor in tensors if tensor is not None]
 
     def _uses_kernel(self, given: Inputs | Blocks) -> bool:
         signal = given.signal if isinstance(given, Inputs) else given.covariance

@@ -9,6 +9,8 @@ from gfd_torch.solvers.linalg import column_energies
 
 def prior_moments(prior: InterferencePrior, blocks: Blocks) -> tuple[Tensor, Tensor]:
     """Its mean and variance in units of the noise, `[B, J]`. The parts of an AP share them."""
+    if blocks.groups == 1:
+        return prior.relative_to(blocks.noise_power)
     mean, variance = prior.relative_to(blocks.noise_power[:, :: blocks.groups])
     return mean.repeat_interleave(blocks.groups, 1), variance.repeat_interleave(blocks.groups, 1)
 
