@@ -260,7 +260,8 @@ class Detector(nn.Module):
             A `Detection`, whose `activity` is `[..., N]`.
         """
         given = {"y": y, "pilots": pilots, "gains": gains, "noise_power": noise_power}
-        return self._dispatch({**given, "line_of_sight": line_of_sight, **further}, channels, None)
+        more = {"line_of_sight": line_of_sight, "channels": require_flag("channels", channels)}
+        return self._dispatch({**given, **more, **further})
 
     def from_covariance(
         self,
@@ -297,35 +298,35 @@ class Detector(nn.Module):
             True
         """
         given = {"y": covariance, "pilots": pilots, "gains": gains, "noise_power": noise_power}
-        return self._dispatch(given, False, require_integer("num_antennas", num_antennas))
+        return self._dispatch({**given, "_antennas": require_integer("num_antennas", num_antennas)})
 
-    def _dispatch(self, given: dict[str, Any], channels: bool, antennas: int | None) -> Detection:
+    def _dispatch(self, given: dict[str, Any]) -> Detection:
         """Every call passes here, and is handed to whichever of torch's transforms needs it."""
         if torch.compiler.is_compiling() or transforms.inside_trace.get():
             from gfd_torch.detectors import tracing
 
-            return _from_fields(tracing.apply(self, given, channels, antennas))
+            return _from_fields(tracing.apply(self, given))
         if transforms.is_under_torch_func():
             state = state_of(self)
             if any(map(transforms.is_mapped, (*given.values(), *state))):
                 for name, value in given.items():
-                    if value is not None and not isinstance(value, float):
+                    if value is not None and not isinstance(value, int | float):
                         given[name] = as_tensor(name, value)
-                call, tensors = Call.of(self, given, state, channels, antennas)
-                return _from_fields(mapping.apply(Call.run, call, tensors))
-        return self._answer(given, channels, antennas)
+                return _from_fields(mapping.apply(Call.run, *Call.of(self, given, state)))
+        return self._answer(given)
 
-    def _answer(self, given: dict[str, Any], channels: bool, antennas: int | None) -> Detection:
-        """The eager call. With `antennas`, "y" is a covariance."""
+    def _answer(self, given: dict[str, Any]) -> Detection:
+        """The eager call. With "_antennas", "y" is a covariance."""
         further = dict(given)
         y, pilots, gains, noise_power = map(further.pop, ("y", "pilots", "gains", "noise_power"))
+        channels, antennas = further.pop("channels", False), further.pop("_antennas", None)
         refuse_unused(self.signal_model, further)
         if gains is None:
             self._check_without_gains()
         inputs = Inputs(
             y, pilots, gains, noise_power, self.cooperative, self.signal_model, further, antennas
         )
-        inputs.wants_channels = require_flag("channels", channels) and self.estimates_channels
+        inputs.wants_channels = channels and self.estimates_channels
         return self._detect(inputs)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

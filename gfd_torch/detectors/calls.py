@@ -25,30 +25,22 @@ class Call:
     skeleton: Any  # a copy of the detector, with the place of each among the tensors in its stead
     names: tuple[str, ...]
     constants: dict[str, Any]  # the other arguments
-    channels: bool
-    num_antennas: int | None  # if `y` is a covariance
 
     @staticmethod
     def of(
-        detector: nn.Module,
-        given: Mapping[str, Any],
-        state: Sequence[Tensor],
-        channels: bool,
-        num_antennas: int | None,
+        detector: nn.Module, given: Mapping[str, Any], state: Sequence[Tensor]
     ) -> tuple["Call", list[Tensor]]:
         """`state` takes the place of `state_of(detector)`."""
         tensors = {name: value for name, value in given.items() if isinstance(value, Tensor)}
         places = {id(own): k for k, own in enumerate(state_of(detector), len(tensors))}
         skeleton = _with_state(detector, lambda own: places[id(own)])
         constants = {name: value for name, value in given.items() if name not in tensors}
-        call = Call(skeleton, tuple(tensors), constants, channels, num_antennas)
-        return call, [*tensors.values(), *state]
+        return Call(skeleton, tuple(tensors), constants), [*tensors.values(), *state]
 
     def run(self, tensors: Sequence[Tensor]) -> list[Any]:
         """The `FIELDS` of the `Detection`."""
         detector = _with_state(self.skeleton, tensors.__getitem__)
-        given = self.constants | dict(zip(self.names, tensors, strict=False))
-        found = detector._answer(given, self.channels, self.num_antennas)
+        found = detector._answer(self.constants | dict(zip(self.names, tensors, strict=False)))
         return [getattr(found, name) for name in FIELDS]
 
     def core_ranks(self) -> list[int]:

@@ -119,7 +119,7 @@ def _layout(call: Call, tensors: Sequence[Tensor]) -> dict[str, Any]:
     detector, (y, pilots, *_) = call.skeleton, tensors
     aps, rows, antennas = (1, 1, 1, *y.shape)[-3:]
     devices = (1, *pilots.shape)[-1] // detector.signal_model.choices
-    return detector._layout(aps, rows, antennas, devices, y.dtype, call.channels)
+    return detector._layout(aps, rows, antennas, devices, y.dtype, call.constants.get("channels"))
 
 
 def _run(call: Call, tensors: Sequence[Tensor], watched: bool) -> list[Tensor]:

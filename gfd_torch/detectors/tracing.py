@@ -10,10 +10,10 @@ from torch import Tensor
 from gfd_torch.detectors import mapping, operator, transforms
 from gfd_torch.detectors.calls import DETECTORS, Call, parts_of, state_of
 
+_PLAIN = {torch.SymFloat: float, torch.SymInt: int}
 
-def apply(
-    detector: Any, given: Mapping[str, Any], channels: bool, num_antennas: int | None
-) -> list[Tensor | None]:
+
+def apply(detector: Any, given: Mapping[str, Any]) -> list[Tensor | None]:
     """The `FIELDS` of the `Detection`. Dynamo reads this function, and none beneath it."""
     values = [_as_input(value, detector._wants_plain_numbers) for value in given.values()]
     # Reading the settings makes the program depend on them, so that a change compiles it again.
@@ -23,14 +23,13 @@ def apply(
         for value in vars(module).values()
         if isinstance(value, (int, float, str))
     ]
-    state = state_of(detector)
-    return _in_graph(id(detector), list(given), values, state, channels, num_antennas, settings)
+    return _in_graph(id(detector), list(given), values, state_of(detector), settings)
 
 
 def _as_input(value: Any, keeps_numbers: bool) -> Any:
-    if value is None or isinstance(value, Tensor):
+    if value is None or isinstance(value, (Tensor, int)):
         return value
-    if isinstance(value, (int, float)):
+    if isinstance(value, float):
         # As a product, a number can stay an input of the program, and not become a constant.
         return value if keeps_numbers else torch.ones((), dtype=torch.float64, device="cpu") * value
     return torch.from_numpy(np.asarray(value))
@@ -38,20 +37,11 @@ def _as_input(value: Any, keeps_numbers: bool) -> Any:
 
 @torch.compiler.allow_in_graph
 def _in_graph(
-    identity: int,
-    names: list[str],
-    values: list[Any],
-    state: list[Tensor],
-    channels: bool,
-    num_antennas: int | None,
-    settings: list[str],
+    identity: int, names: list[str], values: list[Any], state: list[Tensor], settings: list[str]
 ) -> list[Tensor | None]:
-    plain = [float(value) if isinstance(value, torch.SymFloat) else value for value in values]
+    plain = [_PLAIN[type(value)](value) if type(value) in _PLAIN else value for value in values]
     given = dict(zip(names, plain, strict=True))
-    antennas = None if num_antennas is None else int(num_antennas)
-    return list(
-        mapping.apply(_run, *Call.of(DETECTORS[identity], given, state, channels, antennas))
-    )
+    return list(mapping.apply(_run, *Call.of(DETECTORS[identity], given, state)))
 
 
 def _run(call: Call, tensors: Sequence[Tensor]) -> list[Tensor | None]:

@@ -43,11 +43,11 @@ class OwnNetwork(LearnedDetector):
         """It is given `y` as it is, so no model can recast it."""
         return issubclass(kind, cls.signal_models)
 
-    def _answer(self, given: dict[str, Any], channels: bool, antennas: int | None) -> Detection:
+    def _answer(self, given: dict[str, Any]) -> Detection:
         further = dict(given)
         y, pilots, gains, noise_power = map(further.pop, _ARGUMENTS)
         for name, value in further.items():
-            if value is not None:
+            if value is not None and name != "channels":
                 raise ValueError(f"{self.label} takes four arguments, so leave `{name}` out.")
         inputs = Inputs(y, pilots, gains, noise_power, self.cooperative, model=self.signal_model)
         signal, pilots, known, noise = inputs.raw(slice(0, inputs.count))
