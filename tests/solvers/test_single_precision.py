@@ -7,7 +7,8 @@ from helpers import gaussian, likelihood_cost, random_block, run, small
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import gfd_torch as gfd
-from gfd_torch.solvers.descent import choosing, hermitian, precision
+from gfd_torch.solvers import hermitian
+from gfd_torch.solvers.descent import choosing, precision
 
 SIGNALS = {
     "plain": None,
