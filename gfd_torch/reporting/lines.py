@@ -32,7 +32,8 @@ class Pen(NamedTuple):
 
 
 # Colours from Okabe and Ito's and Tol's palettes, which colour-blind readers can tell apart. The
-# markers and dashes do the same in greyscale. A built-in class takes the pen at its `family`.
+# markers and dashes do the same in greyscale. A built-in class takes the pen at its `family`,
+# but the last pen is no class's, so that it is free for the user's own detector.
 PENS = (
     Pen("#999933", "X", (1, 1, 1, 3)),
     Pen("#56B4E9", "P", (3, 1, 1, 1, 1, 1)),
@@ -62,14 +63,14 @@ def line_styles(
 ) -> dict[str, Style]:
     """Keywords for the line of each of a study's detectors, whichever of them a figure shows.
 
-    A built-in class has the same pen in every study. Where the study has several numbers of APs,
+    A built-in class with a pen keeps it in every study. Where the study has several numbers of APs,
     all but the fewest have hollow markers.
     """
     ranked = [descriptions[label] for label in by_prominence(descriptions)]
     places: dict[str, int] = {}
     for about in ranked:
         free = about.family not in places.values() and not about.users_own
-        if about.family is not None and about.family < len(PENS) and free:
+        if about.family is not None and about.family < _SPARE[0] and free:
             places.setdefault(about.title, about.family)
     spare = itertools.cycle([place for place in _SPARE if place not in places.values()] or _SPARE)
     for about in ranked:

@@ -43,6 +43,12 @@ def test_chosen_detectors_keep_their_order_and_their_look():
     assert all(len(set(part)) == len(PENS) for part in zip(*PENS, strict=True))
 
 
+@pytest.mark.parametrize("rival", catalogue.CLASSICAL)
+def test_the_user_s_detector_has_the_black_star_beside_any_rival(rival):
+    line = curves(sweep([rival, "mine"]).plot().axes[0])["mine"]
+    assert (line.get_color(), line.get_marker()) == ("#000000", "*")
+
+
 def test_a_column_holds_its_legend_and_warns_instead_of_a_footnote():
     with pytest.warns(UserWarning, match="Left out for clarity"):
         figure = sweep([*EVERYONE, "a long name " * 9]).plot(size="column")
