@@ -26,7 +26,8 @@ class Notes:
                 where = () if self._everywhere <= {*points} else tuple(points)
                 groups.setdefault(where, []).append(who)
             for where, names in groups.items():
-                text = sentence.replace("{}", ", ".join(names)) if any(names) else sentence
+                listed = (f'"{name}"' if "," in name and names[1:] else name for name in names)
+                text = sentence.replace("{}", ", ".join(listed)) if any(names) else sentence
                 more = len(where) - _NAMED_POINTS
                 points_named = "; ".join(where[:_NAMED_POINTS]) + f" and {more} more" * (more > 0)
                 said.append(f"At {points_named}: {text}" if any(where) else text)

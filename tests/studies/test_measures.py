@@ -179,6 +179,11 @@ def test_a_study_says_how_it_calls_a_function():
     assert "one block at a time" in note and "`noise_power` has an axis of blocks" in note
 
 
+def test_a_label_with_a_comma_is_quoted_in_a_list_of_labels():
+    (note,) = [n for n in compare({"A": matched, "A, again": matched}).notes if " gets " in n]
+    assert note.startswith('A, "A, again" gets')
+
+
 def test_a_function_gets_further_fields_by_name_and_labels_only_if_it_needs_them():
     def generate(n, seed):
         batch = SCENARIO.sample(n, seed)
