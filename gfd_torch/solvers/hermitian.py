@@ -5,7 +5,7 @@ real matrix, holds both. For a column c let X = [Re c, Im c], and let Y be the s
 
     cᴴ A c = tr(Yᵀ (Re A - Im A) X),   Re(c cᴴ) + Im(c cᴴ) = X Yᵀ.
 
-These work in place, so they are not differentiable.
+What is given a `Scratch` works in place, so it is not differentiable.
 """
 
 import torch
@@ -35,10 +35,10 @@ def forms(columns: Tensor, matrix: Tensor, scratch: Scratch) -> Tensor:
     return _column_sums(product_parts.mul_(parts))
 
 
-def gram(columns: Tensor, weights: Tensor, scratch: Scratch) -> Tensor:
+def gram(columns: Tensor, weights: Tensor, scratch: Scratch | None = None) -> Tensor:
     """Σ_c weights_c c cᴴ for columns [..., L, C] and real weights [..., C], as [..., L, L]."""
     factors = weights.to(columns.dtype).mul(0.5 + 0.5j)[..., None, :]
-    weighted = torch.mul(columns, factors, out=scratch.like(columns))
+    weighted = torch.mul(columns, factors, out=scratch.like(columns) if scratch else None)
     folded = _parts(columns) @ _parts(weighted).mT
     return torch.complex(folded + folded.mT, folded - folded.mT)
 

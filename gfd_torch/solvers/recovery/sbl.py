@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gfd_torch._checks import has_values
-from gfd_torch.solvers.hermitian import Scratch, gram
+from gfd_torch.solvers.hermitian import gram
 from gfd_torch.solvers.iteration import iterate
 from gfd_torch.solvers.linalg import add_diagonal, column_energies, diagonal, inverse_root
 from gfd_torch.solvers.recovery.powers import TINY
@@ -62,7 +62,7 @@ def solve(atoms: Tensor, covariance: Tensor, settings: Settings) -> tuple[Tensor
 
 def _step(data: _Data, state: _State, by_em: bool) -> tuple[_State, Tensor]:
     powers = state.powers
-    sigma = data.noise + gram(data.columns, powers, Scratch())
+    sigma = data.noise + gram(data.columns, powers)
     root = inverse_root(sigma)
     inverse = root.mH @ root
     # s = pᴴΣ⁻¹p and q = pᴴΣ⁻¹SΣ⁻¹p are real, so one product gives s + iq.
