@@ -59,8 +59,8 @@ def likelihood(work: Workspace, block: Block, n: int, linear_term: float, margin
         for k in range(links):
             slope += s[k] - q[k]
             information += s[k] * s[k]
-        is_held = (value == 0 and slope >= 0) or (value == settings.upper and slope <= 0)
-        work.screen.in_working_set[n] = not is_held or slope * slope < margin * margin * information
+        is_held = ((value == 0) & (slope >= 0)) | ((value == settings.upper) & (slope <= 0))
+        work.screen.in_working_set[n] = (not is_held) | (slope**2 < margin * margin * information)
         if value == 0 and slope >= 0 and linear_term >= 0:
             return 0.0
     if links == 1 and linear_term >= 0 and s[0] > _SILENT:  # the common case, kept short

@@ -25,10 +25,12 @@ _NEGLIGIBLE_DRIFT = 20.0
 def _order_coordinates(work: Workspace, seed: int) -> int:
     """Lists a pass's coordinates in `work.scratch.order`, and returns their number."""
     settings, order, devices, count = work.settings, work.scratch.order, work.devices, 0
-    for coordinate in range(len(order) if settings.joint else devices):
-        if not settings.fast or coordinate >= devices or work.screen.in_working_set[coordinate]:
-            order[count] = coordinate
-            count += 1
+    for n in range(devices):
+        order[count] = n  # the next one overwrites it unless it counts, which spares a branch
+        count += work.screen.in_working_set[n] | (not settings.fast)
+    for coordinate in range(devices, len(order) if settings.joint else devices):
+        order[count] = coordinate
+        count += 1
     if settings.fast:
         # All coordinates compete for the same total power. In a fixed order, an error in that
         # total circulates; a random one damps it. The seed depends on this block alone.

@@ -136,12 +136,10 @@ def update_working_set(
         if space is not None and activity[n] == 0:
             choose(work, n, steepest(work, n, -1))
         slope = work.screen.slopes[work.signal.chosen[n], n] + linear_term
-        if activity[n] == 0:
-            # A prior that favours activity can put a second minimum at the top.
-            is_held = slope > slope_margin and linear_term >= 0
-        else:
-            is_held = slope < -slope_margin and activity[n] >= work.settings.upper
-        work.screen.in_working_set[n] = not is_held
+        # A prior that favours activity can put a second minimum at the top.
+        is_held_idle = (activity[n] == 0) & (slope > slope_margin) & (linear_term >= 0)
+        is_held_active = (activity[n] >= work.settings.upper) & (slope < -slope_margin)
+        work.screen.in_working_set[n] = not (is_held_idle | is_held_active)
         if space is not None:
             _list_alternatives(work, space, n, activity[n], linear_term, slope_margin)
         work.atoms.wanted[n] = work.screen.in_working_set[n]
