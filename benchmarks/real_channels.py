@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from statistics import median
 from typing import Any
 
 import torch
@@ -166,13 +167,10 @@ def time() -> Table:
     """Ratios of processor time, on one thread and on the same blocks."""
     torch.set_num_threads(1)
 
-    def cost(detector: gfd.Detector, *arguments: Any, **further: Any) -> float:
-        times = []
-        for _ in range(4):
-            start = clock.process_time()
-            detector(*arguments, **further)
-            times.append(clock.process_time() - start)
-        return min(times)
+    def cost(call: Callable[[], Any]) -> float:
+        start = clock.process_time()
+        call()
+        return clock.process_time() - start
 
     beams, impulsive = gfd.Beams(4), gfd.ImpulsiveNoise()
     y, pilots, gains, noise, _ = batch = CORRELATED.sample(60)
@@ -190,14 +188,17 @@ def time() -> Table:
     }
     table = []
     for label, build in builders.items():
-        split = cost(build(signal=beams), *batch[:4], **powers)
-        ratios = {
-            "Beams(4) / plain": split / cost(build(), *batch[:4]),
-            "/ its groups as 8 APs": split / cost(build(True), *parts),
-            "/ 8 APs of 32 antennas": split / cost(build(True), *eight),
-            "ImpulsiveNoise / plain": cost(build(signal=impulsive), *spiky) / cost(build(), *spiky),
-            "with no spikes": cost(build(signal=impulsive), *gaussian) / cost(build(), *gaussian),
+        split = partial(build(signal=beams), *batch[:4], **powers)
+        robust, plain = build(signal=impulsive), build()
+        pairs = {
+            "Beams(4) / plain": (split, partial(plain, *batch[:4])),
+            "/ its groups as 8 APs": (split, partial(build(True), *parts)),
+            "/ 8 APs of 32 antennas": (split, partial(build(True), *eight)),
+            "ImpulsiveNoise / plain": (partial(robust, *spiky), partial(plain, *spiky)),
+            "with no spikes": (partial(robust, *gaussian), partial(plain, *gaussian)),
         }
+        # The two take turns, so that a change in the machine's speed reaches both.
+        ratios = {k: median(cost(a) / cost(b) for _ in range(7)) for k, (a, b) in pairs.items()}
         table.append({"Detector": label} | {k: f"{ratio:.2f}" for k, ratio in ratios.items()})
     return table
 
